@@ -1,0 +1,1 @@
+"""A simulated feeder with meters and inverters, and the demo."""

@@ -1,0 +1,1 @@
+"""Kernel rules for the reactive power of solar inverters."""

@@ -1,0 +1,1 @@
+"""Replaying readings under several controllers."""

@@ -1,0 +1,1 @@
+"""The `kernelvar` command."""

@@ -1,0 +1,48 @@
+"""A finished design: the rule file's schema."""
+
+from typing import Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+from kernelvar._design_settings import Method
+from kernelvar._readings.snapshots import Coverage
+from shared._kernel import Kernel
+from shared._rule import Rule
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class HoldoutCheck(_Record):
+    """Mean cost (J and the band penalty, per unit) on recent snapshots kept out of training."""
+
+    snapshots: int
+    cost_rules: float
+    cost_none: float
+
+
+class DesignReport(_Record):
+    """What a design was made from, and what it chose."""
+
+    method: Method
+    scenarios: int
+    coverage: Coverage
+    kernel: Kernel
+    mu: float
+    check: HoldoutCheck
+    buses_outside_band: tuple[str, ...] = Field(
+        default=(), description="Where the rules cannot hold the band in the training scenarios."
+    )
+    excluded: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Design(_Record):
+    """The rules of one feeder, by site."""
+
+    format_version: Literal[1] = 1
+    feeder: str
+    time: AwareDatetime
+    report: DesignReport
+    rules: dict[str, Rule]

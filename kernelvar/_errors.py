@@ -1,0 +1,23 @@
+"""The library's exceptions."""
+
+from shared._errors import InputError, KernelvarError
+
+
+class FeederError(InputError):
+    """A feeder file or model is not usable."""
+
+
+class ReadingsError(InputError):
+    """Readings are not usable."""
+
+
+class PowerFlowError(KernelvarError):
+    """The AC power flow found no solution."""
+
+
+class DesignError(KernelvarError):
+    """A design failed."""
+
+
+class DesignRefusedError(DesignError):
+    """The data is too thin or too old, or the rules did worse than no control on unseen data."""

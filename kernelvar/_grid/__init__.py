@@ -1,0 +1,1 @@
+"""The feeder file, its linear model and its AC power flow."""

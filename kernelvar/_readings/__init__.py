@@ -1,0 +1,1 @@
+"""Meter readings: reading files, and aligning them for design."""

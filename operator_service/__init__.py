@@ -1,0 +1,1 @@
+"""The operator: REST API, store, scheduled designs and dashboard."""

@@ -1,0 +1,1 @@
+"""What the operator and the agents agree on: wire models, kernels, rules and the clock."""

@@ -1,0 +1,75 @@
+"""Messages between meters, agents and the operator."""
+
+from typing import Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+Mode = Literal["rule", "local", "fallback"]
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class SiteReading(_Message):
+    """A site's power at `time`, or its mean over `interval_s` seconds from `time`."""
+
+    time: AwareDatetime
+    site: str
+    load_kw: float | None = None
+    load_kvar: float | None = None
+    pv_kw: float | None = None
+    net_kw: float | None = Field(default=None, description="A net meter's import.")
+    net_kvar: float | None = Field(default=None, description="A net meter's import.")
+    q_kvar: float | None = Field(default=None, description="What the inverter injected.")
+    interval_s: int | None = Field(default=None, ge=0)
+
+
+class FlowReading(_Message):
+    """A line's active power, positive away from the source."""
+
+    time: AwareDatetime
+    line: str
+    flow_kw: float
+    interval_s: int | None = Field(default=None, ge=0)
+
+
+class ReadingBatch(_Message):
+    readings: list[SiteReading] = []
+    flows: list[FlowReading] = []
+
+
+class Signal(_Message):
+    value: float
+    time: AwareDatetime
+
+
+class Signals(_Message):
+    """An agent's remote inputs by name. An input that has no value is left out."""
+
+    time: AwareDatetime = Field(description="The operator's clock, to judge ages by.")
+    stopped: bool = Field(default=False, description="True: go to fallback.")
+    rule_version: int | None = Field(default=None, description="Of the rule now on offer.")
+    signals: dict[str, Signal] = {}
+
+
+class Telemetry(_Message):
+    """One tick of an agent. A value that it could not measure or set is null."""
+
+    time: AwareDatetime
+    mode: Mode
+    reason: str | None = Field(default=None, max_length=300, description="Why not `rule`.")
+    rule_version: int | None = None
+    setpoint_kvar: float | None = Field(default=None, description="In force after this tick.")
+    q_kvar: float | None = Field(default=None, description="Measured before this tick's write.")
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+    pv_kw: float | None = None
+    load_kw: float | None = None
+    load_kvar: float | None = None
+    voltage_pu: float | None = None
+    shadow: bool = Field(default=False, description="True: the setpoint was not written.")
+
+
+class TelemetryBatch(_Message):
+    telemetry: list[Telemetry]

@@ -1,0 +1,23 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Tests run side by side and start processes of their own; BLAS threads would only fight.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of third-party cases, feeders, meter exports and register dumps."""
+    default = Path(__file__).parents[2] / "shared"
+    folder = Path(os.environ.get("KERNELVAR_REFERENCE_DATA", default))
+    if not (folder / "cases").is_dir():
+        pytest.skip("no reference data: set KERNELVAR_REFERENCE_DATA")
+    return folder
