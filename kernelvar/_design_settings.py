@@ -1,10 +1,11 @@
 """How rules are designed: the feeder file's `design` section."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
 Method = Literal["rules", "rules-local", "paper-linear", "paper-polynomial", "paper-gaussian"]
+METHODS: tuple[Method, ...] = get_args(Method)
 Solver = Literal["admm", "osqp"]
 
 

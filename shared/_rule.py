@@ -102,7 +102,9 @@ class Evaluator:
         """Unclipped output (T,) for inputs (T, d). Absurd inputs can make it non-finite."""
         with np.errstate(over="ignore", invalid="ignore"):
             standardised = (inputs - self._offset) / self._scale
-            return self._kernel.matrix(standardised, self._scenarios) @ self._a + self._b
+            return np.asarray(
+                self._kernel.matrix(standardised, self._scenarios) @ self._a + self._b
+            )
 
     def kvar(self, values: Mapping[str, float]) -> float:
         """Unclipped output for one moment's inputs, by name."""

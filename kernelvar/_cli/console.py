@@ -1,16 +1,18 @@
 """What the library's, the operator's and the lab's commands have in common."""
 
 import json
+import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from shared._errors import KernelvarError
+from shared._errors import InputError, KernelvarError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 
@@ -35,6 +37,21 @@ def run_app(app: typer.Typer) -> None:
 
 def print_json(document: object) -> None:
     print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        print(f"Note: {note}", file=sys.stderr)
+
+
+def check_writable(output: Path, *inputs: Path | None) -> None:
+    """Refuse, before any long work, an output that cannot be written or would destroy an input."""
+    if output.is_dir() or not output.absolute().parent.is_dir():
+        raise InputError(f"cannot write {output}: give a file name in a folder that exists")
+    if not os.access(output if output.exists() else output.absolute().parent, os.W_OK):
+        raise InputError(f"cannot write {output}: permission denied")
+    if any(path is not None and path.resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is also an input; write to another file")
 
 
 @contextmanager

@@ -1,0 +1,168 @@
+"""`kernelvar backtest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import pandas as pd
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from kernelvar._backtest.result import Backtest, Score
+from kernelvar._backtest.run import DEFAULT_CONTROLLERS, backtest
+from kernelvar._cli import settings
+from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
+from kernelvar._cli.readings import with_read_options
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.reader import read_readings
+
+
+@with_read_options
+def backtest_command(
+    feeder_path: settings.FeederPath,
+    readings_path: settings.ReadingsPath,
+    start: settings.FromOption = None,
+    end: settings.ToOption = None,
+    hours: settings.HoursOption = None,
+    controllers: Annotated[
+        str,
+        typer.Option(metavar="A,B", help="Which to score; paper-polynomial is available too."),
+    ] = ", ".join(DEFAULT_CONTROLLERS),
+    sweep: Annotated[
+        str | None,
+        typer.Option(metavar="W,W", help="Voltage weights to run as well, for the trade-off."),
+    ] = None,
+    train_on: Annotated[
+        Path | None,
+        typer.Option(metavar="READINGS", help="Design from these readings, such as coarser ones."),
+    ] = None,
+    setpoints: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write every scored setpoint.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")
+    ] = None,
+    inputs: settings.InputsOption = None,
+    solver: settings.SolverOption = None,
+    voltage_weight: settings.WeightOption = None,
+    voltage_band: settings.BandOption = None,
+    as_json: JsonFlag = False,
+    *,
+    read_options: ReadOptions,
+) -> None:
+    """Replay readings under several controllers, and score each by AC power flow."""
+    for output in filter(None, (setpoints, report)):
+        check_writable(output, feeder_path, readings_path, train_on)
+    feeder = settings.load_feeder(
+        feeder_path,
+        inputs=inputs,
+        solver=solver,
+        voltage_weight=voltage_weight,
+        voltage_band=voltage_band,
+    )
+    weights = sorted(set(settings.split_numbers(sweep or "", "--sweep")))
+    variants = [settings.override(feeder, voltage_weight=weight) for weight in weights]
+    readings = read_readings(readings_path, feeder, read_options)
+    training = None if train_on is None else read_readings(train_on, feeder, read_options)
+
+    def run(variant: Feeder) -> Backtest:
+        with progress_bar(f"Backtest at weight {variant.objective.voltage_weight:g}") as progress:
+            return backtest(
+                variant,
+                readings,
+                start=start,
+                end=end,
+                hours=hours,
+                controllers=settings.split_list(controllers),
+                training=training,
+                progress=progress,
+            )
+
+    result = run(feeder)
+    swept = [result if v.objective == feeder.objective else run(v) for v in variants]
+
+    if as_json:
+        print_json(result.summary() | ({"sweep": [r.summary() for r in swept]} if swept else {}))
+    else:
+        print_scores(result)
+        if swept:
+            _print_sweep(swept)
+    warn(result.notes)
+    if setpoints is not None:
+        write_setpoints(result, setpoints)
+
+
+def write_setpoints(result: Backtest, path: Path) -> None:
+    table = result.setpoints()
+    rows, times = pd.factorize(table["time"])
+    table["time"] = pd.Index([time.isoformat() for time in times])[rows]
+    table["q_kvar"] = table["q_kvar"].round(6) + 0.0
+    table.to_csv(path, index=False, float_format="%.6f")
+
+
+def _new_table(*headings: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column("Controller", no_wrap=True)
+    for heading in headings:
+        table.add_column(heading, justify="right", no_wrap=True)
+    return table
+
+
+def _gap(score: Score) -> str:
+    return "n/a" if score.gap_percent is None else f"{score.gap_percent:.3f}"
+
+
+def print_scores(result: Backtest) -> None:
+    summary = result.summary()
+    low, high = result.feeder.objective.voltage_band_pu
+    print(
+        f"{summary['feeder']}: {summary['scored_minutes']:,} minutes from {summary['from']} "
+        f"to {summary['to']}\n"
+    )
+    switching = any(s.tap_operations or s.capacitor_operations for s in result.scores.values())
+    table = _new_table(
+        "Gap\n%",
+        "Losses\nkWh",
+        "Reactive\nkvarh",
+        "Min V\npu",
+        "Max V\npu",
+        "Outside\nminutes",
+        *(["Tap/cap\nmoves"] if switching else []),
+    )
+    for name, score in result.scores.items():
+        table.add_row(
+            name,
+            _gap(score),
+            f"{score.loss_kwh:,.2f}",
+            f"{score.reactive_kvarh:,.0f}",
+            f"{score.min_voltage_pu:.4f}",
+            f"{score.max_voltage_pu:.4f}",
+            f"{score.minutes_outside_band:,}",
+            *([f"{score.tap_operations}/{score.capacitor_operations}"] if switching else []),
+        )
+    Console().print(table)
+    print(
+        "\nGap: 0 % is the optimum recomputed every minute, 100 % is no reactive support.\n"
+        f"Voltages and losses are from AC power flow; the band is {low}-{high} pu."
+    )
+
+
+def _print_sweep(results: list[Backtest]) -> None:
+    table = _new_table(
+        "Voltage\nweight", "Gap\n%", "RMS deviation\npu", "Losses\nkWh", "Outside\nminutes"
+    )
+    for name in results[0].scores:
+        for result in results:
+            score = result.scores[name]
+            table.add_row(
+                name,
+                f"{result.feeder.objective.voltage_weight:g}",
+                _gap(score),
+                f"{score.rms_deviation_pu:.5f}",
+                f"{score.loss_kwh:,.2f}",
+                f"{score.minutes_outside_band:,}",
+            )
+    print("\nThe trade-off between voltage and losses\n")
+    Console().print(table)

@@ -1,0 +1,166 @@
+"""Training through the clip: L-BFGS on the cost of what the agents will really output."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kernelvar._design.objective import Objective, Scenarios, curvatures
+from shared._types import Floats, Indices
+
+# Training streams its features from memory, so single precision is twice as fast.
+Singles = NDArray[np.float32]
+
+_MEMORY = 12
+_MAX_WATCHED_NODES = 96
+_WATCH_WITHIN_PU = 0.003
+_BAND_ROUNDS = 3
+
+
+def outputs(features: Singles, weights: Floats) -> Singles:
+    """Unclipped outputs (N, T) from features (N, F, T) and weights (N, F)."""
+    return np.asarray((weights.astype(np.float32)[:, None] @ features)[:, 0])
+
+
+class _ClippedCost:
+    """Mean cost of the clipped outputs, plus sum of curvature[n] ridge[f] weights[n, f]^2.
+
+    It is measured from the starting outputs, which keeps the small differences that matter from
+    drowning in single precision.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        scenarios: Scenarios,
+        features: Singles,
+        ridge: Floats,
+        start: Floats,
+        watched: Indices,
+    ) -> None:
+        self._features = features
+        self._ridge = curvatures(objective.g)[:, None] * ridge
+        self._lower = scenarios.lower.astype(np.float32)
+        self._upper = scenarios.upper.astype(np.float32)
+        self._origin = np.clip(outputs(features, start), self._lower, self._upper)
+        self._g = objective.g.astype(np.float32)
+        self._slope = (objective.g @ self._origin + scenarios.h).astype(np.float32)
+        low, high = objective.band
+        root = np.sqrt(objective.band_weight)
+        voltage = scenarios.voltage[watched] + objective.x[watched] @ self._origin
+        self._x = (root * objective.x[watched]).astype(np.float32)
+        self._voltage = (root * (voltage - (low + high) / 2)).astype(np.float32)
+        self._half_band = np.float32(root * (high - low) / 2)
+
+    def __call__(self, weights: Floats) -> tuple[float, Floats]:
+        wanted = outputs(self._features, weights)
+        step = np.minimum(np.maximum(wanted, self._lower), self._upper)
+        unclipped = step == wanted
+        step -= self._origin
+        slope = self._g @ step
+        slope += self._slope
+        value = _inner(step, slope) + _inner(step, self._slope)
+        if len(self._x):
+            excess = self._x @ step
+            excess += self._voltage
+            excess -= np.clip(excess, -self._half_band, self._half_band)
+            value += _inner(excess, excess)
+            slope += self._x.T @ excess
+        slope *= unclipped
+        count = wanted.shape[1]
+        pull = self._ridge * weights
+        gradient = (self._features @ slope[:, :, None])[:, :, 0] / np.float64(count) + pull
+        return value / count + float(np.vdot(pull, weights)), 2 * gradient
+
+
+def _inner(left: Singles, right: Singles) -> float:
+    return float(np.vecdot(left, right).sum(dtype=np.float64))
+
+
+def descend(
+    objective: Objective,
+    scenarios: Scenarios,
+    features: Singles,
+    ridge: Floats,
+    start: Floats,
+    iterations: int,
+) -> Floats:
+    """Weights (N, F) that lower the clipped cost, for features (N, F, T) and a ridge (F,)."""
+    gram = (features @ features.transpose(0, 2, 1)).astype(np.float64) / len(scenarios)
+    curvature = curvatures(objective.g)[:, None, None]
+    preconditioner = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5)))
+
+    weights = start
+    watched = _nodes_to_watch(objective, scenarios, features, weights, _WATCH_WITHIN_PU)
+    for _ in range(_BAND_ROUNDS):
+        cost = _ClippedCost(objective, scenarios, features, ridge, weights, watched)
+        weights = _minimise(cost, weights, preconditioner, iterations)
+        outside = _nodes_to_watch(objective, scenarios, features, weights, 0.0)
+        if np.isin(outside, watched).all() or len(watched) >= _MAX_WATCHED_NODES:
+            break
+        watched = np.union1d(watched, outside)
+    return weights
+
+
+def _nodes_to_watch(
+    objective: Objective, scenarios: Scenarios, features: Singles, weights: Floats, within: float
+) -> Indices:
+    """Nodes that come `within` the band's edge; if too many, those most often the extreme one."""
+    q = scenarios.clip(outputs(features, weights).astype(np.float64))
+    voltage = objective.voltages(scenarios, q)
+    low, high = objective.band[0] + within, objective.band[1] - within
+    excess = np.maximum(voltage.max(axis=1) - high, low - voltage.min(axis=1))
+    near = np.flatnonzero(excess > 0)
+    if len(near) <= _MAX_WATCHED_NODES:
+        return near
+    highest = voltage.argmax(axis=0)[voltage.max(axis=0) > high]
+    lowest = voltage.argmin(axis=0)[voltage.min(axis=0) < low]
+    counts = np.bincount(np.concatenate([highest, lowest]), minlength=len(voltage))
+    return np.lexsort((-excess, -counts))[:_MAX_WATCHED_NODES]
+
+
+def _minimise(
+    cost: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    preconditioner: Floats,
+    iterations: int,
+) -> Floats:
+    """L-BFGS with a block for each inverter as its first guess, which SciPy's cannot take."""
+
+    def precondition(gradient: Floats) -> Floats:
+        return np.asarray((preconditioner @ gradient[:, :, None])[:, :, 0])
+
+    weights = start
+    value, gradient = cost(weights)
+    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
+    scale = 1 / len(start)
+    for _ in range(iterations):
+        direction = -gradient
+        shares = []
+        for step, change, curvature in reversed(history):
+            shares.append(np.vdot(step, direction) / curvature)
+            direction -= shares[-1] * change
+        direction = scale * precondition(direction)
+        for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
+            direction += (share - np.vdot(change, direction) / curvature) * step
+
+        slope = float(np.vdot(gradient, direction))
+        if not slope < 0:
+            break
+        length = 1.0
+        for _ in range(12):
+            next_value, next_gradient = cost(weights + length * direction)
+            if next_value <= value + 1e-4 * length * slope:
+                break
+            parabola = -slope * length / (2 * (next_value - value - length * slope))
+            length *= min(0.5, max(0.1, parabola))
+        else:
+            break
+        step, change = length * direction, next_gradient - gradient
+        curvature = float(np.vdot(step, change))
+        if curvature > -1e-3 * length * slope:
+            history.append((step, change, curvature))
+            scale = curvature / float(np.vdot(change, precondition(change)))
+        weights, value, gradient = weights + step, next_value, next_gradient
+    return weights

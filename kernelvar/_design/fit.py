@@ -1,0 +1,42 @@
+"""What every design method takes and returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kernelvar._design.admm import solve_admm
+from kernelvar._design.osqp_solver import solve_osqp
+from kernelvar._design.qp import Solution
+from kernelvar._design_settings import Solver
+from shared._kernel import Kernel
+from shared._rule import Expansion
+from shared._types import Floats
+
+SOLVERS: dict[Solver, Callable[..., Solution]] = {"admm": solve_admm, "osqp": solve_osqp}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The rules of N inverters as arrays, in kvar. Inputs are padded to one width d."""
+
+    kernel: Kernel
+    mu: float
+    names: list[list[str]]
+    offset: Floats  # (N, d)
+    scale: Floats  # (N, d)
+    scenarios: Floats  # (N, L, d)
+    a: Floats  # (N, L)
+    b: Floats  # (N,)
+
+    def expansions(self) -> list[Expansion]:
+        return [
+            Expansion(
+                kernel=self.kernel,
+                inputs=names,
+                offset=self.offset[n, : len(names)].tolist(),
+                scale=self.scale[n, : len(names)].tolist(),
+                scenarios=self.scenarios[n, :, : len(names)].tolist(),
+                a=self.a[n].tolist(),
+                b=float(self.b[n]),
+            )
+            for n, names in enumerate(self.names)
+        ]

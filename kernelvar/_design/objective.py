@@ -1,0 +1,117 @@
+"""The objective as a function of the inverters' reactive power. Everything is per unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.linear import linear_model
+from kernelvar._readings.snapshots import Snapshots
+from shared._types import Flags, Floats, Indices
+
+# The penalty starts this far inside the band, to absorb the errors of the model and the rule.
+BAND_MARGIN_PU = 0.002
+# How much stiffer the penalty is than J itself at the node that is cheapest to move.
+_BAND_STIFFNESS = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """The parts of the cost that vary over T scenarios, for N inverters and M nodes."""
+
+    h: Floats  # (N, T)
+    lower: Floats  # (N, T)
+    upper: Floats  # (N, T)
+    voltage: Floats  # (M, T) with no reactive support
+
+    def __len__(self) -> int:
+        return int(self.h.shape[1])
+
+    def take(self, columns: Indices | Flags | slice) -> "Scenarios":
+        return replace(self, **{name: array[:, columns] for name, array in vars(self).items()})
+
+    def clip(self, q: Floats) -> Floats:
+        return np.asarray(np.clip(q, self.lower, self.upper))
+
+
+class Objective:
+    """J = w |v - v_target|^2 + (1 - w) losses = q'Gq + 2 h'q + constant, and the band penalty.
+
+    q is the output of the inverters at `sites`. The penalty is `band_weight` times the sum of
+    squares by which node voltages leave `band`. Source: Garg et al. (2018), without the penalty.
+    """
+
+    def __init__(self, feeder: Feeder, sites: Sequence[str]) -> None:
+        self.feeder = feeder
+        self.sites = tuple(sites)
+        self.model = linear_model(feeder)
+        column = {site.id: index for index, site in enumerate(feeder.sites)}
+        self.columns = np.array([column[site] for site in sites], dtype=np.intp)
+        inverters = feeder.inverters
+        self._limits = [inverters[site] for site in sites]
+        self.kva = np.array([limits.kva for limits in self._limits])
+        self.rating = self.kva / feeder.base_kva
+        self.x = self.model.x[:, self.columns]  # (M, N)
+
+        weight = feeder.objective.voltage_weight
+        losses = self.model.loss_qq[np.ix_(self.columns, self.columns)]
+        self.g = weight * self.x.T @ self.x + (1 - weight) * (losses + losses.T) / 2
+
+        low, high = feeder.objective.voltage_band_pu
+        margin = min(BAND_MARGIN_PU, (high - low) / 10)
+        self.band = (low + margin, high - margin)
+        self.band_weight = _BAND_STIFFNESS * self._least_stiffness()
+
+    def _least_stiffness(self) -> float:
+        """The least that J grows for each squared unit by which some node's voltage is moved."""
+        ridge = curvatures(self.g) * 1e-6
+        root = linalg.cholesky(self.g + np.diag(ridge), lower=True)
+        compliance = (linalg.solve_triangular(root, self.x.T, lower=True) ** 2).sum(axis=0).max()
+        return float(1 / compliance) if compliance > 0 else 0.0
+
+    def injections(self, snapshots: Snapshots) -> tuple[Floats, Floats]:
+        """Net active and reactive injections (T, S) with no reactive support."""
+        base = self.feeder.base_kva
+        return (snapshots.pv_kw - snapshots.load_kw) / base, -snapshots.load_kvar / base
+
+    def scenarios(self, snapshots: Snapshots) -> Scenarios:
+        model, weight = self.model, self.feeder.objective.voltage_weight
+        p, q = self.injections(snapshots)
+        voltage = model.voltages_pu(p, q)
+        loss_slope = model.loss_qq[self.columns] @ q.T
+        if model.loss_qp is not None:
+            loss_slope += model.loss_qp[self.columns] @ p.T
+        if model.loss_q is not None:
+            loss_slope += model.loss_q[self.columns, None]
+        h = weight * self.x.T @ (voltage - model.v_target).T + (1 - weight) * loss_slope
+        ranges = [
+            limits.var_range_kvar(snapshots.pv_kw[:, column])
+            for limits, column in zip(self._limits, self.columns, strict=True)
+        ]
+        lower, upper = np.array(ranges).transpose(1, 0, 2) / self.feeder.base_kva
+        return Scenarios(h, np.ascontiguousarray(lower), np.ascontiguousarray(upper), voltage.T)
+
+    def change(self, scenarios: Scenarios, q: Floats) -> Floats:
+        """J(q) - J(0) in each scenario, for outputs (N, T)."""
+        return np.asarray((q * (self.g @ q + 2 * scenarios.h)).sum(axis=0))
+
+    def voltages(self, scenarios: Scenarios, q: Floats) -> Floats:
+        return scenarios.voltage + self.x @ q
+
+    def band_excess(self, voltage: Floats) -> Floats:
+        """By how much each voltage is above (positive) or below (negative) the penalty's band."""
+        return np.asarray(voltage - np.clip(voltage, *self.band))
+
+    def cost(self, scenarios: Scenarios, q: Floats) -> Floats:
+        """`change` plus the band penalty, in each scenario."""
+        excess = self.band_excess(self.voltages(scenarios, q))
+        return self.change(scenarios, q) + self.band_weight * np.einsum("mt,mt->t", excess, excess)
+
+
+def curvatures(g: Floats) -> Floats:
+    """G's diagonal, kept positive: an inverter at the source bus has no effect on J at all."""
+    diagonal = np.diag(g)
+    typical = diagonal.mean()
+    return np.asarray(np.maximum(diagonal, 1e-3 * typical if typical > 0 else 1.0))

@@ -1,0 +1,70 @@
+"""The best possible output in each scenario, with full knowledge."""
+
+import numpy as np
+import piqp
+from scipy import linalg
+
+from kernelvar._design.objective import Objective, Scenarios, curvatures
+from kernelvar._errors import DesignError
+from shared._types import Floats, Indices
+
+# Nodes enter the penalty worst first. Neighbours move together, so a few hold the rest.
+_NODES_PER_ROUND = 40
+_MAX_ROUNDS = 8
+# Breaks ties between inverters on one bus, in proportion to their ratings.
+_TIE_BREAK = 1e-9
+
+
+def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
+    """Outputs (N, T) that minimise J and the band penalty within the limits."""
+    # Variables are shares of the rating and the cost is near 1: solver tolerances are absolute.
+    rating = objective.rating
+    unit = float(np.mean(curvatures(objective.g) * rating**2))
+    hessian = objective.g * np.outer(rating, rating) / unit
+    hessian += np.diag(_TIE_BREAK * rating / rating.mean())
+    slack_unit = np.sqrt(objective.band_weight / unit)
+    x = objective.x * rating
+
+    shares = np.zeros_like(scenarios.h)
+    for t in range(len(scenarios)):
+        slope = scenarios.h[:, t] * rating / unit
+        lower, upper = scenarios.lower[:, t] / rating, scenarios.upper[:, t] / rating
+        watched: Indices = np.empty(0, dtype=np.intp)
+        for _ in range(_MAX_ROUNDS):
+            room = np.subtract.outer(objective.band, scenarios.voltage[watched, t]) * slack_unit
+            shares[:, t] = _solve(hessian, slope, lower, upper, x[watched] * slack_unit, room)
+            excess = np.abs(objective.band_excess(scenarios.voltage[:, t] + x @ shares[:, t]))
+            excess[watched] = 0.0
+            if excess.max() < 1e-7:
+                break
+            worst = np.argsort(-excess)[: min(_NODES_PER_ROUND, np.count_nonzero(excess))]
+            watched = np.concatenate([watched, worst])
+    return scenarios.clip(shares * rating[:, None])
+
+
+def _solve(
+    hessian: Floats, slope: Floats, lower: Floats, upper: Floats, x: Floats, room: Floats
+) -> Floats:
+    """Minimise u'Hu + 2 slope'u + |s|^2, with u in its limits and room[0] <= xu - s <= room[1]."""
+    free = upper - lower > 1e-9
+    result = np.zeros(len(slope))
+    if not free.any():
+        return result
+    slacks = len(x)
+    unbounded = np.full(slacks, np.inf)
+    solver = piqp.DenseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
+    solver.setup(
+        P=np.asfortranarray(linalg.block_diag(hessian[np.ix_(free, free)], np.eye(slacks))),
+        c=np.concatenate([slope[free], np.zeros(slacks)]),
+        G=np.asfortranarray(np.hstack([x[:, free], -np.eye(slacks)])),
+        h_l=room[0],
+        h_u=room[1],
+        x_l=np.concatenate([lower[free], -unbounded]),
+        x_u=np.concatenate([upper[free], unbounded]),
+    )
+    status = solver.solve()
+    if status != piqp.PIQP_SOLVED:
+        raise DesignError(f"the per-minute optimum was not found ({status.name})")
+    result[free] = solver.result.x[: np.count_nonzero(free)]
+    return result

@@ -1,0 +1,99 @@
+"""The kernel QP, in the form that both solvers take.
+
+    minimise    (1/T) sum_t (Q[:,t]' G Q[:,t] + 2 h_t' Q[:,t])  +  mu sum_n a_n' K_n a_n
+    subject to  lower <= Q <= upper,  Q[n,:] = K_n a_n + b_n
+
+The intercepts are free, so each a_n sums to zero and only the centred K_n matters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared._types import Floats
+
+_NEGLIGIBLE_EIGENVALUE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Centred kernel matrices as vectors' diag(values) vectors. Unused rows are zero."""
+
+    vectors: Floats  # (N, r, T) orthonormal rows
+    values: Floats  # (N, r)
+
+    @classmethod
+    def of_kernels(cls, kernels: Floats) -> "Spectrum":
+        """From kernel matrices (N, T, T)."""
+        centred = kernels - kernels.mean(axis=1, keepdims=True)
+        centred -= centred.mean(axis=2, keepdims=True)
+        values, vectors = np.linalg.eigh(centred)
+        size = np.einsum("ntt->n", kernels)
+        return cls._trimmed(vectors.transpose(0, 2, 1), values, size)
+
+    @classmethod
+    def of_features(cls, features: Floats) -> "Spectrum":
+        """From features (N, T, d) whose inner products are the kernel, without forming it."""
+        centred = features - features.mean(axis=1, keepdims=True)
+        values, rotation = np.linalg.eigh(centred.transpose(0, 2, 1) @ centred)
+        lengths = np.sqrt(np.where(values > 0, values, np.inf))
+        vectors = (centred @ rotation).transpose(0, 2, 1) / lengths[:, :, None]
+        return cls._trimmed(vectors, values, np.einsum("ntd,ntd->n", features, features))
+
+    @classmethod
+    def _trimmed(cls, vectors: Floats, values: Floats, size: Floats) -> "Spectrum":
+        kept = values > _NEGLIGIBLE_EIGENVALUE * size[:, None]
+        used = kept.any(axis=0)
+        return cls(
+            np.ascontiguousarray((vectors * kept[:, :, None])[:, used]), (values * kept)[:, used]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class KernelQP:
+    g: Floats  # (N, N) positive semidefinite
+    h: Floats  # (N, T)
+    lower: Floats  # (N, T) <= 0
+    upper: Floats  # (N, T) >= 0
+    spectrum: Spectrum
+    mu: float
+
+    @property
+    def output_scale(self) -> Floats:
+        """Each inverter's widest limit (N,): what limit violations are measured against."""
+        widest = np.maximum(self.upper, -self.lower).max(axis=1)
+        return np.where(widest > 0, widest, widest.max() or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Q[n,:] = mean[n] + centred K_n a_n, with a_n = weights[n] @ spectrum.vectors[n]."""
+
+    problem: KernelQP
+    weights: Floats  # (N, r)
+    mean: Floats  # (N,)
+    converged: bool
+    iterations: int
+
+    @property
+    def a(self) -> Floats:
+        return np.asarray(np.einsum("nr,nrt->nt", self.weights, self.problem.spectrum.vectors))
+
+    @property
+    def output(self) -> Floats:
+        spectrum = self.problem.spectrum
+        varying = np.einsum("nr,nrt->nt", self.weights * spectrum.values, spectrum.vectors)
+        return np.asarray(self.mean[:, None] + varying)
+
+    @property
+    def objective(self) -> float:
+        problem, q = self.problem, self.output
+        penalty = problem.mu * np.sum(problem.spectrum.values * self.weights**2)
+        return float(np.sum(q * (problem.g @ q + 2 * problem.h)) / q.shape[1] + penalty)
+
+    @property
+    def limit_violation(self) -> float:
+        """The worst excess over a limit, as a share of that inverter's widest limit."""
+        problem, q = self.problem, self.output
+        excess = np.abs(q - np.clip(q, problem.lower, problem.upper)).max(axis=1)
+        return float((excess / problem.output_scale).max())
