@@ -1,75 +1,97 @@
 """The feeder file's schema."""
 
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field, model_validator
 
 from kernelvar._design_settings import DesignSettings
+from kernelvar._grid.network import Connection, Network, Source
+from kernelvar._grid.part import Name, NonNegative, Number, Part, Positive
 from shared._inverter import InverterLimits
 
+__all__ = ["Feeder", "Inverter", "Line", "Objective", "Site", "Source"]
 
-class _Part(BaseModel):
-    model_config = ConfigDict(
-        frozen=True,
-        extra="forbid",
-        allow_inf_nan=False,
-        coerce_numbers_to_str=True,
-        validate_by_name=True,
-        serialize_by_alias=True,
-    )
+FORMAT_VERSION = 1
 
 
-class Source(_Part):
-    bus: str
-    voltage_pu: float = Field(default=1.0, gt=0)
+class InconsistentFeederError(ValueError):
+    """Carries the faults of a feeder as a whole through pydantic's own error."""
+
+    def __init__(self, problems: Sequence[str]) -> None:
+        super().__init__("; ".join(problems))
+        self.problems = tuple(problems)
 
 
-class Line(_Part):
-    id: str
-    from_bus: str = Field(alias="from")
-    to_bus: str = Field(alias="to")
-    r_ohm: float
-    x_ohm: float
+class Line(Part):
+    id: Name
+    from_bus: Name = Field(alias="from")
+    to_bus: Name = Field(alias="to")
+    r_ohm: Number
+    x_ohm: Number
 
 
 class Inverter(InverterLimits):
-    model_config = _Part.model_config
+    model_config = Part.model_config
 
     inputs: tuple[str, ...] | None = None
 
 
-class Site(_Part):
+class Site(Part):
     """One metered connection."""
 
-    id: str
-    bus: str
+    id: Name
+    bus: Name
+    connection: Connection = Connection()
     inverter: Inverter | None = None
-    meter_ids: tuple[str, ...] = ()
-    nominal_load_kw: float | None = Field(default=None, ge=0)
+    meter_ids: tuple[Name, ...] = ()
+    nominal_load_kw: NonNegative | None = None
     power_factor: float = Field(default=0.95, gt=0, le=1)
 
 
-class Objective(_Part):
+class Objective(Part):
     voltage_weight: float = Field(default=0.5, ge=0, le=1)
     voltage_band_pu: tuple[float, float] = (0.95, 1.05)
 
 
-class Feeder(_Part):
-    """A feeder with its sites, meters and objective."""
+class Feeder(Part):
+    """A feeder with its sites, meters and objective.
 
-    format_version: Literal[1] = 1
-    name: str
-    timezone: str = "UTC"
-    base_kv: float = Field(gt=0)
-    base_kva: float = Field(gt=0)
+    A hand-written feeder is a single-phase tree of `lines`. An imported one has a `network`.
+    """
+
+    format_version: int = Field(default=FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    name: Name
+    description: str = Field(default="", max_length=10_000)
+    timezone: Name = "UTC"
+    base_kv: Positive
+    base_kva: Positive
     source: Source
-    lines: tuple[Line, ...]
+    lines: tuple[Line, ...] = ()
     sites: tuple[Site, ...]
-    flow_meters: tuple[str, ...] = ()
+    flow_meters: tuple[Name, ...] = ()
     objective: Objective = Objective()
     design: DesignSettings = DesignSettings()
+    network: Network | None = None
+    coordinates: dict[Name, tuple[Number, Number]] = Field(default_factory=dict)
 
     @property
     def inverters(self) -> dict[str, Inverter]:
         """Inverters by site id, in the order of `sites`."""
         return {site.id: site.inverter for site in self.sites if site.inverter is not None}
+
+    @model_validator(mode="after")
+    def _hold_together(self) -> Self:
+        from kernelvar._grid.validation import feeder_problems  # which imports this module
+
+        if problems := feeder_problems(self):
+            raise InconsistentFeederError(problems)
+        return self
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """As pydantic's, except that the changes are validated."""
+        copy = super().model_copy(deep=deep)
+        return self.model_validate({**dict(copy), **update}) if update else copy
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.source, len(self.sites)))

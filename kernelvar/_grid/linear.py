@@ -1,80 +1,51 @@
 """The linear grid model that rule design works on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import hashlib
+import threading
+from collections import OrderedDict
 
 import numpy as np
-from scipy import sparse
 
 from kernelvar._grid.feeder import Feeder
-from shared._types import Floats
+from kernelvar._grid.flows import flow_shares, line_ids
+from kernelvar._grid.linear_form import LinearModel
+from kernelvar._grid.linearise import linearise
+from kernelvar._grid.radial import radial_model
 
+__all__ = ["LinearModel", "flow_shares", "line_ids", "linear_model"]
 
-@dataclass(frozen=True, eq=False)
-class LinearModel:
-    """Voltages at M nodes, and losses, from the net injections p, q of S sites, all per unit.
+_CACHE_BYTES = 512 * 2**20
+_CACHE_MODELS = 256
+_ELECTRICAL = {
+    "base_kv": True,
+    "base_kva": True,
+    "source": True,
+    "lines": True,
+    "network": True,
+    "sites": {"__all__": {"bus", "connection", "nominal_load_kw", "power_factor"}},
+}
 
-    v = v0 + R p + X q. The losses that depend on q are q' loss_qq q + 2 q' (loss_qp p + loss_q).
-    """
-
-    nodes: tuple[str, ...]
-    v0: Floats  # (M,)
-    v_target: Floats  # (M,) what the objective measures deviation from
-    r: Floats  # (M, S)
-    x: Floats  # (M, S)
-    loss_qq: Floats  # (S, S)
-    site_nodes: sparse.csr_array  # (S, M) averages the nodes that each site is connected to
-    loss_qp: Floats | None = None  # (S, S)
-    loss_q: Floats | None = None  # (S,)
-
-    def voltages_pu(self, p_pu: Floats, q_pu: Floats) -> Floats:
-        """Voltages (T, M) for injections (T, S)."""
-        return self.v0 + p_pu @ self.r.T + q_pu @ self.x.T
-
-
-def _paths(feeder: Feeder) -> tuple[dict[str, int], Floats]:
-    """Each bus's row, and a (buses, lines) matrix that marks the lines from the source to it."""
-    neighbours: dict[str, list[tuple[str, int]]] = {feeder.source.bus: []}
-    for index, line in enumerate(feeder.lines):
-        neighbours.setdefault(line.from_bus, []).append((line.to_bus, index))
-        neighbours.setdefault(line.to_bus, []).append((line.from_bus, index))
-    rows = {feeder.source.bus: 0}
-    paths = np.zeros((len(neighbours), len(feeder.lines)))
-    pending = [feeder.source.bus]
-    while pending:
-        bus = pending.pop()
-        for other, index in neighbours[bus]:
-            if other not in rows:
-                rows[other] = len(rows)
-                paths[rows[other]] = paths[rows[bus]]
-                paths[rows[other], index] = 1.0
-                pending.append(other)
-    return rows, paths
+_cache: OrderedDict[bytes, LinearModel] = OrderedDict()
+_cache_lock = threading.Lock()
 
 
 def linear_model(feeder: Feeder) -> LinearModel:
-    """R[i, j] (X[i, j]) sums the resistance (reactance) that the paths to i and j share."""
-    rows, paths = _paths(feeder)
-    base_ohm = feeder.base_kv**2 * 1000 / feeder.base_kva
-    site_rows = [rows[site.bus] for site in feeder.sites]
-    r = (paths * [line.r_ohm / base_ohm for line in feeder.lines]) @ paths[site_rows].T
-    x = (paths * [line.x_ohm / base_ohm for line in feeder.lines]) @ paths[site_rows].T
-    count = len(site_rows)
-    site_nodes = sparse.csr_array(
-        (np.ones(count), (np.arange(count), site_rows)), shape=(count, len(rows))
-    )
-    v0 = np.full(len(rows), feeder.source.voltage_pu)
-    return LinearModel(tuple(rows), v0, v0, r, x, r[site_rows], site_nodes)
+    """The model for design. Equal grids share one, so its arrays are read-only."""
+    key = hashlib.sha256(feeder.model_dump_json(include=_ELECTRICAL).encode()).digest()  # type: ignore[arg-type]
+    with _cache_lock:
+        if key in _cache:
+            _cache.move_to_end(key)
+            return _cache[key]
+    model = radial_model(feeder) if feeder.network is None else linearise(feeder)
+    for array in vars(model).values():
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
+    with _cache_lock:
+        _cache[key] = model
+        while len(_cache) > 1 and (len(_cache) > _CACHE_MODELS or _cached_bytes() > _CACHE_BYTES):
+            _cache.popitem(last=False)
+    return model
 
 
-def line_ids(feeder: Feeder) -> tuple[str, ...]:
-    """Every line that could carry a flow meter."""
-    return tuple(line.id for line in feeder.lines)
-
-
-def flow_shares(feeder: Feeder, lines: Sequence[str]) -> Floats:
-    """(lines, S): the share of each site's net consumption that flows through each line."""
-    rows, paths = _paths(feeder)
-    columns = {line.id: index for index, line in enumerate(feeder.lines)}
-    site_paths = paths[[rows[site.bus] for site in feeder.sites]]
-    return site_paths[:, [columns[line] for line in lines]].T
+def _cached_bytes() -> int:
+    return sum(2 * (model.r.nbytes + model.loss_qq.nbytes) for model in _cache.values())

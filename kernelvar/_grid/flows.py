@@ -1,0 +1,93 @@
+"""Which sites' power flows through which lines."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from kernelvar._errors import FeederError
+from kernelvar._grid.circuit import Circuit
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.jacobian import Jacobian, blocks, real_part
+from kernelvar._grid.radial import sites_beyond
+from kernelvar._grid.topology import Edge, edges, network_of, sources_of, walk
+from kernelvar._grid.wording import some
+from shared._types import Floats
+
+# A share this near to all or nothing is that, apart from losses.
+_WHOLE_SHARE = 0.01
+
+
+def line_ids(feeder: Feeder) -> tuple[str, ...]:
+    """Every line or transformer that could carry a flow meter."""
+    return tuple(dict.fromkeys(edge.id for edge in edges(feeder)))
+
+
+def flow_shares(feeder: Feeder, lines: Sequence[str]) -> Floats:
+    """(lines, S): the share of each site's net consumption that flows through each line.
+
+    Flow is positive away from the source, whichever way the line is written.
+    """
+    shares = np.zeros((len(lines), len(feeder.sites)))
+    if not len(lines):
+        return shares
+    links = edges(feeder)
+    by_id = {edge.id: edge for edge in reversed(links)}
+    if unknown := [line for line in lines if line not in by_id]:
+        raise FeederError(f"feeder {feeder.name!r} has no line {some(unknown)}")
+    root = feeder.source.bus
+    links += [Edge("", root, source.bus) for source in sources_of(feeder)[1:]]
+    tree = walk(root, links)
+    order = {bus: position for position, bus in enumerate(tree)}
+    looped, beyond = _in_loops(links, tree, order), sites_beyond(feeder, tree)
+    fed_buses: dict[str, list[str]] = {}
+    for bus, step in tree.items():
+        if step:
+            fed_buses.setdefault(step[1].id, []).append(bus)
+    divided = [row for row, line in enumerate(lines) if line in looped]
+    for row, line in enumerate(lines):
+        if line not in looped:
+            shares[row] = np.any([beyond[bus] for bus in fed_buses[line]], axis=0)
+    if divided:
+        meters = [by_id[lines[row]] for row in divided]
+        outward = [1 if order[edge.from_bus] < order[edge.to_bus] else -1 for edge in meters]
+        shares[divided] = np.array(outward)[:, None] * _divided_shares(feeder, meters) + 0.0
+    return shares
+
+
+def _in_loops(
+    links: list[Edge], tree: dict[str, tuple[str, Edge] | None], order: dict[str, int]
+) -> set[str]:
+    """The edges that have another path beside them."""
+    in_tree = {step[1] for step in tree.values() if step}
+    looped = set()
+    for edge in links:
+        if edge not in in_tree:
+            looped.add(edge.id)
+            near, far = sorted((edge.from_bus, edge.to_bus), key=order.__getitem__)
+            while near != far and (step := tree[far]):
+                looped.add(step[1].id)
+                near, far = sorted((near, step[0]), key=order.__getitem__)
+    return looped
+
+
+def _divided_shares(feeder: Feeder, meters: Sequence[Edge]) -> Floats:
+    """How the unloaded network divides a small load between parallel paths."""
+    network = network_of(feeder).model_copy(update={"capacitors": (), "generators": ()})
+    sites = [(site.bus, site.connection) for site in feeder.sites]
+    circuit = Circuit(network, sources_of(feeder), sites, keep={edge.id for edge in meters})
+    volts = circuit.solve(controls=False)
+    terminals = {unit.id: len(unit.windings) for unit in network.transformers}
+    rows = []
+    for edge in meters:
+        picker, admittance = circuit.element(circuit.script.elements[edge.id])
+        width = len(admittance) // terminals.get(edge.id, 2)
+        conductor_volts = picker @ volts
+        # The change in Re(V conj(I)), summed over the first terminal's conductors.
+        weights = conductor_volts[:width].conj() @ admittance[:width]
+        weights[:width] += (admittance[:width] @ conductor_volts).conj()
+        rows.append(sparse.csr_array(weights[None]) @ picker)
+    watts, jacobian = real_part(sparse.vstack(rows)), Jacobian(circuit, volts)
+    shares = np.hstack([watts @ jacobian.per_kw(block) for block in blocks(len(sites))]) / -1000
+    whole = np.round(shares)
+    return np.where(np.abs(shares - whole) < _WHOLE_SHARE, whole, shares)

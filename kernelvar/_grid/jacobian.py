@@ -1,0 +1,73 @@
+"""How a solved circuit's voltages respond to small changes in its injections."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from kernelvar._errors import PowerFlowError
+from kernelvar._grid.circuit import Circuit
+from kernelvar._grid.engine import Phasors
+
+# Sites per solve, which bounds the memory of the intermediate arrays.
+BLOCK = 128
+
+
+class Jacobian:
+    """With u = A V the voltages across the legs that inject power s, Y V = I + A' conj(s / u), so
+
+        Y dV + A' diag(conj(s / u^2)) A conj(dV) = A' conj(ds / u).
+
+    Y and V come from OpenDSS. Voltages are stacked, real parts over imaginary parts.
+    """
+
+    def __init__(self, circuit: Circuit, volts: Phasors) -> None:
+        legs = [
+            (index, bus, leg, 1 / len(connection.legs))
+            for index, (bus, connection) in enumerate(circuit.injections)
+            for leg in connection.legs
+        ]
+        across = circuit.across((bus, leg) for _, bus, leg, _ in legs)
+        entries = ([leg[3] for leg in legs], (range(len(legs)), [leg[0] for leg in legs]))
+        shares = sparse.csr_array(entries, shape=(len(legs), len(circuit.injections)))
+        leg_volts = across @ volts
+        power = shares @ (1000 * (circuit.p_kw + 1j * circuit.q_kvar))
+        k = across.T @ sparse.diags_array(np.conj(power / leg_volts**2)) @ across
+        self._amps_per_kw = (
+            across.T @ sparse.diags_array(1000 / leg_volts.conj()) @ shares
+        ).tocsc()
+
+        banks = (f"capacitor.c{index}" for index in range(len(circuit.network.capacitors)))
+        passive = circuit.admittance([*circuit.script.elements.values(), *banks])
+        y = passive + circuit.admittance(f"vsource.{n}" for n in circuit.engine.Vsources.AllNames())
+        # Losses in watts are V' conductance V, for stacked V.
+        self.conductance = sparse.block_diag([passive.real, passive.real], format="csr")
+        blocks = [[y.real + k.real, k.imag - y.imag], [y.imag + k.imag, y.real - k.real]]
+        try:
+            self._factors = splu(sparse.block_array(blocks, format="csc"))
+        except RuntimeError:
+            raise PowerFlowError("part of the feeder has no voltage reference") from None
+
+    def per_kw(self, sites: slice) -> np.ndarray:
+        """Stacked volts (2 x nodes, sites) for each kW injected."""
+        return self._response(self._amps_per_kw[:, sites])
+
+    def per_kvar(self, sites: slice) -> np.ndarray:
+        return self._response(-1j * self._amps_per_kw[:, sites])
+
+    def _response(self, amps: sparse.csc_array) -> np.ndarray:
+        stacked = sparse.vstack([amps.real, amps.imag]).toarray(order="F")
+        return np.ascontiguousarray(self._factors.solve(stacked))
+
+
+def real_part(rows: sparse.csr_array) -> sparse.csr_array:
+    """The real matrix that gives Re(rows V) from stacked V."""
+    return sparse.hstack([rows.real, -rows.imag], format="csr")
+
+
+def magnitude_change(rows: sparse.csr_array, volts: Phasors) -> sparse.csr_array:
+    """The real matrix that gives the change in |rows V| from a small, stacked change in V."""
+    return real_part(sparse.diags_array(np.exp(-1j * np.angle(rows @ volts))) @ rows)
+
+
+def blocks(count: int) -> list[slice]:
+    return [slice(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK)]

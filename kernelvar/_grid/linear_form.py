@@ -1,0 +1,29 @@
+"""The form of the linear model: all that rule design knows of a grid."""
+
+from dataclasses import dataclass
+
+from scipy import sparse
+
+from shared._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Voltages at M nodes, and losses, from the net injections p, q of S sites, all per unit.
+
+    v = v0 + R p + X q. The losses that depend on q are q' loss_qq q + 2 q' (loss_qp p + loss_q).
+    """
+
+    nodes: tuple[str, ...]
+    v0: Floats  # (M,)
+    v_target: Floats  # (M,) what the objective measures deviation from
+    r: Floats  # (M, S)
+    x: Floats  # (M, S)
+    loss_qq: Floats  # (S, S)
+    site_nodes: sparse.csr_array  # (S, M) averages the nodes that each site is connected to
+    loss_qp: Floats | None = None  # (S, S)
+    loss_q: Floats | None = None  # (S,)
+
+    def voltages_pu(self, p_pu: Floats, q_pu: Floats) -> Floats:
+        """Voltages (T, M) for injections (T, S)."""
+        return self.v0 + p_pu @ self.r.T + q_pu @ self.x.T

@@ -1,0 +1,25 @@
+"""Which of the feeder's voltages each site sees."""
+
+from collections.abc import Sequence
+
+from scipy import sparse
+
+from kernelvar._grid.feeder import Site
+from kernelvar._grid.topology import Probe
+
+
+def site_nodes(sites: Sequence[Site], probes: Sequence[Probe]) -> sparse.csr_array:
+    """(S, M): averages the voltages of the phases that each site is connected to."""
+    at_bus: dict[str, list[int]] = {}
+    for index, probe in enumerate(probes):
+        at_bus.setdefault(probe.bus, []).append(index)
+    rows, columns, weights = [], [], []
+    for row, site in enumerate(sites):
+        own = {*site.connection.phases, site.connection.neutral}
+        nearby = at_bus.get(site.bus, [])
+        seen = [i for i in nearby if own.issuperset(probes[i].nodes)]
+        seen = seen or [i for i in nearby if probes[i].nodes[0] in own] or nearby
+        rows += [row] * len(seen)
+        columns += seen
+        weights += [1 / len(seen) for _ in seen]
+    return sparse.csr_array((weights, (rows, columns)), shape=(len(sites), len(probes)))
