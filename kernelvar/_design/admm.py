@@ -11,10 +11,9 @@ from kernelvar._design.objective import curvatures
 from kernelvar._design.qp import KernelQP, Solution
 from shared._types import Floats
 
-_FIRST_STEP = 0.15
 _MEMORY = 10
 _CHECK_EVERY = 5
-_REBALANCE_EVERY = 100
+_FIRST_REBALANCE = 15
 
 
 class _Anderson:
@@ -55,37 +54,32 @@ class _Anderson:
 class _Splitting:
     """Douglas-Rachford on two copies of Q: one in the kernels' span, one in the box.
 
-    Outputs are scaled so that G has a unit diagonal, which lets one step suit every inverter.
+    Each inverter has its own step. Its outputs are scaled by the step's root, which makes the
+    step 1 in every formula and gives Anderson's extrapolation the right norm.
     """
 
-    def __init__(self, problem: KernelQP) -> None:
-        curvature = curvatures(problem.g)
-        self.scale = np.sqrt(curvature)[:, None]
-        self.g = problem.g / (self.scale * self.scale.T)
-        self.h = problem.h / self.scale
-        self.lower, self.upper = problem.lower * self.scale, problem.upper * self.scale
-        inverters, scenarios = problem.h.shape
-        self._values = problem.spectrum.values
-        self._ridge = (problem.mu * scenarios / curvature)[:, None]
-        constant = np.full((inverters, 1, scenarios), scenarios**-0.5)
-        self._basis = np.concatenate([problem.spectrum.vectors, constant], axis=1)
-        self.copies = np.empty((2, inverters, scenarios))
-        self.set_step(_FIRST_STEP)
-
-    def set_step(self, step: float) -> None:
-        self.step = step
-        inverse = np.linalg.inv(self.g + 2 * step * np.eye(len(self.g)))
-        self._pull, self._push = step * inverse, inverse @ self.h
-        self._gain = 1 / (self._values + self._ridge / step)
-        self._shrink = np.column_stack([self._values * self._gain, np.ones(len(self.g))])
+    def __init__(self, problem: KernelQP, basis: Floats, steps: Floats) -> None:
+        self.steps = steps
+        self.scale = np.sqrt(steps)[:, None]
+        self._g = problem.g / (self.scale * self.scale.T)
+        self._h = problem.h / self.scale
+        self._lower, self._upper = problem.lower * self.scale, problem.upper * self.scale
+        self._widest = problem.output_scale[:, None] * self.scale
+        self._pull = np.linalg.inv(self._g + 2 * np.eye(len(steps)))
+        self._push = self._pull @ self._h
+        values = problem.spectrum.values
+        self._basis = basis
+        self._gain = 1 / (values + problem.mu * basis.shape[2] / steps[:, None])
+        self._shrink = np.column_stack([values * self._gain, np.ones(len(steps))])[:, :, None]
+        self.copies = np.empty((2, *problem.h.shape))
 
     def residual(self, state: Floats) -> Floats:
         """Update `copies` from `state` (2, N, T), and return how far the state should move."""
         fitted, boxed = self.copies
-        coordinates = (self._basis @ state[0, :, :, None])[:, :, 0]
+        coordinates = self._basis @ state[0, :, :, None]
         coordinates *= self._shrink
-        np.matmul(coordinates[:, None], self._basis, out=fitted[:, None])
-        np.minimum(np.maximum(state[1], self.lower, out=boxed), self.upper, out=boxed)
+        np.matmul(coordinates.transpose(0, 2, 1), self._basis, out=fitted[:, None])
+        np.minimum(np.maximum(state[1], self._lower, out=boxed), self._upper, out=boxed)
         reflected = fitted + boxed
         reflected *= 2
         reflected -= state[0]
@@ -94,6 +88,22 @@ class _Splitting:
         consensus -= self._push
         return consensus - self.copies
 
+    def is_solved(self, state: Floats, tolerance: float) -> bool:
+        """Whether the fitted copy keeps its limits, and a duality gap vouches for its objective."""
+        fitted = self.copies[0]
+        excess = fitted - np.minimum(np.maximum(fitted, self._lower), self._upper)
+        if np.any(np.abs(excess) > 10 * tolerance * self._widest):
+            return False
+        coupled, penalty_slope = self._g @ fitted, state[0] - fitted
+        objective = np.vdot(fitted, coupled + 2 * self._h + penalty_slope)
+        slope = coupled + self._h + penalty_slope
+        best_corner = np.where(slope > 0, self._lower, self._upper)
+        above = 2 * np.vdot(slope, fitted - best_corner)
+        below = -2 * np.vdot(slope, excess)
+        # With nothing to gain the objective is zero, and no relative error could be small.
+        floor = 1e-7 * np.vdot(self._widest, self._widest) * fitted.shape[1]
+        return bool(max(above, below) <= tolerance * (abs(objective) + floor))
+
     def rule(self, state: Floats) -> tuple[Floats, Floats]:
         """The weights and means of the copy in the kernels' span."""
         unscaled = state[0] / self.scale
@@ -101,34 +111,47 @@ class _Splitting:
         return coordinates * self._gain, unscaled.mean(axis=1)
 
 
+def _balanced_steps(steps: Floats, moved: Floats, pushed: Floats, curvature: Floats) -> Floats:
+    """Steps under which outputs and multipliers would have moved equally far.
+
+    The best step varies a thousandfold with how hard the limits bind. The update follows the
+    primal weight of PDLP (Applegate et al., 2021), for each inverter.
+    """
+    primal = np.einsum("cnt,cnt->n", moved, moved) * steps
+    dual = np.einsum("cnt,cnt->n", pushed, pushed) / steps
+    # A share of the mean steadies the inverters that hardly moved.
+    ratio = (dual + 0.02 * dual.mean() + 1e-150) / (primal + 0.02 * primal.mean() + 1e-150)
+    change = np.clip((4 * ratio) ** 0.25, 0.2, 5.0)
+    return np.asarray(np.clip(steps * change, 1e-3 * curvature, 1e4 * curvature))
+
+
 def solve_admm(
     problem: KernelQP, tolerance: float = 1e-5, max_iterations: int = 20_000
 ) -> Solution:
-    """Solve until limits hold within 10 `tolerance` and the objective is within about it."""
-    splitting = _Splitting(problem)
-    state = np.zeros_like(splitting.copies)
+    """Solve to an objective within `tolerance` and limits within ten times that, both relative."""
+    inverters, scenarios = problem.h.shape
+    constant = np.full((inverters, 1, scenarios), scenarios**-0.5)
+    basis = np.concatenate([problem.spectrum.vectors, constant], axis=1)
+    curvature = curvatures(problem.g)
+    splitting = _Splitting(problem, basis, curvature)
+    state = outputs = multipliers = np.zeros((2, inverters, scenarios))
     anderson = _Anderson(state.size)
-    allowed_excess = 10 * tolerance * problem.output_scale[:, None] * splitting.scale
-    converged = False
+    rebalance_at = _FIRST_REBALANCE
     for iteration in range(1, max_iterations + 1):
         residual = splitting.residual(state)
-        if iteration % _CHECK_EVERY == 0:
-            fitted, boxed = splitting.copies
-            infeasibility = float(np.max(np.abs(fitted - boxed) / allowed_excess))
-            suboptimality = _objective_error(splitting, state, residual) / tolerance
-            converged = infeasibility <= 1 and suboptimality <= 1
-            if converged:
-                break
-        state = anderson.next(state.ravel(), residual.ravel()).reshape(state.shape)
-    return Solution(problem, *splitting.rule(state), converged, iteration)
-
-
-def _objective_error(splitting: _Splitting, state: Floats, residual: Floats) -> float:
-    """An estimate of the objective's relative error, from the multipliers and residuals."""
-    fitted, boxed = splitting.copies
-    benefit = abs(float(np.vdot(splitting.h, fitted)))
-    box_multipliers = splitting.step * (state[1] - boxed)
-    from_limits = 2 * abs(float(np.vdot(box_multipliers, fitted - boxed)))
-    from_stationarity = 100 * float(np.vdot(residual, residual))
-    floor = 1e-12 * float(np.vdot(splitting.h, splitting.h)) + 1e-300
-    return 2 * (from_limits + from_stationarity) / (benefit + floor)
+        if iteration % _CHECK_EVERY == 0 and splitting.is_solved(state, tolerance):
+            return Solution(problem, *splitting.rule(state), True, iteration)
+        if iteration < rebalance_at:
+            state = anderson.next(state.ravel(), residual.ravel()).reshape(state.shape)
+            continue
+        rebalance_at += _FIRST_REBALANCE + iteration // 7
+        before = outputs, multipliers
+        outputs = splitting.copies / splitting.scale
+        multipliers = (state - splitting.copies) * splitting.scale
+        steps = _balanced_steps(
+            splitting.steps, outputs - before[0], multipliers - before[1], curvature
+        )
+        splitting = _Splitting(problem, basis, steps)
+        state = outputs * splitting.scale + multipliers / splitting.scale
+        anderson.reset()
+    return Solution(problem, *splitting.rule(state), False, max_iterations)
