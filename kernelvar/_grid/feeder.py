@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from kernelvar._design_settings import DesignSettings
 from kernelvar._grid.network import Connection, Network, Source
@@ -13,6 +13,7 @@ from shared._inverter import InverterLimits
 __all__ = ["Feeder", "Inverter", "Line", "Objective", "Site", "Source"]
 
 FORMAT_VERSION = 1
+MIN_POWER_FACTOR = 0.01
 
 
 class InconsistentFeederError(ValueError):
@@ -46,7 +47,14 @@ class Site(Part):
     inverter: Inverter | None = None
     meter_ids: tuple[Name, ...] = ()
     nominal_load_kw: NonNegative | None = None
-    power_factor: float = Field(default=0.95, gt=0, le=1)
+    power_factor: float = Field(default=0.95, ge=-1, le=1)  # negative if leading
+
+    @field_validator("power_factor")
+    @classmethod
+    def _not_zero(cls, power_factor: float) -> float:
+        if abs(power_factor) < MIN_POWER_FACTOR:
+            raise ValueError(f"its size must be at least {MIN_POWER_FACTOR}")
+        return power_factor
 
 
 class Objective(Part):

@@ -16,7 +16,14 @@ from kernelvar._grid.documents import decode_document
 from kernelvar._grid.feeder import FORMAT_VERSION, Feeder, InconsistentFeederError
 from kernelvar._grid.limits import MAX_FILE_BYTES
 
-__all__ = ["MAX_FILE_BYTES", "decode_feeder", "dump_feeder", "parse_feeder", "read_feeder"]
+__all__ = [
+    "MAX_FILE_BYTES",
+    "amend_feeder",
+    "decode_feeder",
+    "dump_feeder",
+    "parse_feeder",
+    "read_feeder",
+]
 
 _PROBLEMS_KEPT = 1000
 _STAND_INS = {"name": "feeder", "base_kv": 1, "base_kva": 1, "r_ohm": 1, "x_ohm": 1, "kva": 1}
@@ -41,6 +48,11 @@ def parse_feeder(document: object, origin: str = "the feeder") -> Feeder:
     except ValidationError as error:
         problems = _problems(document, error.errors(include_url=False)[:_PROBLEMS_KEPT])
     raise FeederError(f"{origin} is not valid", problems[:_PROBLEMS_KEPT])
+
+
+def amend_feeder(feeder: Feeder, origin: str = "the feeder", /, **changes: object) -> Feeder:
+    """The feeder with some fields replaced. Raises `FeederError` with every problem found."""
+    return parse_feeder({**dict(feeder), **changes}, origin)
 
 
 def decode_feeder(data: bytes, origin: str = "the feeder") -> Feeder:

@@ -10,7 +10,7 @@ from kernelvar._grid.circuit import Circuit
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.jacobian import Jacobian, blocks, real_part
 from kernelvar._grid.radial import sites_beyond
-from kernelvar._grid.topology import Edge, edges, network_of, sources_of, walk
+from kernelvar._grid.topology import Edge, Tree, edges, network_of, sources_of, walk
 from kernelvar._grid.wording import some
 from shared._types import Floats
 
@@ -31,14 +31,10 @@ def flow_shares(feeder: Feeder, lines: Sequence[str]) -> Floats:
     shares = np.zeros((len(lines), len(feeder.sites)))
     if not len(lines):
         return shares
-    links = edges(feeder)
+    links, tree, order = _spanning_tree(feeder)
     by_id = {edge.id: edge for edge in reversed(links)}
     if unknown := [line for line in lines if line not in by_id]:
         raise FeederError(f"feeder {feeder.name!r} has no line {some(unknown)}")
-    root = feeder.source.bus
-    links += [Edge("", root, source.bus) for source in sources_of(feeder)[1:]]
-    tree = walk(root, links)
-    order = {bus: position for position, bus in enumerate(tree)}
     looped, beyond = _in_loops(links, tree, order), sites_beyond(feeder, tree)
     fed_buses: dict[str, list[str]] = {}
     for bus, step in tree.items():
@@ -55,9 +51,40 @@ def flow_shares(feeder: Feeder, lines: Sequence[str]) -> Floats:
     return shares
 
 
-def _in_loops(
-    links: list[Edge], tree: dict[str, tuple[str, Edge] | None], order: dict[str, int]
-) -> set[str]:
+def telling_lines(feeder: Feeder) -> tuple[str, ...]:
+    """Up to three lines whose flows say most: the head, and two that part the load evenly."""
+    links, tree, order = _spanning_tree(feeder)
+    looped, beyond = _in_loops(links, tree, order), sites_beyond(feeder, tree)
+    weights = np.array([site.nominal_load_kw or 0.0 for site in feeder.sites]) + 1e-6
+    candidates = {
+        step[1].id: beyond[bus]
+        for bus, step in tree.items()
+        if step and step[1].id and step[1].kind == "line" and step[1].id not in looped
+    }
+    if not candidates:
+        return ()
+    names, masks = list(candidates), np.array(list(candidates.values()))
+    chosen = [int((masks @ weights).argmax())]
+    for _ in range(2):
+        # Sites that every chosen meter counts alike cannot be told apart: split the largest lots.
+        lots = np.unique(masks[chosen].T, axis=0, return_inverse=True)[1].ravel()
+        lot_weights = weights[:, None] * (lots[:, None] == np.arange(lots.max() + 1))
+        inside = masks @ lot_weights
+        gain = (inside * (lot_weights.sum(axis=0) - inside)).sum(axis=1)
+        if gain.max() > 1e-9 * weights.sum() ** 2:
+            chosen.append(int(gain.argmax()))
+    return tuple(names[row] for row in chosen)
+
+
+def _spanning_tree(feeder: Feeder) -> tuple[list[Edge], Tree, dict[str, int]]:
+    """With every source tied to the first by an edge without a name."""
+    root = feeder.source.bus
+    links = edges(feeder) + [Edge("", root, source.bus) for source in sources_of(feeder)[1:]]
+    tree = walk(root, links)
+    return links, tree, {bus: position for position, bus in enumerate(tree)}
+
+
+def _in_loops(links: list[Edge], tree: Tree, order: dict[str, int]) -> set[str]:
     """The edges that have another path beside them."""
     in_tree = {step[1] for step in tree.values() if step}
     looped = set()

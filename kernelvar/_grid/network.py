@@ -49,6 +49,7 @@ class Bus(Part):
     kv: Positive  # nominal, phase to neutral
     phases: tuple[NodeNumber, ...] = Field(default=(1,), max_length=MAX_CONDUCTORS)
     neutral: NodeNumber = 0
+    between_phases: bool = False  # for a grounded delta, whose phases differ in voltage to ground
 
 
 class Branch(Part):
@@ -119,10 +120,10 @@ class Regulator(Part):
 
 
 class CapacitorControl(Part):
-    """Watches one end of a line or transformer."""
+    """Watches one end of a line or transformer, or with no `element` the capacitor itself."""
 
     kind: Literal["current", "voltage", "kvar", "pf"]
-    element: Name
+    element: Name | None = None
     terminal: int = Field(default=1, ge=1, le=8)
     on: Number
     off: Number

@@ -89,7 +89,7 @@ def _regulator_faults(regulator: Regulator, unit: Transformer | None) -> Iterato
 def _capacitor_faults(bank: Capacitor, terminals: dict[str, int]) -> Iterator[str]:
     if bank.steps_on > len(bank.steps_kvar):
         yield f"steps_on exceeds its {len(bank.steps_kvar)} steps"
-    if control := bank.control:
+    if (control := bank.control) and control.element is not None:
         if control.element not in terminals:
             yield f"its control watches an unknown line or transformer {control.element!r}"
         elif control.terminal > terminals[control.element]:
@@ -111,9 +111,9 @@ def _supply_problems(feeder: Feeder, network: Network) -> Iterator[str]:
     if cut_off := [
         bus.id
         for bus in network.buses
-        if any(node(bus.id, number) not in supplied for number in (*bus.phases, bus.neutral))
+        if any(node(bus.id, number) not in supplied for number in bus.phases)
     ]:
-        yield f"island: no source reaches every node of buses {some(cut_off)}"
+        yield f"island: no source reaches every phase of buses {some(cut_off)}"
     phases = {bus.id: set(bus.phases) for bus in network.buses}
     for source in sources:
         if source.bus in phases and not phases[source.bus].issuperset(source.phases):

@@ -5,11 +5,11 @@ from scipy import sparse
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear_form import LinearModel
-from kernelvar._grid.topology import Edge, edges, walk
+from kernelvar._grid.topology import Tree, edges, walk
 from shared._types import Flags
 
 
-def sites_beyond(feeder: Feeder, tree: dict[str, tuple[str, Edge] | None]) -> dict[str, Flags]:
+def sites_beyond(feeder: Feeder, tree: Tree) -> dict[str, Flags]:
     """For each bus of a `walk`, which sites are at it or farther out."""
     beyond = dict(zip(tree, np.zeros((len(tree), len(feeder.sites)), dtype=bool), strict=True))
     for column, site in enumerate(feeder.sites):

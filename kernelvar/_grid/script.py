@@ -183,12 +183,13 @@ class Script:
             f"numsteps={steps} kvar={_array(bank.steps_kvar)} states=[{states}]"
         )
         if control := bank.control:
+            watched = self.elements[control.element] if control.element else f"capacitor.{name}"
             override = ""
             if volts := control.override_volts:
                 override = f"voltoverride=yes vmin={volts[0]!r} vmax={volts[1]!r}"
             # Each solve is a settled state with no clock, in which a dead time would never end.
             yield (
-                f"new capcontrol.{name} capacitor={name} element={self.elements[control.element]} "
+                f"new capcontrol.{name} capacitor={name} element={watched} "
                 f"terminal={control.terminal} type={control.kind} ptratio={control.pt_ratio!r} "
                 f"ctratio={control.ct_ratio!r} ptphase={control.pt_phase} "
                 f"ctphase={control.ct_phase} onsetting={control.on!r} offsetting={control.off!r} "

@@ -41,6 +41,9 @@ class Edge(NamedTuple):
     kind: Literal["line", "transformer", "regulator"] = "line"
 
 
+Tree = dict[str, tuple[str, Edge] | None]
+
+
 @dataclass(frozen=True)
 class Probe:
     """A voltage that the objective and the band apply to: between two nodes of a bus."""
@@ -58,7 +61,10 @@ def node(bus: str, number: int) -> Node:
 def edges(feeder: Feeder) -> list[Edge]:
     if feeder.network is None:
         return [Edge(line.id, line.from_bus, line.to_bus) for line in feeder.lines]
-    network = feeder.network
+    return network_edges(feeder.network)
+
+
+def network_edges(network: Network) -> list[Edge]:
     found = [Edge(b.id, b.from_bus, b.to_bus) for b in network.lines if b.from_bus != b.to_bus]
     regulated = {regulator.transformer for regulator in network.regulators}
     for unit in network.transformers:
@@ -70,13 +76,13 @@ def edges(feeder: Feeder) -> list[Edge]:
     return found
 
 
-def walk(start: str, links: Iterable[Edge]) -> dict[str, tuple[str, Edge] | None]:
+def walk(start: str, links: Iterable[Edge]) -> Tree:
     """Every bus within reach, nearest first, with the bus and the edge that lead to it."""
     neighbours: dict[str, list[tuple[str, Edge]]] = {}
     for edge in links:
         neighbours.setdefault(edge.from_bus, []).append((edge.to_bus, edge))
         neighbours.setdefault(edge.to_bus, []).append((edge.from_bus, edge))
-    reached: dict[str, tuple[str, Edge] | None] = {start: None}
+    reached: Tree = {start: None}
     queue = [start]
     for bus in queue:
         for other, edge in neighbours.get(bus, ()):
@@ -166,7 +172,7 @@ def voltage_probes(network: Network, sources: Iterable[Source]) -> list[Probe]:
     probes = []
     for bus in network.buses:
         floats = all(groups.find((bus.id, phase)) != ground for phase in bus.phases)
-        if floats and not bus.neutral and len(bus.phases) > 1:
+        if (bus.between_phases or (floats and not bus.neutral)) and len(bus.phases) > 1:
             ring = list(zip(bus.phases, bus.phases[1:] + bus.phases[:1], strict=True))
             probes += [
                 Probe(f"{bus.id}.{a}-{b}", bus.id, (a, b), bus.kv * sqrt(3))

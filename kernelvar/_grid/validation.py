@@ -110,7 +110,8 @@ def _bus_problems(feeder: Feeder) -> Iterator[str]:
     buses = dict.fromkeys(bus for edge in links for bus in (edge.from_bus, edge.to_bus))
     if feeder.network is not None:
         buses = dict.fromkeys(bus.id for bus in feeder.network.buses)
-    elif feeder.source.bus in buses:
+        links += [Edge("", feeder.source.bus, other.bus) for other in feeder.network.other_sources]
+    if feeder.source.bus in buses:
         yield from _islands(feeder.source.bus, links, buses)
     if buses and feeder.source.bus not in buses:
         yield f"source: unknown bus {feeder.source.bus!r}, which no line touches"

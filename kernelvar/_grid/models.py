@@ -1,0 +1,57 @@
+"""A feeder from any supported file. For local commands only: an OpenDSS model is a script."""
+
+import re
+from os import PathLike
+from pathlib import Path
+
+from kernelvar._errors import FeederError
+from kernelvar._grid.documents import decode_document, decode_text
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.feeder_file import parse_feeder, read_bytes
+from kernelvar._grid.importers.draft import Imported
+from kernelvar._grid.importers.dss import import_dss
+from kernelvar._grid.importers.matpower import import_matpower
+from kernelvar._grid.importers.pandapower_json import import_pandapower
+from kernelvar._grid.importers.pandapower_tables import is_pandapower
+
+_DSS_COMMAND = re.compile(
+    r"^[ \t]*(new|redirect|compile)[ \t]+[^\s:]", re.IGNORECASE | re.MULTILINE
+)
+_OTHER_FORMATS = {
+    ".mat": "write it as a .m file with MATPOWER's savecase",
+    ".p": "a pickle can run code; save the network with pandapower.to_json",
+    ".pkl": "a pickle can run code; save the network with pandapower.to_json",
+    ".xlsx": "if it is a pandapower network, save it with pandapower.to_json",
+    ".zip": "unpack it and give the master file",
+    ".glm": "convert it to OpenDSS",
+}
+
+
+def load_model(path: str | PathLike[str]) -> Feeder:
+    """Read a feeder file, an OpenDSS model, pandapower JSON or a MATPOWER case."""
+    return import_model(path).feeder
+
+
+def import_model(path: str | PathLike[str], *, frequency_hz: float | None = None) -> Imported:
+    """As `load_model`, with notes on what was assumed or left out.
+
+    `frequency_hz` is the default for an OpenDSS model that sets none.
+    """
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        raise FeederError(f"{path} is a folder; give the feeder file or the model's master file")
+    if suffix in _OTHER_FORMATS:
+        raise FeederError(f"{path} is not a supported model: {_OTHER_FORMATS[suffix]}")
+    if suffix == ".m":
+        return import_matpower(path)
+    data = read_bytes(path)
+    if suffix == ".dss" or (
+        suffix not in (".json", ".yaml", ".yml")
+        and _DSS_COMMAND.search(decode_text(data, str(path), fallback="cp1252"))
+    ):
+        return import_dss(path, frequency_hz)
+    document = decode_document(data, str(path))
+    if is_pandapower(document):
+        return import_pandapower(document, path)
+    return Imported(parse_feeder(document, str(path)))
