@@ -1,34 +1,118 @@
 """From readings to snapshots."""
 
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import UTC, datetime
 
 import numpy as np
-import pandas as pd
 
 from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.linear import flow_shares
+from kernelvar._readings import estimates
+from kernelvar._readings.findings import Finding, Findings
+from kernelvar._readings.flows import line_flows_kw
+from kernelvar._readings.problems import ReadingsTooLargeError
+from kernelvar._readings.screening import screen_sites, vars_are_flipped
+from kernelvar._readings.site_series import SiteSeries
 from kernelvar._readings.snapshots import Coverage, Snapshots
-from kernelvar._readings.table import Readings
+from kernelvar._readings.table import Readings, Rows
+from kernelvar._readings.timeline import Timeline
+from kernelvar._readings.tracks import Tracks, behind_meter, reactive_behind_meter, split_tracks
+from shared._types import Flags
+
+MAX_SITE_SNAPSHOTS = 120_000_000
+_LASTING_FAULT = 0.1  # the share of snapshots from which a site's fault is mended, not avoided
+_MEASURED_TO_TRAIN = 0.5  # of as many sites as a snapshot usually has measured
 
 
 def align(
     feeder: Feeder, readings: Readings, start: datetime | None = None, end: datetime | None = None
 ) -> Snapshots:
-    """Snapshots from `start` up to `end`. No reading outside that span has any effect."""
-    table = readings.sites
-    first = 0 if start is None else int(table["time"].searchsorted(start))
-    last = len(table) if end is None else int(table["time"].searchsorted(end))
-    table = table.iloc[first:last]
-    rows, times = pd.factorize(table["time"].to_numpy("datetime64[s]"))
-    columns = pd.Categorical(table["site"]).set_categories([s.id for s in feeder.sites]).codes
-    values = np.full((3, len(times), len(feeder.sites)), np.nan)
-    values[:, rows, columns] = table[["load_kw", "load_kvar", "pv_kw"]].to_numpy().T
-    measured = np.asarray(np.isfinite(values).all(axis=0))
-    load_kw, load_kvar, pv_kw = np.nan_to_num(values)
+    """Snapshots from `start` up to `end`. Only readings wholly within that span have any effect."""
+    readings = readings.between(start, end)
+    ids = [site.id for site in feeder.sites]
+    findings = Findings()
+    tracks = _site_tracks(readings, ids)
+    screen_sites(feeder.sites, tracks, findings)
+    _recover_load(feeder, tracks, findings)
+
+    every = [t for own in tracks for field in own if field != "q_kvar" for t in own[field]]
+    timeline = Timeline.covering(every, end)
+    if not len(timeline):
+        return Snapshots.empty(ids, len(feeder.flow_meters))
+    if len(timeline) * len(ids) > MAX_SITE_SNAPSHOTS:
+        raise ReadingsTooLargeError(
+            f"{len(timeline):,} snapshots of {len(ids):,} sites are past the limit of "
+            f"{MAX_SITE_SNAPSHOTS:,} values: choose a shorter span"
+        )
+
+    series = SiteSeries(feeder, timeline, tracks, findings)
+    flow_kw = line_flows_kw(feeder, readings, timeline, series, findings)
+    suspect = np.zeros_like(series.measured)
+    for own, name in zip(suspect, ids, strict=True):
+        for track in findings.suspect.get(name, ()):
+            own[timeline.spread(track)[0]] = True
+    measured = series.measured & ~suspect
+    trainable = _trainable(series.measured, suspect)
+    newest_s = max(int(track.time[-1]) + track.interval_s for track in every)
     coverage = Coverage(
-        measured_share=float(measured.mean()) if len(times) else 0.0,
-        newest_reading=table["time"].iloc[-1].to_pydatetime() if len(times) else None,
+        measured_share=float(measured.mean()),
+        newest_reading=datetime.fromtimestamp(newest_s, UTC),
+        sites_without_load=findings.names(Finding.NO_LOAD),
+        notes=findings.notes(),
+        time_share=len(timeline) / float(timeline.steps[-1] - timeline.steps[0] + 1),
+        snapshots=len(timeline),
+        snapshots_kept_out=int((~trainable).sum()),
+        step_s=timeline.step_s,
+        sites_without_pv=findings.names(
+            Finding.PV_FROM_OTHERS, Finding.PV_FROM_EXPORT, Finding.NO_PV
+        ),
+        sites_on_power_factor=findings.names(Finding.POWER_FACTOR),
+        flagged_sites=findings.flagged_sites(),
     )
-    flow_kw = (load_kw - pv_kw) @ flow_shares(feeder, feeder.flow_meters).T
-    trainable = np.asarray(measured.all(axis=1))
-    return Snapshots(times, 60, load_kw, load_kvar, pv_kw, flow_kw, measured, trainable, coverage)
+    return Snapshots(
+        timeline.seconds.view("datetime64[s]"),
+        timeline.step_s,
+        np.ascontiguousarray(series.load_kw.T),
+        np.ascontiguousarray(series.load_kvar.T),
+        np.ascontiguousarray(series.pv_kw.T),
+        np.ascontiguousarray(flow_kw.T),
+        np.ascontiguousarray(measured.T),
+        trainable,
+        coverage,
+    )
+
+
+def _site_tracks(readings: Readings, ids: Sequence[str]) -> list[Tracks]:
+    """Each site's tracks. Where two are equally fine, a meter's goes before an agent's."""
+    tracks = split_tracks(Rows.from_table(readings.sites, "site"), ids)
+    reported = split_tracks(Rows.from_table(readings.telemetry, "site"), ids)
+    for own, agent in zip(tracks, reported, strict=True):
+        for field, more in agent.items():
+            own[field] = sorted([*own.get(field, ()), *more], key=lambda track: track.interval_s)
+    return tracks
+
+
+def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) -> None:
+    """Add the load behind each net meter, wherever the inverter's own output is known."""
+    for site, own, ratio in zip(feeder.sites, tracks, estimates.kvar_per_kw(feeder), strict=True):
+        for net in own.get("net_kw", ()):
+            load = behind_meter(net, own.get("pv_kw", ()))
+            if len(load.time):
+                own.setdefault("load_kw", []).append(load)
+        for net in own.pop("net_kvar", ()):
+            if vars_are_flipped(net, own, ratio):
+                findings.add(Finding.VARS_FLIPPED, site.id)
+                continue
+            if site.inverter and "q_kvar" not in own and "load_kvar" not in own:
+                findings.add(Finding.NO_VAR_REPORT, site.id)
+            load = reactive_behind_meter(net, own.get("q_kvar", ()))
+            if len(load.time):
+                own.setdefault("load_kvar", []).append(load)
+
+
+def _trainable(measured: Flags, suspect: Flags) -> Flags:
+    """(T,): not mostly estimated, and free of passing faults unless that would leave too little."""
+    count = measured.sum(axis=0)
+    solid = count >= _MEASURED_TO_TRAIN * np.median(count)
+    faulty = suspect[suspect.any(axis=1)]
+    sound = solid & ~faulty[faulty.mean(axis=1) < _LASTING_FAULT].any(axis=0)
+    return np.asarray(sound if sound.mean() >= 0.5 else solid)

@@ -1,8 +1,10 @@
 """Readings aligned on one time grid, with every value filled in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict
+import numpy as np
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from shared._types import Flags, Floats, Indices, Times
 
@@ -12,9 +14,18 @@ class Coverage(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    measured_share: float
+    measured_share: float = Field(description="Of all sites in all snapshots.")
     newest_reading: AwareDatetime | None
+    time_share: float = Field(
+        default=1.0, description="Of the time from the first snapshot to the last that has one."
+    )
+    snapshots: int = 0
+    snapshots_kept_out: int = Field(default=0, description="Too suspect to train on.")
+    step_s: int = 60
     sites_without_load: tuple[str, ...] = ()
+    sites_without_pv: tuple[str, ...] = ()
+    sites_on_power_factor: tuple[str, ...] = ()
+    flagged_sites: tuple[str, ...] = Field(default=(), description="Spikes or a flipped sign.")
     notes: tuple[str, ...] = ()
 
 
@@ -31,6 +42,15 @@ class Snapshots:
     measured: Flags  # (T, S) False where a site's values are estimates
     trainable: Flags  # (T,) False where a snapshot is too suspect to train on
     coverage: Coverage
+
+    @classmethod
+    def empty(cls, site_ids: Sequence[str], flow_meters: int) -> "Snapshots":
+        none = np.zeros((0, len(site_ids)))
+        times, flows = np.zeros(0, dtype="datetime64[s]"), np.zeros((0, flow_meters))
+        coverage = Coverage(
+            measured_share=0, newest_reading=None, time_share=0, sites_without_load=tuple(site_ids)
+        )
+        return cls(times, 60, none, none, none, flows, none > 0, np.zeros(0, dtype=bool), coverage)
 
     def __len__(self) -> int:
         return len(self.times)

@@ -1,0 +1,70 @@
+"""What aligning found in the readings, in words for the design's record."""
+
+from datetime import UTC, datetime
+from enum import Enum
+
+from kernelvar._readings.problems import listed
+from kernelvar._readings.tracks import Track
+
+
+class Finding(Enum):
+    SPIKE = "Spikes were replaced by estimates and kept out of training at {}."
+    PV_FLIPPED = "The sign of PV looks flipped, and was turned back, at {}: check the meter."
+    LOAD_FLIPPED = "The sign of load looks flipped, and was turned back, at {}: check the meter."
+    NET_FLIPPED = (
+        "The sign of net power looks flipped (import is positive), and was turned back, at {}: "
+        "check the meter."
+    )
+    VARS_FLIPPED = (
+        "The sign of the inverter's vars or of net_kvar looks flipped at {}, so neither was used."
+    )
+    FLOW_FLIPPED = (
+        "The sign of the flow looks flipped on {}, so the sum of the sites downstream was used."
+    )
+    FLOW_SPIKE = "Spikes in the flow were replaced by estimates on {}."
+    LOAD_NEGATIVE = (
+        "Load is negative at {}: a flipped sign, or generation. Send a net meter's power as net_kw."
+    )
+    POWER_FACTOR = "No reactive readings at {}: each site's power factor was used."
+    NO_VAR_REPORT = "The inverter's vars are not reported at {}: net_kvar was taken as load."
+    NO_LOAD = "No load readings at {}: load was estimated from the nominal load."
+    PV_FROM_OTHERS = "No PV readings at {}: PV was estimated from the other roofs."
+    PV_FROM_EXPORT = "No PV readings at {}: export was taken as PV, and import as load."
+    NO_PV = "No PV readings at {}, nor at any other roof: PV was taken as zero."
+
+
+_SUSPECT = {Finding.SPIKE, Finding.LOAD_NEGATIVE, Finding.VARS_FLIPPED}
+_FLIPPED = {Finding.PV_FLIPPED, Finding.LOAD_FLIPPED, Finding.NET_FLIPPED}
+
+
+class Findings:
+    """The sites and lines that each finding holds for, and the readings that are suspect."""
+
+    def __init__(self) -> None:
+        self._names: dict[Finding, dict[str, int | None]] = {}
+        self.suspect: dict[str, list[Track]] = {}
+
+    def add(self, finding: Finding, name: str, readings: Track | None = None) -> None:
+        first = None if readings is None else int(readings.time[0])
+        self._names.setdefault(finding, {}).setdefault(name, first)
+        if readings is not None and finding in _SUSPECT | _FLIPPED:
+            self.suspect.setdefault(name, []).append(readings)
+
+    def names(self, *findings: Finding) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for each in findings for n in self._names.get(each, ())))
+
+    def flagged_sites(self) -> tuple[str, ...]:
+        return self.names(*(each for each in Finding if each in _SUSPECT | _FLIPPED))
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(
+            finding.value.format(listed(map(_place, names, names.values())))
+            for finding in Finding
+            if (names := self._names.get(finding))
+        )
+
+
+def _place(name: str, first_s: int | None) -> str:
+    if first_s is None:
+        return name
+    return f"{name} (first at {datetime.fromtimestamp(first_s, UTC):%Y-%m-%dT%H:%MZ})"

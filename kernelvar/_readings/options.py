@@ -1,0 +1,53 @@
+"""How to read a file, where the file itself does not say."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Format = Literal[
+    "table", "json", "nem12", "green-button", "pecan-street", "shelly", "sma", "egauge"
+]
+
+
+class ReadOptions(BaseModel):
+    """None is needed for a clean file. A refusal names the option that settles it."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    format: Format | None = Field(None, description="The kind of file, if it is not recognised.")
+    encoding: str | None = Field(None, description="A code page, such as cp1252 or shift_jis.")
+    delimiter: str | None = Field(None, description="What parts the columns: a character, or tab.")
+    decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
+    missing: list[str] = Field(
+        [], description="Text that means no value, such as NaN or -9999. May be repeated."
+    )
+    sheet: str | None = Field(None, description="The sheet of a workbook, by name.")
+    timezone: str | None = Field(
+        None, description="The zone of times without an offset. Default: the feeder's."
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        None, description="The order of day, month and year in dates such as 01/02/2026."
+    )
+    repeated_hour: Literal["in-order", "first", "second", "skip"] | None = Field(
+        None, description="How to take the local hour that occurs twice when clocks go back."
+    )
+    site: str | None = Field(None, description="The site or meter of a file that holds just one.")
+    column: list[str] = Field(
+        [],
+        description=(
+            "HEADER=QUANTITY:UNIT, such as Usage=load:Wh or Total=pv:kWh:counter; "
+            "or HEADER=time, date, site, line or ignore. May be repeated."
+        ),
+    )
+    values: str | None = Field(
+        None, description="QUANTITY:UNIT of a table with one column for each site, such as load:kW."
+    )
+    interval: str | None = Field(
+        None, description="How long each value is the mean or the energy of, such as 15min."
+    )
+    stamp: Literal["start", "end"] | None = Field(
+        None, description="Whether a time marks the start (the default) or the end of its interval."
+    )
+    unknown_sites: Literal["refuse", "skip"] | None = Field(
+        None, description="What to do with meters that the feeder lacks. Default: refuse."
+    )

@@ -1,0 +1,259 @@
+"""Readings from decoded JSON and from pandas frames."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import datetime
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.checks import (
+    LARGEST_KW,
+    UNREAD_TIME,
+    Directory,
+    Sent,
+    check_values,
+    gather,
+)
+from kernelvar._readings.problems import Limits, Problem, ProblemLog, listed, quoted
+from kernelvar._readings.table import (
+    FLOW_VALUES,
+    SITE_VALUES,
+    Readings,
+    Rows,
+    Seconds,
+    epoch_seconds,
+)
+from shared._types import Floats
+
+_FIELDS = {"site": SITE_VALUES, "line": FLOW_VALUES}
+_SHAPE = 'send {"readings": [{"time": ..., "site": ..., "load_kw": ...}], "flows": [...]}'
+_HUGE_S = 1e15
+
+_Describe = Callable[[int, str, str], Problem]
+
+
+def readings_from_json(document: object, feeder: Feeder | None) -> Readings:
+    """Check a decoded `{"readings": [...], "flows": [...]}`. The error lists every problem."""
+    log = ProblemLog("the batch")
+    return assemble(json_rows(document, log, Limits()), feeder, log)
+
+
+def readings_from_frame(
+    sites: pd.DataFrame | None,
+    feeder: Feeder | None,
+    *,
+    flows: pd.DataFrame | None = None,
+    telemetry: pd.DataFrame | None = None,
+    skip_unknown: bool = False,
+) -> Readings:
+    """Check frames with the columns of a readings file. A later row corrects an earlier one.
+
+    `time` holds times with a zone, ISO 8601 text with an offset, or seconds since the epoch.
+    NaN means not measured. `skip_unknown` leaves out sites and lines that the feeder lacks.
+    """
+    log = ProblemLog("the frame")
+    sents = [
+        _frame_rows(frame, key, part, log)
+        for frame, key, part in ((sites, "site", "sites"), (flows, "line", "flows"))
+        if frame is not None and len(frame)
+    ]
+    reported = Rows.empty()
+    if telemetry is not None and len(telemetry):
+        # What a device reports is not the sender's mistake, so it must not stop a design.
+        sent = _frame_rows(telemetry, "site", "telemetry", log)
+        values = {
+            field: np.where(np.abs(column) <= LARGEST_KW, column, np.nan)
+            for field, column in sent.rows.values.items()
+        }
+        sent = replace(sent, rows=replace(sent.rows, values=values))
+        reported = gather([sent], Directory(feeder, "site"), [])
+    readings = assemble(sents, feeder, log, skip_unknown=skip_unknown)
+    return replace(readings, telemetry=reported.to_table("site"))
+
+
+def assemble(
+    sents: Sequence[Sent], feeder: Feeder | None, log: ProblemLog, *, skip_unknown: bool = False
+) -> Readings:
+    """Check rows, raise whatever `log` then holds, and merge them."""
+    directories = {key: Directory(feeder, key) for key in {sent.key for sent in sents}}
+    for sent in sents:
+        check_values(sent, log)
+        if not skip_unknown:
+            directories[sent.key].unknown(sent, log)
+    log.raise_if_any()
+    return merge(sents, directories, [])
+
+
+def merge(sents: Sequence[Sent], directories: dict[str, Directory], notes: list[str]) -> Readings:
+    """Checked rows as `Readings`."""
+    tables = {}
+    for key, table in (("site", "sites"), ("line", "flows")):
+        if chosen := [sent for sent in sents if sent.key == key]:
+            tables[table] = gather(chosen, directories[key], notes).to_table(key)
+    return Readings(**tables, notes=tuple(dict.fromkeys(notes)))
+
+
+def json_rows(document: object, log: ProblemLog, limits: Limits) -> list[Sent]:
+    if not isinstance(document, dict) or not document.keys() & {"readings", "flows"}:
+        raise log.refusal(f"there is no list of readings: {_SHAPE}", field="readings")
+    # A page of the API's own answer may be sent back, so `next` is no stranger.
+    for stranger in sorted(document.keys() - {"readings", "flows", "next"}, key=str)[:10]:
+        log.add(Problem(f"is not a part of a batch: {_SHAPE}", field=str(stranger)))
+    sents = []
+    for part, key in (("readings", "site"), ("flows", "line")):
+        records = document.get(part, [])
+        if not isinstance(records, list):
+            raise log.refusal(f"is not a list: {_SHAPE}", field=part)
+        limits.check_rows(len(records), log.origin)
+        if records:
+            sents.append(_record_rows(records, key, part, log))
+    return sents
+
+
+def _record_rows(records: list[Any], key: str, part: str, log: ProblemLog) -> Sent:
+    strays = np.array([not isinstance(record, dict) for record in records])
+    log.add_each(strays, lambda i: Problem(f"is not an object: {_SHAPE}", i, part=part))
+    numbers = np.flatnonzero(~strays).astype(np.int64)
+    records = [record for record in records if isinstance(record, dict)]
+
+    position: dict[str, int] = {}
+    names = [_name(record.get(key)) for record in records]
+    code = np.array([position.setdefault(name, len(position)) for name in names], dtype=np.int32)
+
+    def describe(index: int, field: str, message: str) -> Problem:
+        site = names[index] or None if key == "site" else None
+        return Problem(message, int(numbers[index]), field, site, part)
+
+    used: set[str] = set().union(*records)
+    known = ("time", key, "interval_s", *_FIELDS[key])
+    for stranger in sorted(used.difference(known), key=str)[:20]:
+        first = next(i for i, record in enumerate(records) if stranger in record)
+        close = get_close_matches(str(stranger)[:50].lower(), known, n=1)
+        remedy = f"did you mean {close[0]}?" if close else f"the fields are {listed(known, 9)}"
+        log.add(describe(first, str(stranger), f"is not a field: {remedy}"))
+
+    given = np.zeros(len(records), dtype=bool)
+    values = {}
+    for field in (*_FIELDS[key], "interval_s"):
+        if field in used:
+            cells = [record.get(field) for record in records]
+            values[field] = _json_numbers(cells, field, describe, log)
+            if field != "interval_s":
+                given |= np.array([cell is not None for cell in cells])
+    wanted = f"has no value: give {' or '.join(_FIELDS[key][:4])}, or leave the reading out"
+    log.add_each(~given, lambda i: describe(i, _FIELDS[key][0], wanted))
+    interval = _intervals(values.pop("interval_s", np.zeros(len(records))), describe, log)
+    time = _text_times([record.get("time") for record in records], describe, log)
+    return Sent(key, Rows(time, interval, tuple(position), code, values), numbers, part)
+
+
+def _name(cell: object) -> str:
+    """Ids are text, but a meter's number is often sent as one."""
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell) if isinstance(cell, int | np.integer) and not isinstance(cell, bool) else ""
+
+
+def _json_numbers(cells: list[Any], field: str, describe: _Describe, log: ProblemLog) -> Floats:
+    def number(cell: Any) -> float:
+        if type(cell) is int:
+            return float(cell) if abs(cell) < 1e300 else math.inf
+        return cell if isinstance(cell, float) else math.nan
+
+    values = np.array([cell if type(cell) is float else number(cell) for cell in cells])
+    bad = ~np.isfinite(values)
+    if bad.any():
+        values[bad] = np.nan
+        remedy = "is not a finite number: send one, or null if it was not measured"
+        log.add_each(
+            bad & np.array([cell is not None for cell in cells]),
+            lambda i: describe(i, field, f"{quoted(cells[i])} {remedy}"),
+        )
+    return values
+
+
+def _intervals(seconds: Floats, describe: _Describe, log: ProblemLog) -> Seconds:
+    seconds = np.clip(np.nan_to_num(seconds), -_HUGE_S, _HUGE_S)
+    log.add_each(
+        seconds != np.round(seconds),
+        lambda i: describe(i, "interval_s", f"{seconds[i]:g} is not a whole number of seconds"),
+    )
+    return seconds.astype(np.int64)
+
+
+def _moment(cell: object) -> int | str:
+    """Seconds since the epoch, or what is wrong."""
+    example = "write it as 2026-06-21T12:00:00-07:00"
+    if cell is None or cell is pd.NaT or cell is pd.NA:
+        return f"is missing: {example}"
+    try:
+        moment = datetime.fromisoformat(cell.upper()) if isinstance(cell, str) else cell
+    except ValueError:
+        moment = None
+    if not isinstance(moment, datetime):
+        return f"{quoted(cell)} is not an ISO 8601 time: {example}"
+    if moment.utcoffset() is None:
+        return f"{quoted(str(cell))} has no UTC offset: add one, as in -07:00, or Z for UTC"
+    return math.floor(moment.timestamp())
+
+
+def _text_times(cells: list[Any], describe: _Describe, log: ProblemLog) -> Seconds:
+    seen = {text: _moment(text) for text in {cell for cell in cells if type(cell) is str}}
+    moments = [seen[cell] if type(cell) is str else _moment(cell) for cell in cells]
+    time = np.array([UNREAD_TIME if isinstance(m, str) else m for m in moments], dtype=np.int64)
+    log.add_each(time == UNREAD_TIME, lambda i: describe(i, "time", str(moments[i])))
+    return time
+
+
+def _frame_rows(frame: pd.DataFrame, key: str, part: str, log: ProblemLog) -> Sent:
+    if "time" not in frame and ("time" in frame.index.names):
+        frame = frame.reset_index()
+    for column in ("time", key):
+        if column not in frame:
+            raise log.refusal(f"{part} has no such column: add it", field=column)
+    fields = [field for field in _FIELDS[key] if field in frame]
+    if not fields:
+        raise log.refusal(f"{part} has none of the columns {listed(_FIELDS[key])}")
+    if frame.columns.has_duplicates:
+        raise log.refusal(f"{part} has two columns of one name: drop one")
+    code, uniques = pd.factorize(frame[key], use_na_sentinel=False)
+    names = tuple(_name(name) for name in uniques)
+
+    def describe(index: int, field: str, message: str) -> Problem:
+        site = names[code[index]] or None if key == "site" else None
+        return Problem(message, index, field, site, part)
+
+    def numbers(field: str) -> Floats:
+        cells = frame[field]
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        if not pd.api.types.is_numeric_dtype(cells):
+            log.add_each(
+                np.isnan(values) & cells.notna().to_numpy(),
+                lambda i: describe(i, field, f"{quoted(cells.iloc[i])} is not a number"),
+            )
+        return values.copy()
+
+    cells = frame["time"]
+    if isinstance(cells.dtype, pd.DatetimeTZDtype) or pd.api.types.is_numeric_dtype(cells):
+        if isinstance(cells.dtype, pd.DatetimeTZDtype):
+            time = epoch_seconds(cells).copy()
+        else:
+            time = np.clip(np.nan_to_num(numbers("time")), -_HUGE_S, _HUGE_S).astype(np.int64)
+        absent = cells.isna().to_numpy()
+        time[absent] = UNREAD_TIME
+        log.add_each(absent, lambda i: describe(i, "time", "is missing"))
+    elif pd.api.types.is_datetime64_dtype(cells):
+        raise log.refusal("has no time zone: set one with Series.dt.tz_localize", field="time")
+    else:
+        time = _text_times(cells.tolist(), describe, log)
+    seconds = numbers("interval_s") if "interval_s" in frame else np.zeros(len(frame))
+    values = {field: numbers(field) for field in fields}
+    rows = Rows(time, _intervals(seconds, describe, log), names, code, values)
+    return Sent(key, rows, np.arange(len(frame), dtype=np.int64), part)

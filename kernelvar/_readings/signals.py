@@ -1,0 +1,170 @@
+"""Rules' remote inputs at one moment, from the latest readings."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.linear import flow_shares
+from kernelvar._readings import estimates
+from kernelvar._readings.table import Readings, Rows
+from kernelvar._readings.tracks import MINUTE_S, reactive_behind_meter, split_tracks, value_during
+from shared._rule import SITE_FIELDS, flow_input, site_input
+from shared._types import Floats
+from shared._wire import Signal
+
+_STALE_SHARE = 0.05  # of a summed flow, by size, may be older than the time that it carries
+_ESTIMATED_SHARE = 0.75  # of a summed flow may come from sites that have no reading
+_NEGATIVE_LOAD_KW = -0.1
+_LINE_METER_LAG_S = 2 * MINUTE_S
+
+
+class _Latest:
+    """One quantity's newest value for each site or line, and its time (-inf: none)."""
+
+    def __init__(self, count: int) -> None:
+        self.value = np.full(count, np.nan)
+        self.time = np.full(count, -np.inf)
+
+    def offer(self, rows: Rows, field: str, position: dict[str, int], now_s: float) -> None:
+        """Take the values from a later minute than those held, so that the first offer wins."""
+        if field not in rows.values:
+            return
+        column = rows.positions(position)
+        held = np.flatnonzero(~np.isnan(rows.values[field]) & (column >= 0))
+        # A minute's mean stands for the minute that it starts, as it does in a snapshot.
+        longer = np.where(rows.interval[held] > MINUTE_S, rows.interval[held], 0)
+        time = np.minimum(rows.time[held] + longer, now_s)
+        order = np.lexsort((-longer, time, column[held]))
+        newest = order[np.diff(column[held][order], append=-1) != 0]
+        for_whom = column[held[newest]]
+        newer = time[newest] - time[newest] % MINUTE_S > self.time[for_whom]
+        self.value[for_whom[newer]] = rows.values[field][held[newest[newer]]]
+        self.time[for_whom[newer]] = time[newest[newer]]
+
+    def signal(self, index: int) -> Signal:
+        moment = datetime.fromtimestamp(self.time[index], UTC)
+        return Signal(value=float(self.value[index]), time=moment)
+
+
+def latest_signals(feeder: Feeder, readings: Readings, now: datetime) -> dict[str, Signal]:
+    """Every metered flow and site value that is known at `now`, by its input name."""
+    now_s = now.timestamp()
+    meters, agents, lines = (
+        rows.take(rows.time <= now_s)
+        for rows in (
+            Rows.from_table(readings.sites, "site"),
+            Rows.from_table(readings.telemetry, "site"),
+            Rows.from_table(readings.flows, "line"),
+        )
+    )
+    sites, net = _site_values(feeder, meters, agents, now_s)
+    flows = _flows(feeder, lines, net, sites["load_kw"], now_s)
+    signals = {
+        flow_input(line): flows.signal(index)
+        for index, line in enumerate(feeder.flow_meters)
+        if np.isfinite(flows.time[index])
+    }
+    for field, latest in sites.items():
+        for index in np.flatnonzero(np.isfinite(latest.time)).tolist():
+            signals[site_input(feeder.sites[index].id, field)] = latest.signal(index)
+    return signals
+
+
+def _site_values(
+    feeder: Feeder, meters: Rows, agents: Rows, now_s: float
+) -> tuple[dict[str, _Latest], _Latest]:
+    """Load and PV, and net import. A value without a time is an estimate."""
+    position = {site.id: index for index, site in enumerate(feeder.sites)}
+    latest = {field: _Latest(len(position)) for field in (*SITE_FIELDS, "net_kw")}
+    for rows in (meters, _recovered(feeder, meters, agents), agents):
+        for field, each in latest.items():
+            each.offer(rows, field, position, now_s)
+    load, kvar, pv, metered_net = (latest[f] for f in ("load_kw", "load_kvar", "pv_kw", "net_kw"))
+
+    kva = estimates.ratings_kva(feeder)
+    flipped = (kva > 0) & (pv.value < -estimates.PV_STANDBY * kva)
+    pv.value[flipped] *= -1
+    pv.value[(kva > 0) & (pv.value > estimates.PV_OVER_RATING * kva)] = np.nan
+    unknown = np.isnan(pv.value)
+    sun = estimates.share_of_size(pv.value[:, None], ~unknown[:, None], kva)[0]
+    pv.value[unknown] = np.where(kva > 0, sun * kva, 0.0)[unknown]
+    roofs_time = pv.time[~unknown & (kva > 0)].max(initial=-np.inf)
+    pv.time[unknown] = np.where(kva > 0, -np.inf, load.time)[unknown]
+
+    nominal = estimates.nominal_loads_kw(feeder)
+    # One moment cannot tell a flipped meter from unmetered generation: trust neither.
+    doubtful = load.value < np.fmin(_NEGATIVE_LOAD_KW, -0.05 * np.fmax(nominal, kva))
+    load.time[doubtful] = kvar.time[doubtful] = -np.inf
+    absent = np.isnan(load.value)
+    level = estimates.load_level(load.value[:, None], ~(absent | doubtful)[:, None], nominal)[0]
+    load.value[absent] = (level * nominal)[absent]
+    assumed = np.isnan(kvar.value)
+    kvar.value[assumed] = (load.value * estimates.kvar_per_kw(feeder))[assumed]
+    kvar.time[assumed] = load.time[assumed]
+
+    net = _Latest(len(position))
+    net.value = load.value - pv.value
+    pv_time = np.where(unknown, np.where(kva > 0, roofs_time, np.inf), pv.time)
+    net.time = np.minimum(np.where(absent & ~np.isnan(nominal), np.inf, load.time), pv_time)
+    direct = (metered_net.time > net.time) | (absent & np.isfinite(metered_net.time))
+    direct &= ~doubtful
+    net.value[direct], net.time[direct] = metered_net.value[direct], metered_net.time[direct]
+    return {field: latest[field] for field in SITE_FIELDS}, net
+
+
+def _recovered(feeder: Feeder, meters: Rows, agents: Rows) -> Rows:
+    """The load behind each net meter, at its newest reading that allows it."""
+    is_net = ~np.isnan(meters.column("net_kw")) | ~np.isnan(meters.column("net_kvar"))
+    if not is_net.any():
+        return Rows.empty()
+    wanted = {meters.names[code] for code in np.unique(meters.code[is_net])}
+    sites = [site for site in feeder.sites if site.id in wanted]
+    ids = tuple(site.id for site in sites)
+    found = []
+    for code, (own, reported) in enumerate(
+        zip(split_tracks(meters, ids), split_tracks(agents, ids), strict=True)
+    ):
+        pv, q = ([*own.get(f, []), *reported.get(f, [])] for f in ("pv_kw", "q_kvar"))
+        for net in own.get("net_kw", []):
+            load = net.value + (value_during(pv, net) if pv or sites[code].inverter else 0.0)
+            for at in np.flatnonzero(~np.isnan(load))[-1:]:
+                found.append((net.time[at], net.interval_s, code, load[at], np.nan))
+        for net in own.get("net_kvar", []):
+            kvar = reactive_behind_meter(net, q)
+            if len(kvar.time):
+                found.append((kvar.time[-1], kvar.interval_s, code, np.nan, kvar.value[-1]))
+    table = np.array(found, dtype=np.float64).reshape(-1, 5).T
+    time, interval, codes = table[:3].astype(np.int64)
+    return Rows(time, interval, ids, codes, {"load_kw": table[3], "load_kvar": table[4]})
+
+
+def _flows(feeder: Feeder, lines: Rows, net: _Latest, load: _Latest, now_s: float) -> _Latest:
+    """A line's own meter, unless it has fallen behind the sum of the sites downstream."""
+    flows = _Latest(len(feeder.flow_meters))
+    if not feeder.flow_meters:
+        return flows
+    flows.offer(lines, "flow_kw", {line: i for i, line in enumerate(feeder.flow_meters)}, now_s)
+    shares = flow_shares(feeder, feeder.flow_meters)
+    sums = shares @ np.nan_to_num(net.value)
+    size = np.fmax(np.abs(load.value), estimates.nominal_loads_kw(feeder))
+    typical = np.nanmean(size) if not np.isnan(size).all() else 1.0
+    size = np.nan_to_num(size, nan=typical) + estimates.ratings_kva(feeder) + 1e-9
+    newest = net.time[np.isfinite(net.time)].max(initial=-np.inf)
+    for index, total in enumerate(sums):
+        time = min(_summed_time(np.abs(shares[index]) * size, net.time, load.time), newest)
+        metered = flows.value[index]
+        flipped = abs(metered + total) < 0.1 * abs(metered - total)
+        if time > flows.time[index] + _LINE_METER_LAG_S or (flipped and time >= flows.time[index]):
+            flows.value[index], flows.time[index] = total, time
+    return flows
+
+
+def _summed_time(weight: Floats, time: Floats, load_time: Floats) -> float:
+    """The time of the oldest part of a sum that matters. Estimates have no age."""
+    estimated = ~np.isfinite(load_time) & np.isposinf(time)
+    if weight[estimated].sum() > _ESTIMATED_SHARE * weight.sum():
+        return -np.inf
+    order = np.argsort(time)
+    matters = np.cumsum(weight[order]) > _STALE_SHARE * weight.sum()
+    return float(time[order][matters].min(initial=np.inf))

@@ -1,0 +1,61 @@
+"""The clean CSV."""
+
+import gzip
+import io
+import os
+from os import PathLike
+from pathlib import Path
+from typing import TextIO
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from kernelvar._readings.table import FLOW_VALUES, SITE_VALUES, Readings
+
+_ALWAYS = ("time", "site", "load_kw", "load_kvar", "pv_kw")
+_ORDER = ("time", "site", *SITE_VALUES, "line", *FLOW_VALUES, "interval_s")
+
+
+def write_readings(readings: Readings, path: str | PathLike[str], timezone: str = "UTC") -> None:
+    """Write the clean CSV, gzipped if the name ends in .gz. A failure leaves no partial file."""
+    target = Path(path)
+    if target.exists() and not target.is_file():
+        with target.open("w", encoding="utf-8", newline="") as device:
+            _write(readings, device, timezone)
+        return
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            packed = target.suffix.lower() == ".gz"
+            sink = gzip.GzipFile("", "wb", 6, file, mtime=0) if packed else file
+            with io.TextIOWrapper(sink, encoding="utf-8", newline="") as text:
+                _write(readings, text, timezone)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def readings_csv(readings: Readings, timezone: str = "UTC") -> str:
+    """The clean CSV as text."""
+    text = io.StringIO()
+    _write(readings, text, timezone)
+    return text.getvalue()
+
+
+def _write(readings: Readings, text: TextIO, timezone: str) -> None:
+    table = readings.sites
+    if len(readings.flows):
+        tables = [table, readings.flows] if len(table) else [readings.flows]
+        table = pd.concat(tables).sort_values("time", kind="stable")
+    columns = [name for name in _ORDER if name in _ALWAYS or name in table]
+    if "interval_s" in columns and not np.any(table["interval_s"]):
+        columns.remove("interval_s")
+    codes, moments = pd.factorize(table["time"])
+    zone = ZoneInfo(timezone)
+    spelt = pd.Index([moment.tz_convert(zone).isoformat() for moment in moments], dtype=object)
+    table = table.reset_index(drop=True).reindex(columns=columns)
+    table["time"] = pd.Categorical.from_codes(codes, spelt)
+    table.to_csv(text, index=False, lineterminator="\n")
