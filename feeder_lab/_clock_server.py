@@ -67,6 +67,9 @@ class ClockServer:
     def now(self) -> datetime:
         return EPOCH + self._time_us * MICROSECOND
 
+    def seconds(self) -> float:
+        return self._time_us / 1e6
+
     def participants(self) -> int:
         """How many clients have a timer open."""
         return len({timer.client for timer in tuple(self._timers)})

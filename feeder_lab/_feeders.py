@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from feeder_lab._synthetic import KVA_PER_PEAK_KW
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import parse_feeder
+from kernelvar._grid.nominal import KVA_PER_KW
 from shared._errors import InputError
 
-# The IEEE 13 Node Test Feeder (IEEE PES Distribution System Analysis Subcommittee; W. H. Kersting,
-# "Radial distribution test feeders"), with the figures of EPRI's OpenDSS model of it.
+# The IEEE 13 Node Test Feeder (IEEE PES Distribution System Analysis Subcommittee; W. H. Kersting).
+# The figures are as listed in EPRI's OpenDSS model of it.
 # For each line configuration, in ohm a mile: the self impedances, then the mutual ones.
 _CONFIGURATIONS = {
     601: (
@@ -75,7 +75,7 @@ def demo_feeder() -> Feeder:
             "bus": bus,
             "nominal_load_kw": kw / 2,
             "power_factor": round(kw / math.hypot(kw, kvar), 3),
-            "inverter": {"kva": round(KVA_PER_PEAK_KW * kw, 1)},
+            "inverter": {"kva": round(KVA_PER_KW * kw, 1)},
         }
         for bus, (kw, kvar) in _LOADS.items()
     ]

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.nominal import KVA_PER_KW, nominal_load_kw
 from kernelvar._readings.table import Readings
 from shared._errors import InputError
-from shared._types import Floats, Times
+from shared._types import Floats, Indices, Times
 
-KVA_PER_PEAK_KW = 1.1
 DEFAULT_CORRELATION = 0.8
 
 _DAY = 1440
@@ -41,30 +41,12 @@ class Profiles:
         times = pd.DatetimeIndex(self.times.astype("datetime64[s]"), tz="UTC")
         table = {
             "time": times.repeat(len(ids)),
-            "site": pd.Categorical.from_codes(
-                np.tile(np.arange(len(ids)), len(times)), pd.Index(ids)
-            ),
+            "site": pd.Categorical(ids, ids)[np.tile(np.arange(len(ids)), len(times))],
             "load_kw": self.load_kw.ravel(),
             "load_kvar": self.load_kvar.ravel(),
             "pv_kw": self.pv_kw.ravel(),
         }
         return Readings(pd.DataFrame(table, copy=False))
-
-
-def peak_pv_kw(feeder: Feeder) -> Floats:
-    """(S,) from each inverter's rating."""
-    kva = [0.0 if site.inverter is None else site.inverter.kva for site in feeder.sites]
-    return np.array(kva) / KVA_PER_PEAK_KW
-
-
-def peak_load_kw(feeder: Feeder) -> Floats:
-    """(S,) the nominal load, else half the site's peak PV, else that of a typical site."""
-    peaks = np.array([site.nominal_load_kw for site in feeder.sites], dtype=np.float64)
-    pv_kw = peak_pv_kw(feeder)
-    peaks = np.where(np.isnan(peaks) & (pv_kw > 0), pv_kw / 2, peaks)
-    known = peaks[peaks > 0]
-    typical = np.median(known) if len(known) else feeder.base_kva / 2 / len(peaks)
-    return np.nan_to_num(peaks, nan=float(typical))
 
 
 def synthetic_readings(
@@ -112,14 +94,15 @@ class _Generator:
         self._correlation = correlation
         self._zone = feeder.timezone
         self._count = len(feeder.sites)
-        self._peak_load_kw = peak_load_kw(feeder)
-        self._peak_pv_kw = peak_pv_kw(feeder)
+        self._peak_load_kw = nominal_load_kw(feeder)
+        kva = [0.0 if site.inverter is None else site.inverter.kva for site in feeder.sites]
+        self._peak_pv_kw = np.array(kva) / KVA_PER_KW
         self._angle = np.arccos([site.power_factor for site in feeder.sites])
         habits = self._random(_SITES, 0).uniform(-1, 1, (2, self._count))
         self._base_load = 1 + 0.3 * habits[0]
         self._facing = 0.3 * np.sqrt(1 - correlation) * habits[1]
 
-    def day(self, day: int, minutes: np.ndarray) -> tuple[Floats, Floats, Floats]:
+    def day(self, day: int, minutes: Indices) -> tuple[Floats, Floats, Floats]:
         """Load, reactive load and PV, each (minutes, S), within one UTC day."""
         utc = pd.date_range(pd.Timestamp(day * 86400, unit="s", tz="UTC"), periods=_DAY, freq="min")
         local = utc.tz_convert(self._zone)
@@ -145,7 +128,7 @@ class _Generator:
         sun = 1.03 * np.maximum(height, 0)[:, None] ** 1.1
         return np.asarray(np.minimum(sun * (1 + np.sin(hour_angle)[:, None] * self._facing), 1.0))
 
-    def _clearness(self, day: int, minutes: np.ndarray) -> Floats:
+    def _clearness(self, day: int, minutes: Indices) -> Floats:
         density = np.zeros((len(minutes), self._count))
         for step, weight in _CLOUD_SCALES:
             shared = self._noise(_CLOUDS, day, minutes, step, 1)
@@ -166,9 +149,9 @@ class _Generator:
             power = share * random.uniform(0.5, 1.5, shape)
             np.add.at(steps, (on, np.arange(self._count)), power)
             np.add.at(steps, (off, np.arange(self._count)), -power)
-        return np.maximum(steps[:-1].cumsum(axis=0), 0.0)
+        return np.asarray(np.maximum(steps[:-1].cumsum(axis=0), 0.0))
 
-    def _noise(self, stream: int, day: int, minutes: np.ndarray, step: int, width: int) -> Floats:
+    def _noise(self, stream: int, day: int, minutes: Indices, step: int, width: int) -> Floats:
         """Normal values every `step` minutes, joined by straight lines, across midnight too."""
         today = self._random(stream, day, step).standard_normal((_DAY // step, width))
         tomorrow = self._random(stream, day + 1, step).standard_normal((1, width))

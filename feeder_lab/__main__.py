@@ -1,0 +1,3 @@
+from feeder_lab._cli import main
+
+main()

@@ -1,0 +1,86 @@
+"""`kernelvar-lab compose`, and `secrets`, which the compose file runs first."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from feeder_lab._cli import options
+from feeder_lab._cli.options import option
+from feeder_lab._cli.running import say
+from feeder_lab._compose import compose_file
+from feeder_lab._provision import write_secret
+from feeder_lab._scenario import ReplayScenario
+from feeder_lab._sunspec.devices import ControlModel
+from kernelvar._cli.console import check_writable, warn
+from kernelvar._cli.readings import with_read_options
+from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.writer import write_readings
+
+
+@with_read_options
+def compose_command(
+    feeder_path: options.FeederArgument = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE.yml", help="Where to write.")
+    ] = Path("docker-compose.yml"),
+    context: Annotated[
+        Path, option("context", "The checkout that holds the Dockerfile.", "FOLDER")
+    ] = Path(),
+    readings_path: options.ReadingsOption = None,
+    start_text: options.StartOption = None,
+    seed: options.SeedOption = 0,
+    pv_share: options.PvShareOption = None,
+    control: options.ControlOption = ControlModel.DER,
+    *,
+    read_options: ReadOptions,
+) -> None:
+    """Write a compose file for a feeder. Checked copies of its inputs are put beside it."""
+    check_writable(output, feeder_path, readings_path)
+    feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path)
+    scenario = options.choose_scenario(feeder, readings_path, read_options, seed)
+    start = options.choose_start(feeder, scenario, start_text)
+    arguments, inputs = [], {}
+
+    def copy_of(name: str) -> Path:
+        copy = output.with_name(f"{output.stem}.{name}")
+        check_writable(copy, feeder_path, readings_path)
+        inputs[f"/input/{name}"] = f"./{copy.name}"
+        return copy
+
+    if feeder_path is not None:
+        copy_of("feeder.json").write_text(dump_feeder(feeder), encoding="utf-8")
+        arguments += ["/input/feeder.json"]
+    if isinstance(scenario, ReplayScenario):
+        write_readings(scenario.readings(start, start), copy_of("readings.csv.gz"))
+        arguments += ["--readings", "/input/readings.csv.gz"]
+    if start_text is not None:
+        arguments += ["--from", start.isoformat()]
+    if seed:
+        arguments += ["--seed", str(seed)]
+    if control is not ControlModel.DER:
+        arguments += ["--sunspec", control]
+    if not (context / "Dockerfile").is_file():
+        warn([f"{context.resolve()} holds no Dockerfile; point --context at a checkout"])
+    checkout = Path(os.path.relpath(context.resolve(), output.resolve().parent)).as_posix()
+    output.write_text(compose_file(feeder, checkout, arguments, inputs), encoding="utf-8")
+    say(f"Wrote {output} with {len(feeder.inverters)} agents: docker compose -f {output} up")
+
+
+def secrets_command(
+    admin_folder: Annotated[Path, typer.Argument(help="Gets `token`, the first admin token.")],
+    database_folder: Annotated[
+        Path, typer.Argument(help="Gets `password` for PostgreSQL, and `pgpass` for its clients.")
+    ],
+) -> None:
+    """Make the compose file's random secrets. Those that exist are kept."""
+    token, password = admin_folder / "token", database_folder / "password"
+    if not token.exists():
+        write_secret(token, secrets.token_urlsafe(32))
+    if not password.exists():
+        # PostgreSQL runs as another user. Only containers that need it mount this volume.
+        write_secret(password, secrets.token_urlsafe(32), mode=0o644)
+    write_secret(database_folder / "pgpass", f"*:*:*:*:{password.read_text().strip()}")

@@ -1,0 +1,129 @@
+"""Options that several of the lab's commands share, and what they select."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from feeder_lab._feeders import demo_feeder
+from feeder_lab._inverter_models import INVERTER_MODELS, Behaviour
+from feeder_lab._scenario import ReplayScenario, Scenario, SyntheticScenario
+from feeder_lab._sunspec.devices import ControlModel
+from kernelvar._backtest.window import resolve_time
+from kernelvar._cli.console import warn
+from kernelvar._grid.attach import add_inverters
+from kernelvar._grid.feeder import Feeder, Inverter
+from kernelvar._grid.models import load_model
+from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.reader import read_readings
+from shared._errors import InputError
+
+_DEFAULT_PV_SHARE = 0.5
+_MODEL_HELP = "A feeder file, or a model that can be imported."
+
+
+def option(name: str, text: str, metavar: str | None = None, **more: Any) -> Any:
+    """An option that KERNELVAR_LAB_<NAME> sets too."""
+    variable = f"KERNELVAR_LAB_{name.upper().replace('-', '_')}"
+    return typer.Option(
+        f"--{name}", help=text, metavar=metavar, envvar=variable, show_envvar=False, **more
+    )
+
+
+FeederArgument = Annotated[
+    Path | None,
+    typer.Argument(metavar="[FEEDER]", help=f"{_MODEL_HELP} By default the demo's IEEE 13."),
+]
+FeederOption = Annotated[
+    Path | None, option("feeder", f"{_MODEL_HELP} By default IEEE 13.", "FILE")
+]
+ReadingsOption = Annotated[
+    Path | None, option("readings", "Replay these readings instead of synthetic ones.", "FILE")
+]
+StartOption = Annotated[
+    str | None, option("from", "Where in the profiles to start; by default a late morning.", "TIME")
+]
+SeedOption = Annotated[int, option("seed", "Of the synthetic profiles.", "N", min=0)]
+PvShareOption = Annotated[
+    float | None,
+    option(
+        "pv-share",
+        "Add PV, as large as the site's load, until this share of the sites has it. "
+        f"A model without inverters gets {_DEFAULT_PV_SHARE}.",
+        "SHARE",
+    ),
+]
+ControlOption = Annotated[ControlModel, option("sunspec", "The model that takes setpoints.")]
+IntegersFlag = Annotated[
+    bool, option("integers", "Inverters measure in scaled integers (103, 701), not floats (113).")
+]
+BehaviourOption = Annotated[
+    Behaviour, option("inverter-model", "Ideal, or IEEE 1547 behaviour by EPRI's OpenDER.")
+]
+SetpointsOption = Annotated[
+    Path | None, option("setpoints", "Write every scored setpoint.", "FILE.csv")
+]
+
+
+def choose_feeder(
+    path: Path | None,
+    pv_share: float | None,
+    seed: int,
+    readings_path: Path | None = None,
+    behaviour: Behaviour = Behaviour.IDEAL,
+) -> Feeder:
+    """The feeder with inverters, whose limits are those of the simulated devices."""
+    if readings_path is not None and path is None:
+        raise InputError("--readings needs the feeder that they were measured on")
+    if readings_path is not None and pv_share is not None:
+        raise InputError("--pv-share is for synthetic profiles; leave it or --readings out")
+    if pv_share is not None and not 0 < pv_share <= 1:
+        raise InputError(f"--pv-share must be above 0 and at most 1, not {pv_share:g}")
+    feeder = demo_feeder() if path is None else load_model(path)
+    had = len(feeder.inverters)
+    if not had and readings_path is not None:
+        raise InputError(f"{path} has no inverters; give one to each site that has PV")
+    if pv_share is not None or not had:
+        feeder = add_inverters(feeder, pv_share or _DEFAULT_PV_SHARE, seed=seed)
+        added = len(feeder.inverters) - had
+        warn(
+            [f"{len(feeder.inverters)} of {len(feeder.sites)} sites have PV; {added} were given it"]
+        )
+    if behaviour is Behaviour.IDEAL:
+        return feeder
+    sites = [
+        site
+        if site.inverter is None
+        else site.model_copy(update={"inverter": _as_built(site.inverter, behaviour)})
+        for site in feeder.sites
+    ]
+    return feeder.model_copy(update={"sites": tuple(sites)})
+
+
+def _as_built(inverter: Inverter, behaviour: Behaviour) -> Inverter:
+    return inverter.model_copy(update=INVERTER_MODELS[behaviour](inverter).limits.model_dump())
+
+
+def choose_scenario(
+    feeder: Feeder, readings_path: Path | None, read_options: ReadOptions, seed: int
+) -> Scenario:
+    if readings_path is None:
+        return SyntheticScenario(feeder, seed)
+    readings = read_readings(readings_path, feeder, read_options)
+    warn(readings.notes)
+    return ReplayScenario(feeder, readings)
+
+
+def choose_start(feeder: Feeder, scenario: Scenario, text: str | None) -> datetime:
+    start = scenario.default_start() if text is None else resolve_time(text, feeder)
+    if start.second or start.microsecond:
+        raise InputError(f"--from must be a whole minute, not {text}")
+    if isinstance(scenario, ReplayScenario):
+        scenario.check_covers(start)
+    return start
+
+
+def check_speed(speed: float | None) -> None:
+    if speed is not None and not 0.01 <= speed <= 1e9:
+        raise InputError(f"--speed must be from 0.01 to 1e9, not {speed:g}")

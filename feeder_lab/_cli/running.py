@@ -1,0 +1,132 @@
+"""What `demo` and `serve` do alike: run until told to stop, and score the first minutes."""
+
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from feeder_lab._lab import Lab
+from feeder_lab._operator_client import Row
+from feeder_lab._scenario import MINUTE
+from kernelvar._backtest.result import Backtest
+from kernelvar._backtest.run import BASELINES, backtest
+from kernelvar._cli.backtest import print_scores, write_setpoints
+from kernelvar._cli.console import print_json, progress_bar, warn
+
+SYNTHETIC_LABEL = "Loads and sunshine are synthetic: generated from a seed, not measured."
+
+
+@dataclass
+class Ending:
+    """A signal ends the command with status 0 once it has `delivered` what was asked for."""
+
+    delivered: bool = False
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def until_signalled() -> Iterator[Ending]:
+    """The first SIGINT, SIGTERM or SIGHUP unwinds the block; later ones let the cleanup finish."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise KeyboardInterrupt
+
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+            signal.signal(number, interrupt)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("feeder_lab").setLevel(logging.INFO)
+    logging.getLogger("inverter_agent").setLevel(logging.ERROR)
+    _allow_many_sockets()
+    ending = Ending()
+    try:
+        with threadpool_limits(1):
+            yield ending
+    except KeyboardInterrupt:
+        if not ending.delivered:
+            raise SystemExit(128 + (received[0] if received else signal.SIGINT)) from None
+
+
+def _allow_many_sockets() -> None:
+    """Each site takes a port, and each agent several connections."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard % 2**63, 2**16)), hard))
+
+
+def local_time(lab: Lab, time: datetime) -> str:
+    return time.astimezone(ZoneInfo(lab.feeder.timezone)).strftime("%Y-%m-%d %H:%M")
+
+
+def say_first_design(record: Row) -> None:
+    if record["status"] != "published":
+        warn([f"the agents start in fallback, since there are no rules yet: {record['cause']}"])
+
+
+def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest:
+    """Play `minutes`, and score what the inverters delivered beside the baselines."""
+    if lab.scenario.end is not None:
+        minutes = min(minutes, -((lab.start - lab.scenario.end) // MINUTE))
+    delivered = {}
+    with progress_bar("Running the feeder") as progress:
+        for done, (minute, q_kvar) in enumerate(islice(lab.minutes(), minutes), start=1):
+            check()
+            delivered[minute] = q_kvar
+            progress(done, minutes)
+            if done % 30 == 0 or done == minutes:
+                volts = lab.simulation.voltage_pu
+                say(
+                    f"{local_time(lab, minute + MINUTE)}  {done:>4}/{minutes} min  "
+                    f"PV {lab.simulation.pv_kw.sum():,.0f} kW  giving {q_kvar.sum():+,.0f} kvar  "
+                    f"{volts.min():.3f}-{volts.max():.3f} pu"
+                )
+    end = max(delivered) + MINUTE
+    applied = pd.DataFrame(
+        list(delivered.values()), pd.DatetimeIndex(list(delivered)), list(lab.feeder.inverters)
+    )
+    return backtest(
+        lab.feeder,
+        lab.scenario.readings(lab.start, end),
+        start=lab.start,
+        end=end,
+        controllers=BASELINES,
+        applied={"rules": applied.resample("min").ffill()},
+    )
+
+
+def print_result(
+    result: Backtest,
+    synthetic: bool,
+    as_json: bool,
+    setpoints: Path | None,
+    extra: dict[str, Any] | None = None,
+    footer: str = "",
+) -> None:
+    if setpoints is not None:
+        write_setpoints(result, setpoints)
+    if as_json:
+        print_json(result.summary() | {"synthetic": synthetic} | (extra or {}))
+    else:
+        print_scores(result)
+        print("\n".join(filter(None, [footer, SYNTHETIC_LABEL if synthetic else ""])))
+    sys.stdout.flush()
+    warn(result.notes)

@@ -1,0 +1,107 @@
+"""`kernelvar-lab generate` and `backtest`: for those who have a model and no readings."""
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from feeder_lab._cli import options
+from feeder_lab._cli.options import option
+from feeder_lab._cli.running import SYNTHETIC_LABEL, print_result, say
+from feeder_lab._scenario import MINUTE
+from feeder_lab._synthetic import DEFAULT_CORRELATION, synthetic_readings
+from kernelvar._backtest.run import BASELINES, backtest
+from kernelvar._backtest.window import parse_hours, resolve_time
+from kernelvar._cli.console import JsonFlag, check_writable, progress_bar
+from kernelvar._cli.settings import split_list
+from kernelvar._design.designer import history_start
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._readings.table import Readings
+from kernelvar._readings.writer import write_readings
+from shared._errors import InputError
+
+_MOST_ROWS = 30_000_000
+_HISTORY = timedelta(days=2)
+
+DaysOption = Annotated[int, option("days", "How many days.", "N", min=1, max=366)]
+FirstDayOption = Annotated[str, option("from", "The first day.", "TIME")]
+CorrelationOption = Annotated[
+    float, option("correlation", "Of the clouds over two roofs: 0 unrelated, 1 the same.", "R")
+]
+
+
+def generate_command(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE.csv[.gz]", help="Where to write.")
+    ],
+    feeder_path: options.FeederArgument = None,
+    feeder_output: Annotated[
+        Path | None,
+        option("feeder-output", "Write the feeder, with any PV that was added.", "FILE.json"),
+    ] = None,
+    pv_share: options.PvShareOption = None,
+    days: DaysOption = 3,
+    first_day: FirstDayOption = "2025-06-19",
+    seed: options.SeedOption = 0,
+    correlation: CorrelationOption = DEFAULT_CORRELATION,
+) -> None:
+    """Write synthetic one-minute readings for a feeder."""
+    check_writable(output, feeder_path)
+    if feeder_output is not None:
+        check_writable(feeder_output, feeder_path, output)
+    feeder = options.choose_feeder(feeder_path, pv_share, seed)
+    start = resolve_time(first_day, feeder)
+    readings = _generate(feeder, start, start + timedelta(days=days), seed, correlation)
+    write_readings(readings, output, feeder.timezone)
+    say(f"Wrote {len(readings):,} readings to {output}. {SYNTHETIC_LABEL}")
+    if feeder_output is not None:
+        feeder_output.write_text(dump_feeder(feeder), encoding="utf-8")
+        say(f"Wrote their feeder to {feeder_output}.")
+
+
+def backtest_command(
+    feeder_path: options.FeederArgument = None,
+    pv_share: options.PvShareOption = None,
+    days: DaysOption = 1,
+    first_day: FirstDayOption = "2025-06-21",
+    hours: Annotated[str, option("hours", "The hours of each day to score.", "11-18")] = "11-18",
+    controllers: Annotated[str, option("controllers", "Which to score.", "A,B")] = ", ".join(
+        (*BASELINES, "rules")
+    ),
+    seed: options.SeedOption = 0,
+    correlation: CorrelationOption = DEFAULT_CORRELATION,
+    setpoints: options.SetpointsOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Backtest a feeder on synthetic readings. The model needs no inverters of its own."""
+    if setpoints is not None:
+        check_writable(setpoints, feeder_path)
+    scored_hours = parse_hours(hours)
+    feeder = options.choose_feeder(feeder_path, pv_share, seed)
+    start = resolve_time(first_day, feeder)
+    first = max(start - _HISTORY, history_start(feeder, start))
+    readings = _generate(feeder, first, start + timedelta(days=days), seed, correlation)
+    with progress_bar("Backtest") as progress:
+        result = backtest(
+            feeder,
+            readings,
+            start=start,
+            hours=scored_hours,
+            controllers=split_list(controllers),
+            progress=progress,
+        )
+    print_result(result, True, as_json, setpoints)
+
+
+def _generate(
+    feeder: Feeder, start: datetime, end: datetime, seed: int, correlation: float
+) -> Readings:
+    minutes = (end - start) // MINUTE
+    if minutes * len(feeder.sites) > _MOST_ROWS:
+        raise InputError(
+            f"that is {minutes * len(feeder.sites):,} readings, and the limit is {_MOST_ROWS:,}; "
+            "ask for fewer --days"
+        )
+    return synthetic_readings(feeder, start, minutes, seed=seed, correlation=correlation)

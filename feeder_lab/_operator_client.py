@@ -1,0 +1,148 @@
+"""The lab's calls to the operator's API."""
+
+import json
+import time
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+
+from feeder_lab._errors import LabError, OperatorAwayError
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.table import FLOW_VALUES, SITE_VALUES, Readings
+from shared._errors import InputError
+
+Row = dict[str, Any]
+
+_BATCH_ROWS = 10_000
+
+
+class OperatorClient:
+    """One feeder at one operator."""
+
+    def __init__(self, url: str, token: str, feeder_id: str, ca_file: Path | None = None) -> None:
+        if not url.startswith(("http://", "https://")):
+            raise InputError(f"the operator's address must start with http:// or https://: {url}")
+        if not (token and token.isascii() and token.isprintable()):
+            raise InputError("the operator's token must be one line of ASCII characters")
+        self.url = url.rstrip("/")
+        self.feeder_id = feeder_id
+        self._path = f"/v1/feeders/{quote(feeder_id, safe='')}"
+        try:
+            self._http = httpx.Client(
+                base_url=self.url,
+                headers={"Authorization": f"Bearer {token}"},
+                timeout=httpx.Timeout(120, connect=3),
+                verify=httpx.create_ssl_context(verify=str(ca_file)) if ca_file else True,
+                trust_env=False,
+            )
+        except httpx.InvalidURL as error:
+            raise InputError(f"the operator's address {url!r} is not valid: {error}") from None
+
+    def close(self) -> None:
+        self._http.close()
+
+    def wait_until_ready(self, check: Callable[[], None], timeout_s: float = 300) -> None:
+        """`check` is called between tries, and raises if there is no point in waiting."""
+        give_up_at = time.monotonic() + timeout_s
+        while True:
+            try:
+                self._call("GET", "/readyz")
+            except OperatorAwayError:
+                check()
+                if time.monotonic() > give_up_at:
+                    raise
+                time.sleep(0.1)
+            else:
+                return
+
+    def put_feeder(self, feeder: Feeder) -> None:
+        self._call("PUT", self._path, feeder.model_dump(mode="json", exclude_none=True))
+
+    def issue_token(self, role: str, site: str | None = None) -> str:
+        scope = {"role": role, "feeder": self.feeder_id, "site": site, "name": "lab"}
+        return str(self._call("POST", "/v1/tokens", scope)["token"])
+
+    def accepts_agent(self, site: str, token: str) -> bool:
+        path = f"{self._path}/inverters/{quote(site, safe='')}/signals"
+        headers = {"Authorization": f"Bearer {token}"}
+        return self._send("GET", path, headers=headers).is_success
+
+    def post(self, readings: Sequence[Row], flows: Sequence[Row] = ()) -> None:
+        self._call("POST", f"{self._path}/readings", {"readings": readings, "flows": flows})
+
+    def post_history(self, readings: Readings, shift: timedelta = timedelta()) -> None:
+        """Send all of `readings`, with `shift` added to their times."""
+        for rows in _batches(readings.site_rows(), "site", SITE_VALUES, shift):
+            self.post(rows)
+        for rows in _batches(readings.flow_rows(), "line", FLOW_VALUES, shift):
+            self.post([], rows)
+
+    def design(self, at: datetime, check: Callable[[], None]) -> Row:
+        """Have rules designed as of `at`, and wait for the outcome."""
+        record = self._call("POST", f"{self._path}/designs?wait_s=0", {"at": at.isoformat()})
+        while record["status"] in ("queued", "running"):
+            check()
+            time.sleep(0.1)
+            record = self._call("GET", f"{self._path}/designs/{record['id']}")
+        return record
+
+    def designs(self) -> list[Row]:
+        """Every design on record, oldest first."""
+        return self._pages(f"{self._path}/designs", "designs")[::-1]
+
+    def telemetry(self, since: datetime, site: str | None = None) -> list[Row]:
+        query = {"from": since.isoformat(), "limit": "10000"} | ({"site": site} if site else {})
+        return self._pages(f"{self._path}/telemetry?{httpx.QueryParams(query)}", "telemetry")
+
+    def _pages(self, path: str | None, key: str) -> list[Row]:
+        rows: list[Row] = []
+        while path:
+            page = self._call("GET", path)
+            rows += page[key]
+            path = page.get("next")
+        return rows
+
+    def _call(self, method: str, path: str, body: object = None) -> Row:
+        headers = {"Content-Type": "application/json"}
+        content = None if body is None else json.dumps(body)
+        response = self._send(method, path, headers=headers, content=content)
+        try:
+            document: Row = response.json()
+            if response.is_success:
+                return document
+            detail = "; ".join([document["detail"], *map(str, document.get("problems", [])[:5])])
+        except (ValueError, KeyError, TypeError):
+            detail = "the answer is not that of a Kernelvar operator"
+        raise LabError(f"{method} {self.url}{path} gave {response.status_code}: {detail}")
+
+    def _send(self, method: str, path: str, **options: Any) -> httpx.Response:
+        try:
+            response = self._http.request(method, path, **options)
+        except httpx.HTTPError as error:
+            raise OperatorAwayError(
+                f"the operator at {self.url} does not answer: {error}"
+            ) from None
+        if response.status_code == 429 or response.is_server_error:
+            raise OperatorAwayError(
+                f"the operator at {self.url} answers {method} {path} with {response.status_code}"
+            )
+        return response
+
+
+def _batches(
+    rows: list[tuple[Any, ...]], key: str, fields: Sequence[str], shift: timedelta
+) -> Iterator[list[Row]]:
+    for first in range(0, len(rows), _BATCH_ROWS):
+        yield [
+            {
+                "time": (datetime.fromtimestamp(second, UTC) + shift).isoformat(),
+                key: name,
+                **({"interval_s": interval_s} if interval_s else {}),
+                **{f: value for f, value in zip(fields, values, strict=True) if value is not None},
+            }
+            for second, name, interval_s, *values in rows[first : first + _BATCH_ROWS]
+        ]

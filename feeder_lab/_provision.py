@@ -1,0 +1,61 @@
+"""Setting an operator up for a lab's feeder, and handing out secrets as files."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from feeder_lab._lab import Lab
+from feeder_lab._operator_client import OperatorClient, Row
+from feeder_lab._scenario import MINUTE, floor_time
+
+
+def plain_names(names: Iterable[str]) -> dict[str, str]:
+    """For each name a distinct one that suits a file, a URL, a host and a compose service."""
+    plain: dict[str, str] = {}
+    taken: set[str] = set()
+    for name in names:
+        stem = re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "unnamed"
+        candidate, number = stem, 1
+        while candidate in taken:
+            number += 1
+            candidate = f"{stem}-{number}"
+        taken.add(candidate)
+        plain[name] = candidate
+    return plain
+
+
+def feeder_id(name: str) -> str:
+    """A feeder's name in the operator's routes."""
+    return (
+        name if re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.A) else plain_names([name])[name]
+    )
+
+
+def write_secret(path: Path, secret: str, mode: int = 0o600) -> None:
+    """A reader sees the old file or the new one, never part of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.tmp")
+    draft.unlink(missing_ok=True)
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        os.fchmod(file.fileno(), mode)
+        file.write(f"{secret}\n")
+    draft.replace(path)
+
+
+def issue_agent_tokens(
+    admin: OperatorClient, sites: Iterable[str], folder: Path
+) -> dict[str, Path]:
+    """Each token is alone in a subfolder. One that still works is kept."""
+    paths = {site: folder / name / "token" for site, name in plain_names(sites).items()}
+    for site, path in paths.items():
+        kept = path.read_text("ascii", errors="ignore").strip() if path.exists() else ""
+        if not (kept and admin.accepts_agent(site, kept)):
+            write_secret(path, admin.issue_token("agent", site))
+    return paths
+
+
+def design_first_rules(admin: OperatorClient, lab: Lab, check: Callable[[], None]) -> Row:
+    """Load the scenario's history, and have the design made that a backtest would start with."""
+    admin.post_history(lab.scenario.history(lab.start), lab.shift)
+    return admin.design(floor_time(lab.start, 30 * MINUTE) + lab.shift, check)

@@ -1,0 +1,140 @@
+"""What the sun and the loads do, minute by minute: generated, or replayed from readings."""
+
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple, Protocol
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from feeder_lab._synthetic import Profiles, synthetic_profiles, synthetic_readings
+from kernelvar._design.designer import history_start
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.align import align
+from kernelvar._readings.table import Readings
+from shared._errors import InputError
+from shared._types import Flags, Floats
+
+MINUTE = timedelta(minutes=1)
+
+_HISTORY = timedelta(days=2)
+_CHUNK_MINUTES = 360
+
+
+class Conditions(NamedTuple):
+    """One minute, for each site of the feeder."""
+
+    load_kw: Floats
+    load_kvar: Floats
+    pv_kw: Floats
+    metered: Flags  # False: the site's meter sends nothing
+    flow_kw: dict[str, float]  # by line, where flows were measured
+
+
+class Scenario(Protocol):
+    synthetic: bool
+    end: datetime | None
+
+    def default_start(self) -> datetime: ...
+
+    def history(self, start: datetime) -> Readings:
+        """What the operator already holds when a run starts."""
+
+    def readings(self, start: datetime, end: datetime) -> Readings:
+        """What to score a run on."""
+
+    def conditions(self, minute: datetime) -> Conditions: ...
+
+
+class SyntheticScenario:
+    synthetic = True
+    end: datetime | None = None
+
+    def __init__(self, feeder: Feeder, seed: int = 0) -> None:
+        self._feeder = feeder
+        self._seed = seed
+        self._chunk: tuple[int, Profiles] | None = None
+
+    def default_start(self) -> datetime:
+        return datetime(2025, 6, 21, 11, tzinfo=ZoneInfo(self._feeder.timezone)).astimezone(UTC)
+
+    def history(self, start: datetime) -> Readings:
+        return self._span(max(start - _HISTORY, history_start(self._feeder, start)), start)
+
+    def readings(self, start: datetime, end: datetime) -> Readings:
+        return self._span(start - 30 * MINUTE, end)
+
+    def conditions(self, minute: datetime) -> Conditions:
+        number, row = divmod(int(minute.timestamp()) // 60, _CHUNK_MINUTES)
+        if self._chunk is None or self._chunk[0] != number:
+            first = minute - row * MINUTE
+            made = synthetic_profiles(self._feeder, first, _CHUNK_MINUTES, seed=self._seed)
+            self._chunk = number, made
+        profiles = self._chunk[1]
+        metered = np.ones(len(self._feeder.sites), dtype=bool)
+        return Conditions(
+            profiles.load_kw[row], profiles.load_kvar[row], profiles.pv_kw[row], metered, {}
+        )
+
+    def _span(self, start: datetime, end: datetime) -> Readings:
+        return synthetic_readings(self._feeder, start, (end - start) // MINUTE, seed=self._seed)
+
+
+class ReplayScenario:
+    """A slow meter's value holds for its interval. Through a gap it holds too, but is not sent."""
+
+    synthetic = False
+
+    def __init__(self, feeder: Feeder, readings: Readings) -> None:
+        self._feeder = feeder
+        self._readings = readings
+        self._snapshots = align(feeder, readings)
+        if not len(self._snapshots):
+            raise InputError(f"the readings hold nothing for the sites of {feeder.name!r}")
+        self._seconds = self._snapshots.times.astype("datetime64[s]").astype(np.int64)
+        self._first = datetime.fromtimestamp(int(self._seconds[0]), UTC)
+        self._end = datetime.fromtimestamp(int(self._seconds[-1]) + self._snapshots.step_s, UTC)
+        self.end: datetime | None = self._end
+        sent = set(readings.flows["line"].unique()) if len(readings.flows) else set()
+        self._flows = {line: n for n, line in enumerate(feeder.flow_meters) if line in sent}
+
+    def default_start(self) -> datetime:
+        """Late morning after two days of history, or as near to that as the readings allow."""
+        local = self._first.astimezone(ZoneInfo(self._feeder.timezone))
+        for days in (2, 1, 0):
+            morning = local.replace(hour=11, minute=0, second=0) + timedelta(days=days)
+            if self._first + 60 * MINUTE <= morning <= self._end - 60 * MINUTE:
+                return morning.astimezone(UTC)
+        middle = self._first + (self._end - self._first) / 2
+        return max(self._first, floor_time(middle, 30 * MINUTE))
+
+    def check_covers(self, start: datetime) -> None:
+        if not self._first <= start < self._end:
+            zone = ZoneInfo(self._feeder.timezone)
+            times = [t.astimezone(zone).isoformat() for t in (start, self._first, self._end)]
+            raise InputError("cannot start at {}: the readings run from {} to {}".format(*times))
+
+    def history(self, start: datetime) -> Readings:
+        first_design = floor_time(start, 30 * MINUTE)
+        return self._readings.between(history_start(self._feeder, first_design), start)
+
+    def readings(self, start: datetime, end: datetime) -> Readings:
+        return self._readings
+
+    def conditions(self, minute: datetime) -> Conditions:
+        snapshots, second = self._snapshots, int(minute.timestamp())
+        row = max(int(np.searchsorted(self._seconds, second, side="right")) - 1, 0)
+        current = 0 <= second - self._seconds[row] < snapshots.step_s
+        flows = {line: float(snapshots.flow_kw[row, n]) for line, n in self._flows.items()}
+        return Conditions(
+            snapshots.load_kw[row],
+            snapshots.load_kvar[row],
+            snapshots.pv_kw[row],
+            snapshots.measured[row] & current,
+            flows if current else {},
+        )
+
+
+def floor_time(time: datetime, step: timedelta) -> datetime:
+    """The last multiple of `step` since 1970, in UTC."""
+    epoch = datetime.fromtimestamp(0, UTC)
+    return epoch + (time - epoch) // step * step

@@ -1,0 +1,1 @@
+"""Simulated inverters and meters as SunSpec Modbus TCP devices."""

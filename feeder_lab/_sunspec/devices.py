@@ -1,0 +1,169 @@
+"""An inverter and a load meter, as a Modbus client sees them."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+
+from feeder_lab._sunspec.controls import Control123, Control704
+from feeder_lab._sunspec.registers import model_chain
+from shared._inverter import InverterLimits
+
+INVERTER_UNIT = 1
+METER_UNIT = 2
+NOMINAL_VOLTAGE_V = 277.0  # every device is shown behind an ideal 480 V service transformer
+
+_FREQUENCY_HZ = 60.0
+_RUNNING, _FAULT = 4, 7  # in models 103 and 113; 701 counts from zero
+_PV, _THREE_PHASE, _FIXED_VAR = 4, 2, 1 << 2
+
+
+class ControlModel(StrEnum):
+    """The SunSpec model that takes the setpoint."""
+
+    IMMEDIATE = "123"
+    DER = "704"
+
+
+class NotWritableError(Exception):
+    """A write touched a word that is read-only or not implemented, or only part of a point."""
+
+
+class BadValueError(Exception):
+    """A write gave a point a value that it does not take."""
+
+
+class Device:
+    """Registers that the simulation and the Modbus server use from different threads."""
+
+    def __init__(self, model_ids: Sequence[int], product: str, site: str, unit: int) -> None:
+        self.unit = unit
+        self._lock = threading.Lock()
+        self._words, (common, *self._models) = model_chain([1, *model_ids])
+        common.update(Mn="Kernelvar lab", Md=product, Vr="1", SN=site, DA=unit)
+
+    def __len__(self) -> int:
+        return len(self._words)
+
+    def read(self, index: int, count: int) -> list[int]:
+        """Words counted from the base address."""
+        with self._lock:
+            return self._words[index : index + count]
+
+    def write(self, index: int, words: Sequence[int]) -> None:
+        raise NotWritableError
+
+
+class Meter(Device):
+    """Measures a site's load alone, consumption positive."""
+
+    def __init__(self, site: str) -> None:
+        super().__init__([213], "Simulated load meter", site, METER_UNIT)
+
+    def show(self, load_kw: float, load_kvar: float, voltage_pu: float) -> None:
+        values = _three_phase(load_kw, load_kvar, voltage_pu)
+        with self._lock:
+            self._models[0].update(**values, VAR=1000 * load_kvar, PhV=values["PhVphA"])
+
+
+class SunSpecInverter(Device):
+    """Measures in floats (113), or with `integers` in scaled integers (103 or 701)."""
+
+    def __init__(
+        self,
+        site: str,
+        limits: InverterLimits,
+        control: ControlModel,
+        integers: bool,
+        seconds: Callable[[], float],
+    ) -> None:
+        older = control is ControlModel.IMMEDIATE
+        measurements = (103 if older else 701) if integers else 113
+        model_ids = [measurements, 120, 121, 123] if older else [measurements, 702, 704]
+        super().__init__(model_ids, "Simulated inverter", site, INVERTER_UNIT)
+        self._limits = limits
+        self._seconds = seconds
+        self._rate(older)
+        self._control = (Control123 if older else Control704)(self._models[-1], self._models[-2])
+        model = self._control.model
+        self._writable = {i: name for name in self._control.accepts for i in model.indices(name)}
+
+    def read(self, index: int, count: int) -> list[int]:
+        with self._lock:
+            self._control.run_timer(self._seconds())
+        return super().read(index, count)
+
+    def write(self, index: int, words: Sequence[int]) -> None:
+        """Take all of the words or none."""
+        span = slice(index, index + len(words))
+        model = self._control.model
+        names = {self._writable.get(i, "") for i in range(span.start, span.stop)}
+        if "" in names or sum(len(model.indices(name)) for name in names) != len(words):
+            raise NotWritableError
+        with self._lock:
+            now_s = self._seconds()
+            self._control.run_timer(now_s)
+            before, self._words[span] = self._words[span], words
+            if any(int(model.raw(name)) not in self._control.accepts[name] for name in names):
+                self._words[span] = before
+                raise BadValueError
+            self._control.written(names, now_s)
+
+    def setpoint_kvar(self, pv_kw: float) -> float | None:
+        """The setpoint in force, unclipped, or None."""
+        with self._lock:
+            self._control.run_timer(self._seconds())
+            var = self._control.setpoint_var(1000 * float(self._limits.headroom_kvar(pv_kw)))
+        return None if var is None else var / 1000
+
+    def show(self, pv_kw: float, q_kvar: float, voltage_pu: float, running: bool) -> None:
+        model = self._models[0]
+        values = _three_phase(pv_kw, q_kvar, voltage_pu)
+        state = _RUNNING if running else _FAULT
+        with self._lock:
+            if model.id != 701:
+                model.update(**values, VAr=1000 * q_kvar, St=state)
+                return
+            model.update(**dict.fromkeys(("LNV", "VL1", "VL2", "VL3"), values["PhVphA"]))
+            model.update(W=values["W"], VA=values["VA"], Var=1000 * q_kvar, Hz=values["Hz"])
+            model.update(ACType=_THREE_PHASE, St=running, ConnSt=running, InvSt=state - 1)
+
+    def _rate(self, older: bool) -> None:
+        limits = self._limits
+        va = 1000 * limits.kva
+        inject, absorb = (
+            va if kvar is None else min(va, 1000 * kvar)
+            for kvar in (limits.max_inject_kvar, limits.max_absorb_kvar)
+        )
+        volts = NOMINAL_VOLTAGE_V
+        ratings: list[dict[str, float]]
+        if older:
+            self._models[1]["DERTyp"] = _PV
+            ratings = [
+                {"WRtg": va, "VARtg": va, "VArRtgQ1": inject, "VArRtgQ4": -absorb},
+                {"WMax": va, "VAMax": va, "VArMaxQ1": inject, "VArMaxQ4": -absorb, "VRef": volts},
+            ]
+        else:
+            self._models[1]["CtrlModes"] = _FIXED_VAR
+            rated = {"WMax": va, "VAMax": va, "VarMaxInj": inject, "VarMaxAbs": absorb}
+            rated["VNom"] = volts
+            ratings = [rated | {f"{name}Rtg": value for name, value in rated.items()}]
+        for model, values in zip(self._models[1:-1], ratings, strict=True):
+            # The largest comes last, and so settles a scale factor that points share.
+            for name in sorted(values, key=lambda name: abs(values[name])):
+                model.fit(name, abs(values[name]))
+            model.update(**values)
+        largest = dict.fromkeys(("W", "VA", "VAr", "Var"), va)
+        largest |= {"A": 2 * va / volts, "PhVphA": 2 * volts, "LNV": 2 * volts, "Hz": 70}
+        for name in largest.keys() & self._models[0].points:
+            self._models[0].fit(name, largest[name])
+
+
+def _three_phase(kw: float, kvar: float, voltage_pu: float) -> dict[str, float]:
+    volts = voltage_pu * NOMINAL_VOLTAGE_V
+    va = 1000 * math.hypot(kw, kvar)
+    amps = va / volts if volts else 0.0
+    values = {"W": 1000 * kw, "VA": va, "A": amps, "Hz": _FREQUENCY_HZ}
+    for phase in "ABC":
+        values |= {f"PhVph{phase}": volts, f"Aph{phase}": amps / 3}
+    return values
