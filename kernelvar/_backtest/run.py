@@ -41,7 +41,8 @@ def backtest(
 ) -> Backtest:
     """Score controllers on the readings from `start` up to `end`, within `hours` of each day.
 
-    `hours` is (11, 18) or "11-18". Times without an offset are in the feeder's time zone. Earlier readings serve as history;
+    `hours` is (11, 18) or "11-18". Times without an offset are in the feeder's time zone. Earlier
+    readings serve as history;
     without a `start`, scoring begins at the first design that has 30 minutes of it. Rules are
     designed from `training` if that is given. `applied` adds setpoints from elsewhere, by name:
     tables of kvar with a row for each time and a column for each inverter's site. `progress` is

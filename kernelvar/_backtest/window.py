@@ -37,7 +37,7 @@ def resolve_time(value: datetime | str, feeder: Feeder) -> datetime:
     return time.astimezone(UTC)
 
 
-def _parse_hours(text: str) -> tuple[Hours, tzinfo | None]:
+def parse_hours(text: str) -> tuple[Hours, tzinfo | None]:
     """`11-18`, `9:30-16:00` or `11-18+02:00` as hours of the day, and the offset if it has one."""
     match = _HOURS.fullmatch(text.replace(" ", ""))
     if match is None:
@@ -49,7 +49,7 @@ def _parse_hours(text: str) -> tuple[Hours, tzinfo | None]:
 
 def within_hours(times: Times, hours: Hours | str, feeder: Feeder) -> Flags:
     """Local times from the first hour up to the second. The range may wrap past midnight."""
-    (first, last), zone = _parse_hours(hours) if isinstance(hours, str) else (hours, None)
+    (first, last), zone = parse_hours(hours) if isinstance(hours, str) else (hours, None)
     if not (0 <= first <= 24 and 0 <= last <= 24) or first == last:
         raise InputError(f"hours {first:g}-{last:g} must be two different hours from 0 to 24")
     local = pd.DatetimeIndex(times, tz=UTC).tz_convert(zone or feeder.timezone)
