@@ -1,0 +1,3 @@
+from inverter_agent._cli import main
+
+main()

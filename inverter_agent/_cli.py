@@ -1,0 +1,213 @@
+"""The `kernelvar-agent` command. Each command imports its own parts, to start quickly."""
+
+import inspect
+import json
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+from pydantic_settings import BaseSettings
+
+from inverter_agent._settings import AgentSettings, DeviceSettings, IdentitySettings, load_settings
+from shared._clock import SystemClock
+from shared._errors import KernelvarError
+
+app = typer.Typer(
+    help="Control one solar inverter's reactive power by the operator's rule.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Command = Callable[..., None]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+DeviceArgument = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="HOST:PORT",
+        help="Or a serial port such as /dev/ttyUSB0?baud=9600. Default: KERNELVAR_DEVICE.",
+    ),
+]
+
+
+class LogLevel(StrEnum):
+    debug = "debug"
+    info = "info"
+    warning = "warning"
+    error = "error"
+
+
+def _with_options(kind: type[BaseSettings], omit: Collection[str]) -> Callable[[Command], Command]:
+    """Give a command an option for each setting; they arrive in its `**options`."""
+
+    def decorate(command: Command) -> Command:
+        parameters = list(inspect.signature(command).parameters.values())[:-1]
+        fields = sorted(kind.model_fields.items(), key=lambda item: not item[1].is_required())
+        for name, field in fields:
+            if name in omit:
+                continue
+            is_flag = field.annotation is bool
+            notes = [f"KERNELVAR_{name.upper()}"]
+            if field.is_required():
+                notes.append("required")
+            elif field.default:
+                notes.append(f"default: {field.default}")
+            option = typer.Option(
+                help=f"{field.description}  [{'; '.join(notes)}]",
+                metavar=None if is_flag else name.rpartition("_")[2].upper(),
+                show_default=False,
+            )
+            annotation = (
+                Annotated[bool | None, option] if is_flag else Annotated[str | None, option]
+            )
+            parameters.append(
+                inspect.Parameter(
+                    name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+                )
+            )
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        return command
+
+    return decorate
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _stop_on_signals() -> threading.Event:
+    """Set from another thread: a handler must not take a lock that it may have interrupted."""
+    stop = threading.Event()
+
+    def handle(number: int, frame: object) -> None:
+        threading.Thread(target=stop.set).start()
+
+    for name in ("SIGTERM", "SIGINT", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # nohup
+            signal.signal(number, handle)
+    return stop
+
+
+@app.command()
+@_with_options(AgentSettings, omit={"token"})  # a token on a command line shows in `ps`
+def run(
+    log_level: Annotated[
+        LogLevel, typer.Option(envvar="KERNELVAR_LOG_LEVEL", case_sensitive=False)
+    ] = LogLevel.info,
+    **options: Any,
+) -> None:
+    """Control the inverter until SIGTERM or Ctrl-C, then hand it back."""
+    from inverter_agent._agent import Agent
+    from inverter_agent._status import status_path
+    from shared._lockstep import connect_clock
+
+    settings = load_settings(AgentSettings, _given(**options))
+    settings = settings.model_copy(update={"status_file": status_path(settings)})
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("inverter_agent").setLevel(log_level.upper())
+    agent = Agent(settings, connect_clock(settings.clock))
+    agent.run(_stop_on_signals())
+    if not agent.handed_back:
+        raise KernelvarError("The inverter was not handed back, and may hold its last setpoint")
+
+
+@app.command()
+@_with_options(DeviceSettings, omit={"device", "period_s", "revert_s"})
+def probe(device: DeviceArgument = None, as_json: JsonFlag = False, **options: Any) -> None:
+    """Say what a device is and how it takes a setpoint. Writes nothing.
+
+    Without --unit, the usual unit ids are tried.
+    """
+    from inverter_agent._probe import probe as probe_device
+
+    _print(probe_device(load_settings(DeviceSettings, _given(device=device, **options))), as_json)
+
+
+@app.command()
+@_with_options(DeviceSettings, omit={"device", "period_s"})
+def commission(
+    device: DeviceArgument = None,
+    step_percent: Annotated[
+        float, typer.Option(min=1, max=44, help="The step, in percent of the kVA rating.")
+    ] = 10.0,
+    settle_s: Annotated[
+        float, typer.Option(min=0, max=600, help="How long each of the four steps is held.")
+    ] = 10.0,
+    as_json: JsonFlag = False,
+    **options: Any,
+) -> None:
+    """Step the vars a little, and report whether the inverter obeyed and with which sign.
+
+    Stop its agent first. The inverter is handed back afterwards. Exits with 1 if the check fails.
+    """
+    from inverter_agent._commission import commission as run_check
+    from inverter_agent._drivers.registry import open_driver
+    from inverter_agent._site import Site
+
+    given = _given(device=device, period_s=max(settle_s, 1.0), **options)
+    settings = load_settings(DeviceSettings, given)
+    driver = open_driver(settings.driver, settings.driver_config(SystemClock()))
+    site = Site(driver, settings)
+    typer.echo(f"Stepping by {step_percent:g} % each way, for {4 * settle_s:g} s in all.", err=True)
+    try:
+        clock = driver.clock or SystemClock()
+        result = run_check(site, clock, step_percent, settle_s, _stop_on_signals())
+    finally:
+        site.close()
+    _print(asdict(result), as_json)
+    if not result.passed:
+        raise typer.Exit(1)
+
+
+@app.command()
+@_with_options(IdentitySettings, omit={"cache_file"})
+def health(as_json: JsonFlag = False, **options: Any) -> None:
+    """Show the running agent's last tick. Exits with 1 if it is not ticking."""
+    from inverter_agent._status import read_status, status_path
+
+    status = read_status(status_path(load_settings(IdentitySettings, _given(**options))))
+    _print(status.telemetry.model_dump(mode="json") | {"problems": status.problems}, as_json)
+
+
+def _print(report: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(report, indent=2, allow_nan=False))
+        return
+    width = max(map(len, report)) + 2
+    for name, value in report.items():
+        if isinstance(value, dict) and name == "problems":
+            value = [f"{topic}: {problem}" for topic, problem in value.items()]
+        one_a_line = isinstance(value, list) and not all(isinstance(x, int) for x in value)
+        for index, item in enumerate(value if one_a_line else [value]):
+            print(f"{'' if index else name:<{width}}{_text(item)}")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_text(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return " ".join(map(_text, value)) or "-"
+    return "-" if value is None else str(value)
+
+
+def main() -> None:
+    try:
+        app()
+    except KernelvarError as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"Error: {where}{error.strerror or error}")

@@ -1,0 +1,1 @@
+"""Modbus links and register encodings."""

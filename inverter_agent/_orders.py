@@ -1,0 +1,85 @@
+"""What the operator has told this agent, and which rules it will take."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from pydantic import ValidationError
+
+from shared._errors import KernelvarError
+from shared._rule import Evaluator, Rule
+from shared._wire import Signal
+
+_RULE_FORMAT = 1
+_EARLY_START = timedelta(seconds=5)
+
+
+class RuleRefusedError(KernelvarError):
+    """The rule on offer must not be used."""
+
+
+class HeldRule:
+    """A checked rule, ready to evaluate."""
+
+    def __init__(self, rule: Rule, etag: str | None = None) -> None:
+        self.rule = rule
+        self.etag = etag
+        self.main = Evaluator(rule)
+        self.local = None if rule.local is None else Evaluator(rule.local)
+
+    def is_early(self, now: datetime) -> bool:
+        return self.rule.valid_from - now > _EARLY_START
+
+    def has_expired(self, now: datetime) -> bool:
+        return now >= self.rule.valid_until
+
+
+@dataclass(frozen=True)
+class Orders:
+    """Replaced whole by the network thread, so a tick never sees half of a change."""
+
+    held: HeldRule | None = None
+    stopped: bool = False
+    signals: Mapping[str, Signal] = field(default_factory=dict)
+
+
+def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> HeldRule:
+    """Refuses a rule that is malformed, not finite, or meant for another inverter."""
+    try:
+        rule = Rule.model_validate_json(body)
+    except ValidationError as error:
+        raise RuleRefusedError(_explain(error, body)) from None
+    if (rule.feeder, rule.site) != (feeder, site):
+        raise RuleRefusedError(f"it is for site {rule.site!r} of feeder {rule.feeder!r}")
+    held = HeldRule(rule, etag)
+    for expansion, evaluator in ((rule, held.main), (rule.local, held.local)):
+        if expansion is not None and evaluator is not None:
+            typical = dict(zip(expansion.inputs, expansion.offset, strict=True))
+            if not math.isfinite(evaluator.kvar(typical)):
+                raise RuleRefusedError("its output is not finite")
+    return held
+
+
+def check_succession(offered: HeldRule, held: HeldRule | None, now: datetime) -> None:
+    """Refuses a step back. Once the held rule has expired, a restored operator starts afresh."""
+    if offered.is_early(now):
+        raise RuleRefusedError(f"it is not valid until {offered.rule.valid_from.isoformat()}")
+    if held is None or held.has_expired(now) or held.is_early(now):
+        return
+    if offered.rule.version < held.rule.version:
+        raise RuleRefusedError(
+            f"version {offered.rule.version} is older than version {held.rule.version}"
+        )
+    if offered.has_expired(now):
+        raise RuleRefusedError("it has already expired")
+
+
+def _explain(error: ValidationError, body: bytes | str) -> str:
+    faults = error.errors(include_input=False)
+    if any(fault["loc"] == ("format_version",) for fault in faults):
+        found = json.loads(body)["format_version"]
+        return f"it has format {found!r:.20} and this agent reads {_RULE_FORMAT}: upgrade the agent"
+    where = ".".join(map(str, faults[0]["loc"]))
+    return f"it is malformed: {where + ': ' if where else ''}{faults[0]['msg']}"

@@ -1,0 +1,54 @@
+"""Rows that wait for the operator, within a bound."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from itertools import islice
+
+from pydantic import BaseModel
+
+from inverter_agent._client import OperatorError
+
+_BATCH_ROWS = 500
+_NEVER_ACCEPTED = (400, 413, 422)
+
+
+class Outbox:
+    """When it is full, the oldest rows go."""
+
+    def __init__(self, send: Callable[[Sequence[bytes]], None], capacity: int) -> None:
+        self._send = send
+        self._rows: deque[bytes] = deque(maxlen=capacity)
+        self._lock = threading.Lock()
+        self._batch_rows = _BATCH_ROWS
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, message: BaseModel) -> None:
+        row = message.model_dump_json(exclude_none=True).encode()
+        with self._lock:
+            self._rows.append(row)
+
+    def send_batch(self) -> None:
+        """Send the oldest rows. They stay until the operator has them, or will never take them."""
+        with self._lock:
+            batch = list(islice(self._rows, self._batch_rows))
+        try:
+            self._send(batch)
+        except OperatorError as error:
+            if error.status not in _NEVER_ACCEPTED:
+                raise
+            if len(batch) > 1:  # close in on the bad row, and keep the good ones
+                self._batch_rows = len(batch) // 2
+                return
+            self._forget(batch)
+            raise
+        self._forget(batch)
+        self._batch_rows = min(_BATCH_ROWS, 2 * self._batch_rows)
+
+    def _forget(self, batch: list[bytes]) -> None:
+        with self._lock:
+            for row in batch:
+                if self._rows and self._rows[0] is row:  # else the bound has pushed it out
+                    self._rows.popleft()

@@ -1,0 +1,121 @@
+"""A driver as the rest of the agent sees it: signs put right, values checked, load recovered."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from inverter_agent._driver import DeviceError, DeviceInfo, Driver, Measurement
+from inverter_agent._settings import DeviceSettings
+from shared._inverter import InverterLimits
+
+_PLAUSIBLE_VOLTAGE_PU = (0.5, 1.5)
+_PLAUSIBLE_SHARE_OF_RATING = 3.0  # a derated inverter's rating can be well under its output
+_PLAUSIBLE_KW = 1e7
+
+
+class Site:
+    def __init__(self, driver: Driver, settings: DeviceSettings) -> None:
+        self._driver = driver
+        self._settings = settings
+        self._applied_kvar = 0.0
+        self.needs_release = False
+
+    def read(self) -> Measurement:
+        with _driver_faults():
+            return self._clean(self._driver.read())
+
+    def write(self, q_kvar: float) -> float:
+        sign = self._sign("setpoint")
+        self.needs_release = True  # a write that fails may still have arrived
+        with _driver_faults():
+            applied = _number(self._driver.write(sign * q_kvar))
+        self._applied_kvar = q_kvar if applied is None else sign * applied + 0.0
+        return self._applied_kvar
+
+    def hold(self) -> float:
+        with _driver_faults():
+            self._driver.hold()
+        return self._applied_kvar
+
+    def release(self) -> None:
+        """Hand the inverter back, if we ever took it."""
+        if self.needs_release:
+            with _driver_faults():
+                self._driver.release()
+            self.needs_release, self._applied_kvar = False, 0.0
+
+    def describe(self) -> DeviceInfo:
+        with _driver_faults():
+            return self._driver.describe()
+
+    def close(self) -> None:
+        with _driver_faults():
+            self._driver.close()
+
+    def _sign(self, what: str) -> float:
+        return -1.0 if what in self._settings.invert else 1.0
+
+    def _signed(self, value: float | None, what: str) -> float | None:
+        value = _number(value)
+        return None if value is None else self._sign(what) * value + 0.0
+
+    def _clean(self, raw: Measurement) -> Measurement:
+        limits = self._limits(raw.limits)
+        most = _PLAUSIBLE_SHARE_OF_RATING * raw.limits.kva if raw.limits else _PLAUSIBLE_KW
+        pv_kw = _number(raw.pv_kw, -most, most)
+        q_kvar = _number(self._signed(raw.q_kvar, "vars"), -most, most)
+        voltage_v, voltage_pu = _number(raw.voltage_v), raw.voltage_pu
+        if voltage_pu is None and voltage_v and self._settings.nominal_voltage_v:
+            voltage_pu = voltage_v / self._settings.nominal_voltage_v
+
+        load_kw = self._signed(raw.load_kw, "meter-kw")
+        load_kvar = self._signed(raw.load_kvar, "meter-kvar")
+        net_kw = self._signed(raw.net_kw, "meter-kw")
+        net_kvar = self._signed(raw.net_kvar, "meter-kvar")
+        # A net meter sees load less our own output. Left in, our vars would feed back as load.
+        own_kw = 0.0 if pv_kw is None and raw.idle else pv_kw
+        own_kvar = (0.0 if raw.idle else self._applied_kvar) if q_kvar is None else q_kvar
+        if load_kw is None and net_kw is not None and own_kw is not None:
+            load_kw = net_kw + own_kw
+        if load_kvar is None and net_kvar is not None and own_kw is not None:
+            load_kvar = net_kvar + own_kvar
+
+        return replace(
+            raw,
+            pv_kw=pv_kw,
+            q_kvar=q_kvar,
+            voltage_v=voltage_v,
+            voltage_pu=_number(voltage_pu, *_PLAUSIBLE_VOLTAGE_PU),
+            load_kw=load_kw,
+            load_kvar=load_kvar,
+            net_kw=net_kw,
+            net_kvar=net_kvar,
+            limits=limits,
+        )
+
+    def _limits(self, limits: InverterLimits | None) -> InverterLimits | None:
+        kva = self._settings.rating_kva
+        if kva is None:
+            return limits
+        if limits is None:
+            return InverterLimits(kva=kva)
+        return limits.model_copy(update={"kva": min(kva, limits.kva)})
+
+
+def _number(
+    value: float | None, lowest: float = -_PLAUSIBLE_KW, highest: float = _PLAUSIBLE_KW
+) -> float | None:
+    usable = value is not None and math.isfinite(value) and lowest <= value <= highest
+    return float(value) if usable and value is not None else None
+
+
+@contextmanager
+def _driver_faults() -> Iterator[None]:
+    """A driver's bug costs a tick, like a dead link, and does not end the agent."""
+    try:
+        yield
+    except DeviceError:
+        raise
+    except Exception as error:
+        raise DeviceError(f"the driver failed: {error!r}") from error

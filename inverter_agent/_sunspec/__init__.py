@@ -1,0 +1,1 @@
+"""SunSpec discovery, measurements and var control."""

@@ -1,0 +1,78 @@
+"""What an inverter is rated for, from models 702, 121 and 120."""
+
+from dataclasses import dataclass, fields, replace
+
+from inverter_agent._modbus.link import RefusedError
+from inverter_agent._sunspec.discovery import Chain
+from inverter_agent._sunspec.model import Block
+from shared._inverter import InverterLimits
+
+# Settings come before ratings: they are what a percentage refers to.
+_WATTS = ((702, "WMax"), (121, "WMax"), (702, "WMaxRtg"), (120, "WRtg"))
+_VOLT_AMPS = ((702, "VAMax"), (121, "VAMax"), (702, "VAMaxRtg"), (120, "VARtg"))
+_VOLTS = ((702, "VNom"), (121, "VRef"), (702, "VNomRtg"))
+_VARS_INJECT_ABSORB = (
+    (702, "VarMaxInj", "VarMaxAbs"),
+    (121, "VArMaxQ1", "VArMaxQ4"),
+    (121, "VArMaxQ2", "VArMaxQ3"),
+    (702, "VarMaxInjRtg", "VarMaxAbsRtg"),
+    (120, "VArRtgQ1", "VArRtgQ4"),
+    (120, "VArRtgQ2", "VArRtgQ3"),
+)
+
+
+@dataclass(frozen=True)
+class Ratings:
+    watts: float | None = None
+    volt_amps: float | None = None
+    inject_vars: float | None = None
+    absorb_vars: float | None = None
+    volts: float | None = None
+
+    def or_else(self, earlier: "Ratings") -> "Ratings":
+        """A sleeping device blanks its ratings, and they have not changed for that."""
+        gaps = [field.name for field in fields(self) if getattr(self, field.name) is None]
+        return replace(self, **{name: getattr(earlier, name) for name in gaps})
+
+    def max_vars(self, *, injecting: bool) -> float | None:
+        """A limit given for one direction only is taken for both."""
+        pair = (self.inject_vars, self.absorb_vars)
+        wanted, other = pair if injecting else pair[::-1]
+        return other if wanted is None else wanted
+
+    def limits(self) -> InverterLimits | None:
+        rating = self.volt_amps or self.watts
+        if rating is None:
+            return None
+        return InverterLimits(
+            kva=rating / 1000,
+            max_inject_kvar=kilo(self.max_vars(injecting=True)),
+            max_absorb_kvar=kilo(self.max_vars(injecting=False)),
+        )
+
+
+def kilo(value: float | None) -> float | None:
+    return None if value is None else value / 1000
+
+
+def read_ratings(chain: Chain) -> Ratings:
+    blocks: dict[int, Block] = {}
+    for model_id in (702, 121, 120):
+        if model := chain.find(model_id):
+            try:
+                blocks[model_id] = model.read()
+            except RefusedError:
+                continue
+
+    def size(model_id: int, name: str) -> float | None:
+        block = blocks.get(model_id)
+        # Some makers blank a signed rating with 0xFFFF, and they disagree on its sign.
+        value = None if block is None or block.raw(name) == -1 else block.value(name)
+        return None if value is None else abs(value)
+
+    def first(sources: tuple[tuple[int, str], ...]) -> float | None:
+        return next(filter(None, (size(*source) for source in sources)), None)
+
+    pairs = ((size(id_, inject), size(id_, absorb)) for id_, inject, absorb in _VARS_INJECT_ABSORB)
+    inject_vars, absorb_vars = next(filter(any, pairs), (None, None))
+    return Ratings(first(_WATTS), first(_VOLT_AMPS), inject_vars, absorb_vars, first(_VOLTS))

@@ -1,0 +1,121 @@
+"""All traffic with the operator, and the cache. It runs on a thread that ticks never wait for."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from inverter_agent._alerts import Alerts
+from inverter_agent._cache import Cache, CacheError
+from inverter_agent._client import OperatorClient, OperatorError
+from inverter_agent._orders import HeldRule, Orders, RuleRefusedError, check_succession, parse_rule
+from inverter_agent._outbox import Outbox
+from inverter_agent._settings import AgentSettings
+from inverter_agent._time import OperatorTime
+from shared._clock import Clock
+from shared._wire import Signals
+
+logger = logging.getLogger(__name__)
+
+_RULE_RECHECK_S = 600.0
+_BATCHES_PER_UPLOAD = 24
+
+
+class Sync:
+    def __init__(
+        self,
+        settings: AgentSettings,
+        client: OperatorClient,
+        clock: Clock,
+        time: OperatorTime,
+        alerts: Alerts,
+    ) -> None:
+        self._settings = settings
+        self._client = client
+        self._clock = clock
+        self._time = time
+        self._alerts = alerts
+        self._cache = Cache(settings.cache_path, settings.feeder, settings.site)
+        self._rule_checked_at = -math.inf
+        self.telemetry = Outbox(client.post_telemetry, settings.telemetry_buffer)
+        self.readings = Outbox(client.post_readings, settings.telemetry_buffer)
+        try:
+            self.orders = self._cache.load()
+        except CacheError as error:
+            alerts.report("cache", str(error))
+            self.orders = Orders()
+        self._saved = (self.orders.held, self.orders.stopped)
+
+    def fetch(self) -> None:
+        """Get the stop flag and the remote inputs, and the rule if it has changed."""
+        try:
+            asked_at = self._clock.monotonic()
+            signals = self._client.signals()
+            self._time.observe(signals.time, asked_at)
+            # A stop must not wait for the rule's download, nor be lost if that fails.
+            self.orders = replace(self.orders, stopped=signals.stopped, signals=signals.signals)
+            if self._rule_is_due(signals):
+                self.orders = replace(self.orders, held=self._fetch_rule(signals))
+        except OperatorError as error:
+            self._alerts.report("operator", str(error))
+        else:
+            self._alerts.report("operator", None)
+        self._save()
+
+    def upload(self, has_time: Callable[[], bool]) -> None:
+        """Send what is waiting. A backlog is left for later once `has_time` turns false."""
+        for topic, outbox in (("readings", self.readings), ("telemetry", self.telemetry)):
+            try:
+                for sent in range(_BATCHES_PER_UPLOAD):
+                    if not outbox or (sent and not has_time()):
+                        break
+                    outbox.send_batch()
+                    self._alerts.report(topic, None)
+            except OperatorError as error:
+                if error.status is None:
+                    self._alerts.report("operator", str(error))
+                    return
+                self._alerts.report(topic, str(error))
+
+    def _rule_is_due(self, signals: Signals) -> bool:
+        held = self.orders.held
+        return (
+            signals.rule_version != (held and held.rule.version)
+            or self._clock.monotonic() - self._rule_checked_at >= _RULE_RECHECK_S
+        )
+
+    def _fetch_rule(self, signals: Signals) -> HeldRule | None:
+        """The rule to hold from now on."""
+        held, settings = self.orders.held, self._settings
+        reply = self._client.rule(held.etag if held else None)
+        self._rule_checked_at = self._clock.monotonic()
+        if reply.status == 404 and signals.rule_version is None:
+            if held is not None:
+                logger.info("%s: the operator withdrew the rule", settings.site)
+            self._alerts.report("rule", None)
+            return None
+        if reply.status != 200:
+            return held
+        try:
+            offered = parse_rule(reply.body, reply.etag, settings.feeder, settings.site)
+            check_succession(offered, held, self._time.now())
+        except RuleRefusedError as error:
+            self._alerts.report("rule", f"refused the rule on offer: {error}")
+            return held
+        self._alerts.report("rule", None)
+        if held is not None and (held.rule, held.etag) == (offered.rule, offered.etag):
+            return held
+        logger.info("%s: took rule version %d", settings.site, offered.rule.version)
+        return offered
+
+    def _save(self) -> None:
+        orders = self.orders
+        if (orders.held, orders.stopped) == self._saved:
+            return
+        try:
+            self._cache.save(orders)
+        except CacheError as error:
+            self._alerts.report("cache", str(error))
+        else:
+            self._alerts.report("cache", None)
+            self._saved = (orders.held, orders.stopped)
