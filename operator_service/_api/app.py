@@ -1,0 +1,81 @@
+"""The application and its OpenAPI document."""
+
+from functools import cache, partial
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from fastapi_offline import FastAPIOffline
+from pydantic.json_schema import models_json_schema
+
+from kernelvar._grid.feeder import Feeder
+from operator_service._api import (
+    admin_routes,
+    agent_routes,
+    design_routes,
+    feeder_routes,
+    problems,
+    reading_routes,
+    watch_routes,
+)
+from operator_service._api.access import Gate
+from operator_service._api.guard import Guard
+from operator_service._api.metrics import Metrics
+from operator_service._service import Operator
+from shared._wire import ReadingBatch, TelemetryBatch
+
+# Routes are tried in order, so the busiest come first.
+_ROUTES = (agent_routes, reading_routes, design_routes, feeder_routes, admin_routes, watch_routes)
+_BODIES = (
+    Feeder,
+    ReadingBatch,
+    TelemetryBatch,
+    admin_routes.TokenRequest,
+    design_routes.DesignRequest,
+    design_routes.RollbackRequest,
+    problems.Problem,
+)
+_PROBLEM = {
+    "description": "Problem details (RFC 9457).",
+    "content": {problems.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+}
+
+
+def create_app(operator: Operator) -> FastAPI:
+    app: FastAPI = FastAPIOffline(  # /docs loads nothing from the internet
+        title="Kernelvar operator",
+        version=version("kernelvar"),
+        redoc_url=None,
+        responses={"4XX": _PROBLEM, 503: _PROBLEM},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.operator = operator
+    app.state.gate = Gate(operator)
+    app.state.desk = agent_routes.AgentDesk(operator)
+    app.state.lanes = reading_routes.Lanes()
+    app.state.metrics = Metrics(operator)
+    for module in _ROUTES:
+        app.include_router(module.router)
+    problems.answer_errors(app)
+    if find_spec("operator_service._dashboard"):
+        getattr(import_module("operator_service._dashboard"), "install", lambda *_: None)(
+            app, operator
+        )
+    app.add_middleware(Guard, app.state.metrics)
+    app.openapi = cache(partial(_document, app))  # type: ignore[method-assign]
+    return app
+
+
+def _document(app: FastAPI) -> dict[str, Any]:
+    """FastAPI's own, with the schemas of the bodies that routes read themselves."""
+    document = get_openapi(
+        title=app.title, version=app.version, routes=app.routes, separate_input_output_schemas=False
+    )
+    _, bodies = models_json_schema(
+        [(model, "validation") for model in _BODIES], ref_template="#/components/schemas/{model}"
+    )
+    document["components"]["schemas"] |= bodies["$defs"]
+    return document

@@ -1,0 +1,50 @@
+"""Serving many requests with one trip to the database."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Generic, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_AT_ONCE = 1000
+
+
+class Batcher(Generic[Item, Result]):
+    """Items that arrive while `work` is busy go into its next call together.
+
+    That call starts after they arrived, so no result is stale, as one from a cache could be.
+    `work` has a thread of its own, and so never queues behind uploads.
+    """
+
+    def __init__(self, work: Callable[[Sequence[Item]], Result], linger_s: float = 0) -> None:
+        self._work = work
+        self._linger_s = linger_s
+        self._thread = ThreadPoolExecutor(1, "batch")
+        self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
+        self._draining: asyncio.Task[None] | None = None
+
+    async def submit(self, item: Item) -> Result:
+        """The result of the call that `item` went into."""
+        future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self._waiting.append((item, future))
+        if self._draining is None or self._draining.done():
+            self._draining = asyncio.create_task(self._drain())
+        return await future
+
+    async def _drain(self) -> None:
+        loop = asyncio.get_running_loop()
+        while self._waiting:
+            await asyncio.sleep(self._linger_s)
+            batch, self._waiting = self._waiting[:_MOST_AT_ONCE], self._waiting[_MOST_AT_ONCE:]
+            call = loop.run_in_executor(self._thread, self._work, [item for item, _ in batch])
+            await asyncio.wait([call])
+            error = call.exception()
+            for _, future in batch:
+                if future.cancelled():
+                    continue
+                if error is None:
+                    future.set_result(call.result())
+                else:
+                    future.set_exception(error)

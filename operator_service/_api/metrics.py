@@ -1,0 +1,108 @@
+"""Prometheus metrics. Those of feeders come from the database, so every process agrees on them."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from datetime import datetime
+
+from prometheus_client import CollectorRegistry, Histogram, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from operator_service._records import DesignRecord, FeederStatus
+from operator_service._service import Operator
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_Gauge = Callable[[FeederStatus], float | None]
+
+
+def _of_current(value: Callable[[DesignRecord], float | None]) -> _Gauge:
+    return lambda status: status.current_design and value(status.current_design)
+
+
+def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
+    def age_s(time: datetime | None) -> float | None:
+        return None if time is None else (now - time).total_seconds()
+
+    return {
+        "rules_age_seconds": (
+            "Since the time that the published rules were designed for.",
+            _of_current(lambda design: age_s(design.at)),
+        ),
+        "rules_remaining_seconds": (
+            "Until the published rules expire; 0 without valid rules.",
+            lambda s: max(0, -((s.current_design and age_s(s.current_design.valid_until)) or 0)),
+        ),
+        "design_duration_seconds": (
+            "How long the last design took.",
+            lambda status: status.last_design and status.last_design.duration_s,
+        ),
+        "design_ok": (
+            "1 if the last design was published.",
+            lambda status: status.last_design and status.last_design.status == "published",
+        ),
+        "data_coverage_ratio": (
+            "The measured share of the published design's data.",
+            _of_current(lambda d: d.report["coverage"]["measured_share"] if d.report else None),
+        ),
+        "reading_age_seconds": (
+            "Since the time of the newest reading.",
+            lambda status: age_s(status.newest_reading),
+        ),
+        "inverters_left_out": (
+            "Inverters that the published design has no rule for.",
+            _of_current(lambda design: len(design.left_out)),
+        ),
+        "feeder_stopped": ("1 while an admin has it stopped.", lambda status: status.stopped),
+        "feeder_rolled_back": ("1 while a rollback holds.", lambda status: status.held),
+    }
+
+
+class _FeederCollector(Collector):
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def collect(self) -> Iterator[Metric]:
+        operator = self._operator
+        statuses = operator.status.feeders()
+        for name, (meaning, value_of) in _gauges(operator.clock.now()).items():
+            gauge = GaugeMetricFamily(f"kernelvar_{name}", meaning, labels=["feeder"])
+            for status in statuses:
+                if (value := value_of(status)) is not None:
+                    gauge.add_metric([status.feeder], float(value))
+            yield gauge
+        agents = GaugeMetricFamily("kernelvar_agents", "Agents by mode.", labels=["feeder", "mode"])
+        designs = CounterMetricFamily(
+            "kernelvar_designs", "Finished designs.", labels=["feeder", "outcome"]
+        )
+        for status in statuses:
+            for family, counts in ((agents, status.agents), (designs, status.outcomes)):
+                for label, count in counts.items():
+                    family.add_metric([status.feeder, label], count)
+        with operator.database.read() as connection:
+            waiting = Counter(design.status for design in operator.designs.unfinished(connection))
+        yield from (agents, designs)
+        for state in ("queued", "running"):
+            yield GaugeMetricFamily(f"kernelvar_designs_{state}", f"Now {state}.", waiting[state])
+
+
+class Metrics:
+    def __init__(self, operator: Operator) -> None:
+        self._registry = CollectorRegistry()
+        self._registry.register(_FeederCollector(operator))
+        # Processes that share a port answer scrapes in turn, and each counts its own requests.
+        self._process = str(os.getpid()) if operator.settings.processes > 1 else ""
+        self._requests = Histogram(
+            "kernelvar_request_seconds",
+            "HTTP requests.",
+            ["route", "status", "process"],
+            buckets=(0.005, 0.025, 0.1, 0.5, 2.5, 10),
+            registry=self._registry,
+        )
+
+    def observe(self, route: str, status: int, duration_s: float) -> None:
+        self._requests.labels(route, status, self._process).observe(duration_s)
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)

@@ -1,0 +1,127 @@
+"""Meters' readings, in and out."""
+
+import json
+import re
+from typing import Any
+
+import anyio
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel, ValidationError
+
+from kernelvar._readings.options import ReadOptions
+from operator_service._api import limits
+from operator_service._api.access import Caller, Meter, Viewer
+from operator_service._api.bodies import documented, read_body
+from operator_service._api.ingest import Receipt, ingest
+from operator_service._api.problems import describe_faults
+from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
+from operator_service._store.readings import Position
+from operator_service._store.rows import Kind
+from shared._errors import InputError
+from shared._wire import FlowReading, ReadingBatch, SiteReading
+
+router = APIRouter(prefix="/v1/feeders/{feeder}", tags=["readings"])
+
+_LARGE_BYTES = 2**20
+_OPTIONS = ReadOptions.model_json_schema()["properties"]
+
+
+class ReadingPage(BaseModel):
+    readings: list[SiteReading]
+    next: str | None
+
+
+class FlowPage(BaseModel):
+    flows: list[FlowReading]
+    next: str | None
+
+
+class Lanes:
+    """Large files are read one at a time, which bounds memory, and apart from meters' batches."""
+
+    def __init__(self) -> None:
+        self.batches = anyio.CapacityLimiter(4)
+        self.files = anyio.CapacityLimiter(1)
+
+
+@router.post(
+    "/readings",
+    openapi_extra=documented(ReadingBatch, "text/csv", "application/octet-stream")
+    | {"parameters": [{"name": k, "in": "query", "schema": v} for k, v in _OPTIONS.items()]},
+)
+async def post_readings(request: Request, caller: Meter, feeder: str) -> Receipt:
+    """Store a batch or a file, all or nothing. Sending again is harmless. Role: meter."""
+    options = _read_options(request)
+    if request.headers.get("content-type", "").startswith("multipart/"):
+        raise InputError("send the file as the body (curl --data-binary @FILE), not as a form")
+    data = await read_body(request, limits.FILE_BYTES)
+    lanes: Lanes = request.app.state.lanes
+    is_large = len(data) > _LARGE_BYTES or data.startswith((b"\x1f\x8b", b"PK"))
+    lane = lanes.files if is_large else lanes.batches
+    return await anyio.to_thread.run_sync(ingest, caller, data, options, limiter=lane)
+
+
+@router.get("/readings", response_model=ReadingPage)
+def get_readings(
+    request: Request,
+    caller: Viewer,
+    feeder: str,
+    start: From = None,
+    to: To = None,
+    site: str | None = None,
+    after: Cursor = None,
+    limit: Limit = 1000,
+) -> Response:
+    """Sites' readings by time and site, with corrections applied. Role: viewer."""
+    return _page(request, caller, "site", (start, to), site, after, limit)
+
+
+@router.get("/flows", response_model=FlowPage)
+def get_flows(
+    request: Request,
+    caller: Viewer,
+    feeder: str,
+    start: From = None,
+    to: To = None,
+    line: str | None = None,
+    after: Cursor = None,
+    limit: Limit = 1000,
+) -> Response:
+    """Line meters' readings by time and line. Role: viewer."""
+    return _page(request, caller, "flow", (start, to), line, after, limit)
+
+
+def _read_options(request: Request) -> ReadOptions:
+    query = request.query_params
+    given: dict[str, Any] = {
+        name: query.getlist(name) if _OPTIONS.get(name, {}).get("type") == "array" else value
+        for name, value in query.items()
+    }
+    try:
+        return ReadOptions(**given)
+    except ValidationError as error:
+        summary = f"the options ({', '.join(_OPTIONS)}) are not valid"
+        raise InputError(summary, describe_faults(error.errors())) from None
+
+
+def _page(
+    request: Request,
+    caller: Caller,
+    kind: Kind,
+    span: tuple[str | None, str | None],
+    meter: str | None,
+    after: str | None,
+    limit: int,
+) -> Response:
+    operator, position = caller.operator, None
+    start, end = parse_span(*span, operator.feeders.model(caller.feeder).timezone)
+    if after:
+        if not (parts := re.fullmatch(r"(\d{1,11})_(\d{1,9})_(.+)", after, re.DOTALL)):
+            raise bad_cursor()
+        position = Position(int(parts[1]), parts[3], int(parts[2]))
+    rows, last = operator.readings.page(
+        caller.feeder, kind, start=start, end=end, meter=meter or None, after=position, limit=limit
+    )
+    more = last and next_page(request, after=f"{last.time_s}_{last.interval_s}_{last.meter}")
+    page = {"readings" if kind == "site" else "flows": rows, "next": more}
+    return Response(json.dumps(page, separators=(",", ":")), media_type="application/json")

@@ -1,0 +1,141 @@
+"""Commands that show and steer feeders."""
+
+import json
+import time
+from typing import Annotated
+
+import typer
+
+from kernelvar._cli.console import JsonFlag, print_json
+from operator_service._cli.common import actor, open_operator, print_records, print_table, report
+from operator_service._records import DesignRecord, FeederStatus
+
+FeederName = Annotated[str, typer.Argument(metavar="FEEDER", help="Its name in the API's routes.")]
+DesignId = Annotated[
+    int, typer.Argument(metavar="DESIGN", min=1, max=2**63 - 1, help="An id from `designs`.")
+]
+Limit = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many to show.")]
+
+
+def status(as_json: JsonFlag = False) -> None:
+    """Show every feeder's rules, readings and agents."""
+    with open_operator() as operator:
+        statuses = operator.status.feeders()
+    if as_json:
+        print_records("feeders", statuses)
+    else:
+        headings = ("feeder", "state", "rules until", "last design", "newest reading", "agents")
+        print_table(headings, map(_status_row, statuses))
+
+
+def design(
+    feeder: FeederName,
+    at: Annotated[
+        str | None,
+        typer.Option(help="Use the readings before this time, or `latest`.", show_default="now"),
+    ] = None,
+    wait_s: Annotated[float, typer.Option(min=0, help="How long to wait for the outcome.")] = 60,
+    as_json: JsonFlag = False,
+) -> None:
+    """Have the running operator design a feeder's rules now. This ends a rollback."""
+    with open_operator() as operator:
+        record = operator.design_now(feeder, at, actor=actor())
+        give_up_at = time.monotonic() + wait_s
+        while not record.finished and time.monotonic() < give_up_at:
+            time.sleep(0.2)
+            record = operator.designs.get(operator.feeders.get(feeder), record.id)
+    report(record, _outcome(record), as_json=as_json)
+    if record.status in ("refused", "failed"):
+        raise typer.Exit(1)
+
+
+def designs(feeder: FeederName, limit: Limit = 20, as_json: JsonFlag = False) -> None:
+    """List a feeder's designs, newest first."""
+    with open_operator() as operator:
+        records = operator.designs.history(operator.feeders.get(feeder), limit=limit)
+    if as_json:
+        print_records("designs", records)
+    else:
+        print_table(
+            ("id", "at", "trigger", "status", "version", "cause"),
+            [(r.id, r.at, r.trigger, r.status, r.version, r.cause) for r in records],
+        )
+
+
+def stop(feeder: FeederName, as_json: JsonFlag = False) -> None:
+    """Send every agent of a feeder to fallback at its next tick."""
+    with open_operator() as operator:
+        state = operator.stop(feeder, actor=actor())
+    report(state, f"Feeder {feeder} is stopped.", as_json=as_json)
+
+
+def resume(feeder: FeederName, as_json: JsonFlag = False) -> None:
+    """End a stop."""
+    with open_operator() as operator:
+        state = operator.resume(feeder, actor=actor())
+    report(state, f"Feeder {feeder} is running.", as_json=as_json)
+
+
+def rollback(feeder: FeederName, design_id: DesignId, as_json: JsonFlag = False) -> None:
+    """Publish an earlier design's rules again, and keep them until `design` is run."""
+    with open_operator() as operator:
+        record = operator.roll_back(feeder, design_id, actor=actor())
+    sentence = f"The rules of design {record.restores} are now version {record.version}."
+    report(record, sentence, as_json=as_json)
+
+
+def reproduce(feeder: FeederName, design_id: DesignId, as_json: JsonFlag = False) -> None:
+    """Make a past design again from what is stored, and fail if the rules differ."""
+    from operator_service._designing import reproduce as reproduction
+
+    with open_operator() as operator:
+        result = reproduction.reproduce(operator, feeder, design_id)
+    verdict = "identical" if result.identical else "the same" if result.matches else "different"
+    if as_json:
+        print_json(result.model_dump(mode="json", exclude={"rules"}))
+    else:
+        print(
+            f"The outcome is {verdict}: {result.status}, with {len(result.rules)} rules "
+            f"(Kernelvar {result.software_then} then, {result.software_now} now)."
+        )
+    if not result.matches:
+        raise typer.Exit(1)
+
+
+def audit(
+    feeder: Annotated[str | None, typer.Option(help="Only this feeder's.")] = None,
+    limit: Limit = 50,
+    as_json: JsonFlag = False,
+) -> None:
+    """List admins' actions, newest first."""
+    with open_operator() as operator:
+        entries = operator.audit.entries(feeder, limit=limit)
+    if as_json:
+        print_records("audit", entries)
+    else:
+        print_table(
+            ("time", "who", "action", "feeder", "detail"),
+            [(e.time, e.actor, e.action, e.feeder, json.dumps(e.detail)) for e in entries],
+        )
+
+
+def _status_row(feeder: FeederStatus) -> tuple[object, ...]:
+    return (
+        feeder.feeder,
+        "stopped" if feeder.stopped else "rolled back" if feeder.held else "running",
+        feeder.current_design and feeder.current_design.valid_until,
+        feeder.last_design and feeder.last_design.status,
+        feeder.newest_reading,
+        ", ".join(f"{count} {state}" for state, count in feeder.agents.items() if count),
+    )
+
+
+def _outcome(record: DesignRecord) -> str:
+    if record.status == "published":
+        return f"Design {record.id} is published as version {record.version}."
+    if record.finished:
+        return f"Design {record.id} {record.status}: {record.cause}"
+    return f"Design {record.id} is {record.status}. `serve` or `worker` will finish it."
+
+
+COMMANDS = (status, design, designs, stop, resume, rollback, reproduce, audit)

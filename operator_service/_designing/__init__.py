@@ -1,0 +1,1 @@
+"""Running designs: when, where, with which inverters, and what becomes of them."""

@@ -1,0 +1,54 @@
+"""A design as a function of what is stored. It reads, and writes nothing."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from kernelvar._design.designer import design_rules, history_start
+from kernelvar._errors import DesignRefusedError
+from operator_service._designing.roster import Roster
+from operator_service._errors import DatabaseAwayError
+from operator_service._store.database import Database
+from operator_service._store.designs import Outcome
+from operator_service._store.feeders import FeederStore
+from operator_service._store.readings import ReadingStore
+from operator_service._store.rules import pack_rule
+from shared._clock import SystemClock
+from shared._errors import KernelvarError
+
+
+@dataclass(frozen=True)
+class DesignInputs:
+    """With these, the same database gives the same rules at any later time."""
+
+    feeder_id: int
+    revision: int
+    batch: int
+    at: datetime
+    roster: Roster
+
+
+def compute(database: Database, inputs: DesignInputs) -> Outcome:
+    clock, at, roster = SystemClock(), inputs.at, inputs.roster
+    try:
+        model = FeederStore(database, clock).model_at(inputs.feeder_id, inputs.revision)
+        readings = ReadingStore(database, clock).load(
+            inputs.feeder_id, model, history_start(model, at), at, inputs.batch
+        )
+        blind = roster.without_load_meter
+        design = design_rules(
+            model, readings, at, exclude=roster.left_out, without_load_meter=blind
+        )
+        rules = design.rules
+        if 0 < len(roster.shadow) < len(rules):
+            # Shadow agents deliver nothing, so the others need rules that do without them.
+            absent = [*roster.left_out, *roster.shadow]
+            design = design_rules(model, readings, at, exclude=absent, without_load_meter=blind)
+            rules = rules | design.rules
+    except DatabaseAwayError:
+        raise
+    except DesignRefusedError as refusal:
+        return Outcome("refused", str(refusal))
+    except KernelvarError as error:
+        return Outcome("failed", str(error))
+    packed = {site: pack_rule(rule) for site, rule in rules.items()}
+    return Outcome("published", None, packed, design.report.model_dump(mode="json"))

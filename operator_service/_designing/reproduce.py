@@ -1,0 +1,72 @@
+"""Making a past design again from what is stored, and comparing."""
+
+from importlib.metadata import version
+
+import numpy as np
+from pydantic import BaseModel
+
+from operator_service._designing.compute import DesignInputs, compute
+from operator_service._designing.roster import Roster
+from operator_service._errors import ConflictError
+from operator_service._service import Operator
+from operator_service._store.rules import unpack_rule
+from shared._rule import Evaluator, Expansion, Rule
+
+# Another processor rounds differently, and the solver carries that into the last digits.
+_TOLERANCE_OF_RATING = 1e-3
+
+
+class Reproduction(BaseModel):
+    feeder: str
+    design: int
+    matches: bool
+    identical: bool
+    status: str
+    cause: str | None
+    largest_difference_kvar: float | None
+    software_then: str | None
+    software_now: str
+    rules: dict[str, Rule]
+
+
+def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
+    feeder = operator.feeders.get(name)
+    record = operator.designs.get(feeder, design_id)
+    row = operator.designs.row(record.restores or design_id)
+    if row is None or row.batch is None or not record.finished:
+        raise ConflictError(f"design {design_id} has not read any data: it is {record.status}")
+    roster = Roster(row.left_out, row.shadow, row.without_load_meter)
+    inputs = DesignInputs(feeder.id, row.feeder_revision, row.batch, row.at, roster)
+    outcome = compute(operator.database, inputs)
+    then = operator.rules.of_design(row.id)
+    now = {site: unpack_rule(rule.document) for site, rule in outcome.rules.items()}
+    comparable = outcome.status == row.status and _shape(then) == _shape(now)
+    differences = {site: _difference_kvar(then[site], now[site]) for site in then if comparable}
+    return Reproduction(
+        feeder=name,
+        design=design_id,
+        matches=comparable
+        and all(differences[site] <= _TOLERANCE_OF_RATING * then[site].limits.kva for site in then),
+        identical=comparable and then == now,
+        status=outcome.status,
+        cause=outcome.cause,
+        largest_difference_kvar=max(differences.values(), default=None),
+        software_then=row.software,
+        software_now=version("kernelvar"),
+        rules=now,
+    )
+
+
+def _shape(rules: dict[str, Rule]) -> dict[str, object]:
+    return {site: (rule.inputs, rule.local and rule.local.inputs) for site, rule in rules.items()}
+
+
+def _difference_kvar(then: Expansion, now: Expansion) -> float:
+    """The largest difference in output, at the scenarios of the stored rule and at their mean."""
+    standardised = np.array([*then.scenarios, [0.0] * len(then.inputs)])
+    inputs = standardised * then.scale + then.offset
+    difference = Evaluator(then).series_kvar(inputs) - Evaluator(now).series_kvar(inputs)
+    largest = float(np.abs(difference).max())
+    if isinstance(then, Rule) and isinstance(now, Rule) and then.local and now.local:
+        return max(largest, _difference_kvar(then.local, now.local))
+    return largest

@@ -1,0 +1,100 @@
+"""What the operator tells about itself, over HTTP, on the command line and on the dashboard."""
+
+from typing import Any, Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+from shared._wire import Telemetry
+
+Role = Literal["admin", "viewer", "meter", "agent"]
+Trigger = Literal["schedule", "request", "feeder-change", "rollback"]
+DesignStatus = Literal["queued", "running", "published", "refused", "failed"]
+UNFINISHED = ("queued", "running")
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class TokenRecord(_Record):
+    id: int
+    role: Role
+    name: str
+    feeder: str | None
+    site: str | None
+    created_at: AwareDatetime
+    revoked_at: AwareDatetime | None
+
+    @property
+    def actor(self) -> str:
+        """How the audit log names whoever holds this token."""
+        return f"token {self.id} ({self.name})" if self.name else f"token {self.id}"
+
+
+class IssuedToken(TokenRecord):
+    token: str = Field(repr=False, description="Shown only here: the operator keeps its hash.")
+
+
+class AuditEntry(_Record):
+    id: int
+    time: AwareDatetime
+    actor: str
+    action: str
+    feeder: str | None
+    detail: dict[str, Any]
+
+
+class DesignRecord(_Record):
+    """One design and its outcome."""
+
+    id: int
+    feeder: str
+    trigger: Trigger
+    status: DesignStatus
+    cause: str | None = Field(description="Why it was refused or failed.")
+    at: AwareDatetime = Field(description="It uses only readings from before this time.")
+    created_at: AwareDatetime
+    finished_at: AwareDatetime | None
+    duration_s: float | None
+    feeder_revision: int | None
+    version: int | None = Field(description="Of the rules that it published.")
+    valid_from: AwareDatetime | None
+    valid_until: AwareDatetime | None
+    restores: int | None = Field(description="The design whose rules it published again.")
+    left_out: dict[str, str] = Field(description="The reason, by site.")
+    shadow: list[str] = Field(description="Sites that got a rule which no other relies on.")
+    without_load_meter: list[str]
+    report: dict[str, Any] | None = Field(description="Data coverage, kernel and held-out check.")
+    software: str | None = Field(description="The version of Kernelvar that made it.")
+
+    @property
+    def finished(self) -> bool:
+        return self.status not in UNFINISHED
+
+
+class SiteTelemetry(Telemetry):
+    site: str
+
+
+class InverterStatus(_Record):
+    site: str
+    state: Literal["rule", "local", "fallback", "offline", "unseen"] = Field(
+        description="The agent's mode, unless it has gone silent or has never reported."
+    )
+    last_seen: AwareDatetime | None
+    left_out: str | None = Field(description="Why the current design has no rule for it.")
+    telemetry: Telemetry | None = Field(description="Its newest.")
+
+
+class FeederStatus(_Record):
+    feeder: str
+    revision: int = Field(description="Grows when the feeder file changes.")
+    sites: int
+    inverters: int
+    stopped: bool
+    held: bool = Field(description="After a rollback: the schedule only renews those rules.")
+    newest_reading: AwareDatetime | None
+    current_design: DesignRecord | None = Field(description="The last that was published.")
+    last_design: DesignRecord | None = Field(description="The last that finished in any way.")
+    agents: dict[str, int] = Field(description="The number of inverters in each state.")
+    outcomes: dict[str, int] = Field(description="Designs ever published, refused and failed.")

@@ -1,0 +1,1 @@
+"""Everything that the operator keeps, in SQLite or PostgreSQL."""

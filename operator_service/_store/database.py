@@ -1,0 +1,120 @@
+"""Connections and transactions, alike on SQLite and PostgreSQL."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+
+from operator_service._errors import DatabaseAwayError, SchemaError
+from shared._errors import InputError
+
+_WAIT_S = 10
+_URL_FORMS = "sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE"
+# A server that vanishes without closing its sockets is noticed in seconds, not hours.
+_POSTGRES_OPTIONS = {
+    "connect_timeout": "5",
+    "keepalives_idle": "10",
+    "keepalives_interval": "3",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "20000",
+}
+
+
+def _parse_url(text: str) -> sa.URL:
+    try:
+        url = sa.make_url(text)
+    except (sa.exc.ArgumentError, ValueError):
+        raise InputError(f"KERNELVAR_DATABASE_URL must be {_URL_FORMS}") from None
+    backend = url.drivername.partition("+")[0]
+    if backend in ("postgres", "postgresql"):
+        if not (find_spec("psycopg") and find_spec("procrastinate")):
+            raise InputError("PostgreSQL needs an extra: pip install 'kernelvar[postgres]'")
+        return url.set(drivername="postgresql+psycopg", query=_POSTGRES_OPTIONS | dict(url.query))
+    if backend != "sqlite" or url.database in (None, "", ":memory:"):
+        raise InputError(f"KERNELVAR_DATABASE_URL must be {_URL_FORMS}")
+    path = Path(url.database or "").expanduser().absolute()
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"the database must be a file in a folder that exists, not {path}")
+    return sa.URL.create("sqlite", database=str(path))
+
+
+def _prepare_sqlite(connection: Any, _record: object) -> None:
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute("PRAGMA synchronous = FULL")  # a commit outlives a power cut
+    connection.execute("PRAGMA journal_size_limit = 67108864")
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.url = _parse_url(url)
+        self.is_postgres = self.url.drivername != "sqlite"
+        # Reads are single statements and need no transaction; `write` opens its own.
+        self._engine = sa.create_engine(
+            self.url,
+            isolation_level="AUTOCOMMIT",
+            pool_size=8,
+            max_overflow=8,
+            pool_timeout=_WAIT_S,
+            pool_use_lifo=True,
+            pool_pre_ping=self.is_postgres,
+            hide_parameters=True,
+            connect_args={} if self.is_postgres else {"timeout": _WAIT_S},
+        )
+        # SQLite makes a second writer poll. Within one process a lock hands over at once.
+        self._writer: AbstractContextManager[object] = nullcontext()
+        if not self.is_postgres:
+            self._writer = threading.Lock()
+            sa.event.listen(self._engine, "connect", _prepare_sqlite)
+
+    def __str__(self) -> str:
+        if self.is_postgres:
+            return self.url.set(drivername="postgresql", query={}).render_as_string()
+        return str(self.path)
+
+    @property
+    def path(self) -> Path:
+        """The SQLite file."""
+        return Path(self.url.database or "")
+
+    @contextmanager
+    def read(self) -> Iterator[sa.Connection]:
+        try:
+            with self._engine.connect() as connection:
+                yield connection
+        except sa.exc.TimeoutError as error:
+            raise DatabaseAwayError("the database is too busy") from error
+        except sa.exc.DBAPIError as error:
+            cause = str(error.orig).strip().partition("\n")[0]
+            passing = isinstance(error, sa.exc.OperationalError | sa.exc.InterfaceError)
+            if passing or error.connection_invalidated:
+                raise DatabaseAwayError(f"cannot use the database {self}: {cause}") from error
+            if type(error) is sa.exc.DatabaseError:
+                raise SchemaError(f"cannot read the database {self}: {cause}") from error
+            raise
+
+    @contextmanager
+    def write(self) -> Iterator[sa.Connection]:
+        """A transaction, which is on disk when the block ends."""
+        with self._writer, self.read() as connection, connection.begin():
+            connection.exec_driver_sql("BEGIN" if self.is_postgres else "BEGIN IMMEDIATE")
+            yield connection
+
+    @contextmanager
+    def snapshot(self) -> Iterator[sa.Connection]:
+        """Reads that all see the database as it was at the first of them."""
+        with self.read() as connection, connection.begin():
+            isolation = " ISOLATION LEVEL REPEATABLE READ" if self.is_postgres else ""
+            connection.exec_driver_sql(f"BEGIN{isolation}")
+            yield connection
+
+    def upsert(self, table: sa.Table) -> postgresql.Insert | sqlite.Insert:
+        """An insert that takes `on_conflict_do_*`."""
+        return postgresql.insert(table) if self.is_postgres else sqlite.insert(table)
+
+    def close(self) -> None:
+        self._engine.dispose()

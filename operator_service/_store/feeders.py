@@ -1,0 +1,134 @@
+"""Feeders: every revision of their files, and the state that agents are served from."""
+
+import json
+import re
+from collections.abc import Collection
+from datetime import datetime
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.feeder_file import parse_feeder
+from operator_service._errors import NotFoundError
+from operator_service._store.audit import record_action
+from operator_service._store.database import Database
+from operator_service._store.schema import feeder_files, feeders, latest_telemetry
+from shared._clock import Clock
+from shared._errors import InputError
+
+MAX_NAME_LENGTH = 100
+_CACHED_FILES = 4096
+
+
+class FeederState(NamedTuple):
+    """A feeder's row at one moment."""
+
+    id: int
+    name: str
+    revision: int
+    stopped: bool
+    held_by: int | None
+    design_id: int | None
+    rules_id: int | None
+    version: int | None
+    valid_from: datetime | None
+    valid_until: datetime | None
+    batch: int
+
+
+_STATES = sa.select(*(feeders.c[name] for name in FeederState._fields))
+_BY_NAMES = _STATES.where(feeders.c.name.in_(sa.bindparam("names", expanding=True)))
+
+
+def find_feeders(connection: sa.Connection, names: Collection[str]) -> dict[str, FeederState]:
+    rows = connection.execute(_BY_NAMES, {"names": [name for name in names if name.isprintable()]})
+    return {row.name: FeederState(*row) for row in rows}
+
+
+def lock_feeder(connection: sa.Connection, feeder_id: int) -> FeederState:
+    """The state, which nobody else can change until the transaction ends."""
+    query = _STATES.where(feeders.c.id == feeder_id).with_for_update()
+    return FeederState(*connection.execute(query).one())
+
+
+def update_feeder(connection: sa.Connection, feeder_id: int, **values: Any) -> None:
+    connection.execute(feeders.update().where(feeders.c.id == feeder_id).values(**values))
+
+
+def unknown_feeder(name: str) -> NotFoundError:
+    return NotFoundError(f"there is no feeder {name!r}")
+
+
+class FeederStore:
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._database = database
+        self._clock = clock
+        self.model_at = lru_cache(_CACHED_FILES)(self._load_model)  # a revision never changes
+
+    def all(self) -> list[FeederState]:
+        with self._database.read() as connection:
+            return [FeederState(*row) for row in connection.execute(_STATES.order_by("name"))]
+
+    def get(self, name: str) -> FeederState:
+        with self._database.read() as connection:
+            state = find_feeders(connection, [name]).get(name)
+        if state is None:
+            raise unknown_feeder(name)
+        return state
+
+    def by_id(self, feeder_id: int) -> FeederState:
+        with self._database.read() as connection:
+            return FeederState(*connection.execute(_STATES.filter_by(id=feeder_id)).one())
+
+    def model(self, feeder: FeederState) -> Feeder:
+        return self.model_at(feeder.id, feeder.revision)
+
+    def document(self, feeder_id: int, revision: int) -> str:
+        """The feeder file as it was sent, in JSON."""
+        with self._database.read() as connection:
+            return _document(connection, feeder_id, revision)
+
+    def save(
+        self, connection: sa.Connection, name: str, document: object, model: Feeder, actor: str
+    ) -> tuple[FeederState, bool]:
+        """Store a feeder file as the next revision. False if it says what the last one does."""
+        printable = name.isprintable() and not re.search(r"/|^\s|\s$|^\.*$", name)
+        if not printable or len(name) > MAX_NAME_LENGTH:
+            raise InputError(
+                f"a feeder's name must be 1 to {MAX_NAME_LENGTH} printable characters, "
+                "with no slash, and no space at either end"
+            )
+        counts = {"sites": len(model.sites), "inverters": len(model.inverters)}
+        insert = self._database.upsert(feeders).values(name=name, revision=0, **counts)
+        connection.execute(insert.on_conflict_do_nothing())
+        state = lock_feeder(connection, find_feeders(connection, [name])[name].id)
+        if state.revision:
+            stored = json.loads(_document(connection, state.id, state.revision))
+            if stored == document:
+                return state, False
+        now, revision = self._clock.now(), state.revision + 1
+        file = {"revision": revision, "created_at": now, "document": json.dumps(document)}
+        connection.execute(feeder_files.insert().values(feeder_id=state.id, **file))
+        update_feeder(connection, state.id, revision=revision, held_by=None, **counts)
+        reporting = sa.select(latest_telemetry.c.site).filter_by(feeder_id=state.id)
+        for site in sorted(set(connection.scalars(reporting)) - set(model.inverters)):
+            connection.execute(latest_telemetry.delete().filter_by(feeder_id=state.id, site=site))
+        detail = {"ends_rollback": state.held_by} if state.held_by else {}
+        record_action(connection, now, actor, "put-feeder", name, revision=revision, **detail)
+        return state._replace(revision=revision, held_by=None), True
+
+    def set_stopped(self, feeder: FeederState, stopped: bool, actor: str) -> None:
+        with self._database.write() as connection:
+            update_feeder(connection, feeder.id, stopped=stopped)
+            action = "stop" if stopped else "resume"
+            record_action(connection, self._clock.now(), actor, action, feeder.name)
+
+    def _load_model(self, feeder_id: int, revision: int) -> Feeder:
+        return parse_feeder(json.loads(self.document(feeder_id, revision)), "the stored feeder")
+
+
+def _document(connection: sa.Connection, feeder_id: int, revision: int) -> str:
+    query = sa.select(feeder_files.c.document).filter_by(feeder_id=feeder_id, revision=revision)
+    return str(connection.execute(query).scalar_one())

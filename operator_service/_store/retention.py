@@ -1,0 +1,74 @@
+"""Deleting what is old, so that the database levels off.
+
+Age counts from arrival, so history that was sent today is kept as long as today's readings.
+"""
+
+from datetime import datetime, timedelta
+
+import sqlalchemy as sa
+
+from operator_service._records import UNFINISHED
+from operator_service._settings import Settings
+from operator_service._store.blocks import hour_of
+from operator_service._store.database import Database
+from operator_service._store.feeders import lock_feeder
+from operator_service._store.schema import blocks, designs, feeder_files, rules, telemetry
+
+_TICKS_AT_ONCE = 5000  # keeps the write lock short when much is due
+
+
+def prune(
+    database: Database, settings: Settings, feeder_id: int, now: datetime, needed_from: datetime
+) -> None:
+    """Readings from `needed_from` on stay, as do those that a stored design has read."""
+    _prune_designs(database, feeder_id, now - timedelta(days=settings.keep_designs_days))
+    _prune_telemetry(database, feeder_id, now - timedelta(days=settings.keep_telemetry_days))
+    cutoff = now - timedelta(days=settings.keep_readings_days)
+    was_read = sa.exists().where(
+        designs.c.feeder_id == feeder_id,
+        blocks.c.hour.between(designs.c.first_hour, designs.c.last_hour),
+    )
+    with database.write() as connection:
+        connection.execute(
+            blocks.delete().where(
+                blocks.c.feeder_id == feeder_id,
+                blocks.c.hour < hour_of(min(cutoff, needed_from)),
+                blocks.c.received_at < cutoff,
+                ~was_read,
+            )
+        )
+
+
+def _prune_designs(database: Database, feeder_id: int, cutoff: datetime) -> None:
+    with database.write() as connection:
+        feeder = lock_feeder(connection, feeder_id)
+        mine = designs.c.feeder_id == feeder_id
+        old = (designs.c.created_at < cutoff) & designs.c.status.not_in(UNFINISHED)
+        old &= designs.c.id.not_in([feeder.design_id or 0, feeder.rules_id or 0])
+        restored = sa.select(designs.c.restores).where(mine, ~old, designs.c.restores.is_not(None))
+        due = sa.select(designs.c.id).where(
+            mine, old, designs.c.id.not_in(restored.correlate(None))
+        )
+        connection.execute(rules.delete().where(rules.c.design_id.in_(due)))
+        connection.execute(designs.delete().where(designs.c.id.in_(due.correlate(None))))
+        in_use = sa.exists().where(mine, designs.c.feeder_revision == feeder_files.c.revision)
+        connection.execute(
+            feeder_files.delete().where(
+                feeder_files.c.feeder_id == feeder_id,
+                feeder_files.c.revision < feeder.revision - 1,
+                feeder_files.c.created_at < cutoff,
+                ~in_use,
+            )
+        )
+
+
+def _prune_telemetry(database: Database, feeder_id: int, cutoff: datetime) -> None:
+    mine, arrival = telemetry.c.feeder_id == feeder_id, telemetry.c.received_at
+    due = sa.select(arrival).where(mine, arrival < cutoff).order_by(arrival).limit(_TICKS_AT_ONCE)
+    while True:
+        with database.read() as connection:
+            last = connection.scalar(sa.select(sa.func.max(due.subquery().c.received_at)))
+        if last is None:
+            return
+        with database.write() as connection:
+            connection.execute(telemetry.delete().where(mine, arrival <= last))

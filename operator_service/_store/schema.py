@@ -1,0 +1,194 @@
+"""The tables. Every change here needs a revision in `migrations/versions`."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import sqlalchemy as sa
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MAX_ID = 2**63 - 1
+_MICROSECOND = timedelta(microseconds=1)
+
+
+class Instant(sa.TypeDecorator[datetime]):
+    """A time as microseconds since 1970, which both databases order and return alike."""
+
+    impl = sa.BigInteger
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> int | None:
+        return None if value is None else (value - EPOCH) // _MICROSECOND
+
+    def process_result_value(self, value: int | None, dialect: sa.Dialect) -> datetime | None:
+        return None if value is None else EPOCH + value * _MICROSECOND
+
+
+metadata = sa.MetaData()
+
+
+def _id() -> sa.Column[int]:
+    return sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True)
+
+
+def _required(name: str, kind: Any, **options: Any) -> sa.Column[Any]:
+    return sa.Column(name, kind, nullable=False, **options)
+
+
+def _tick_columns() -> list[sa.Column[Any]]:
+    powers = ("setpoint_kvar", "q_kvar", "q_min_kvar", "q_max_kvar", "pv_kw", "load_kw")
+    return [
+        _required("received_at", Instant),
+        _required("mode", sa.Text),
+        sa.Column("reason", sa.Text),
+        sa.Column("rule_version", sa.BigInteger),
+        *(sa.Column(name, sa.Double) for name in (*powers, "load_kvar", "voltage_pu")),
+        _required("shadow", sa.Boolean),
+    ]
+
+
+# One row says what a feeder's agents are served, so one update publishes all of its rules.
+feeders = sa.Table(
+    "feeders",
+    metadata,
+    _id(),
+    _required("name", sa.Text, unique=True),
+    _required("revision", sa.Integer),
+    _required("sites", sa.Integer),
+    _required("inverters", sa.Integer),
+    _required("stopped", sa.Boolean, default=False),
+    sa.Column("held_by", sa.BigInteger),  # the rollback in force
+    sa.Column("design_id", sa.BigInteger),  # the last publication
+    sa.Column("rules_id", sa.BigInteger),  # the design that made the rules of that publication
+    sa.Column("version", sa.BigInteger),
+    sa.Column("valid_from", Instant),
+    sa.Column("valid_until", Instant),
+    _required("batch", sa.BigInteger, default=0),  # counts the batches in `blocks`
+    sa.Column("newest_reading", Instant),
+    sa.Column("telemetry_copied_at", Instant),
+    sa.Column("scheduled_for", Instant),  # the last period that has had its design
+    _required("published", sa.BigInteger, default=0),
+    _required("refused", sa.BigInteger, default=0),
+    _required("failed", sa.BigInteger, default=0),
+    sqlite_autoincrement=True,
+)
+
+feeder_files = sa.Table(
+    "feeder_files",
+    metadata,
+    _required("feeder_id", sa.BigInteger, primary_key=True),
+    _required("revision", sa.Integer, primary_key=True),
+    _required("created_at", Instant),
+    _required("document", sa.Text),
+)
+
+blocks = sa.Table(
+    "blocks",
+    metadata,
+    _id(),
+    _required("feeder_id", sa.BigInteger),
+    _required("kind", sa.Text),
+    _required("hour", sa.Integer),  # since 1970
+    _required("batch", sa.BigInteger),  # the last that went into it
+    _required("received_at", Instant),
+    _required("data", sa.LargeBinary),
+    sa.Index("blocks_by_hour", "feeder_id", "kind", "hour", "batch"),
+    sqlite_autoincrement=True,
+)
+
+telemetry = sa.Table(
+    "telemetry",
+    metadata,
+    _required("feeder_id", sa.BigInteger, primary_key=True),
+    _required("time", Instant, primary_key=True),
+    _required("site", sa.Text, primary_key=True),
+    *_tick_columns(),
+    sa.Index("telemetry_by_arrival", "feeder_id", "received_at"),
+    sqlite_with_rowid=False,
+)
+
+latest_telemetry = sa.Table(
+    "latest_telemetry",
+    metadata,
+    _required("feeder_id", sa.BigInteger, primary_key=True),
+    _required("site", sa.Text, primary_key=True),
+    _required("time", Instant),
+    *_tick_columns(),
+    sqlite_with_rowid=False,
+)
+
+designs = sa.Table(
+    "designs",
+    metadata,
+    _id(),
+    _required("feeder_id", sa.BigInteger),
+    _required("trigger", sa.Text),
+    _required("status", sa.Text),
+    _required("attempt", sa.Integer, default=0),
+    _required("at", Instant),
+    _required("created_at", Instant),
+    sa.Column("finished_at", Instant),
+    sa.Column("duration_s", sa.Double),
+    sa.Column("feeder_revision", sa.Integer),
+    sa.Column("batch", sa.BigInteger),  # it saw the batches up to this one
+    sa.Column("first_hour", sa.Integer),  # and read these hours, which retention spares
+    sa.Column("last_hour", sa.Integer),
+    sa.Column("version", sa.BigInteger),
+    sa.Column("valid_from", Instant),
+    sa.Column("valid_until", Instant),
+    sa.Column("restores", sa.BigInteger),
+    sa.Column("software", sa.Text),
+    sa.Column("cause", sa.Text),
+    _required("left_out", sa.JSON, default=dict),
+    _required("shadow", sa.JSON, default=list),
+    _required("without_load_meter", sa.JSON, default=list),
+    sa.Column("report", sa.JSON(none_as_null=True)),
+    sa.Index("designs_by_feeder", "feeder_id", "id"),
+    sa.Index("designs_by_status", "status", "feeder_id"),
+    sqlite_autoincrement=True,
+)
+
+rules = sa.Table(
+    "rules",
+    metadata,
+    _required("design_id", sa.BigInteger, primary_key=True),
+    _required("site", sa.Text, primary_key=True),
+    _required("remote_inputs", sa.JSON),
+    _required("document", sa.LargeBinary),  # a Rule as JSON, deflated
+)
+
+tokens = sa.Table(
+    "tokens",
+    metadata,
+    _id(),
+    _required("digest", sa.Text, unique=True),
+    _required("role", sa.Text),
+    _required("name", sa.Text),
+    sa.Column("feeder", sa.Text),
+    sa.Column("site", sa.Text),
+    _required("from_settings", sa.Boolean, default=False),
+    _required("created_at", Instant),
+    sa.Column("revoked_at", Instant),
+    sqlite_autoincrement=True,
+)
+
+# The dashboard's sessions, and the links that start one.
+sign_ins = sa.Table(
+    "sign_ins",
+    metadata,
+    _required("digest", sa.Text, primary_key=True),
+    _required("kind", sa.Text),  # "link" (works once) or "session"
+    _required("token_id", sa.BigInteger),
+    _required("expires_at", Instant),
+)
+
+audit = sa.Table(
+    "audit",
+    metadata,
+    _id(),
+    _required("time", Instant),
+    _required("actor", sa.Text),
+    _required("action", sa.Text),
+    sa.Column("feeder", sa.Text),
+    _required("detail", sa.JSON),
+    sqlite_autoincrement=True,
+)

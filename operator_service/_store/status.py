@@ -1,0 +1,110 @@
+"""How feeders and their inverters are doing."""
+
+from collections import Counter, defaultdict
+from datetime import timedelta
+
+import sqlalchemy as sa
+
+from operator_service._records import UNFINISHED, FeederStatus, InverterStatus
+from operator_service._settings import Settings
+from operator_service._store.database import Database
+from operator_service._store.designs import DesignStore
+from operator_service._store.feeders import FeederState, FeederStore
+from operator_service._store.schema import designs, feeders, latest_telemetry
+from operator_service._store.telemetry import TelemetryStore, as_tick
+from shared._clock import Clock
+
+_HEARD = ("rule", "local", "fallback", "offline")
+
+
+class StatusReader:
+    def __init__(
+        self,
+        database: Database,
+        clock: Clock,
+        settings: Settings,
+        feeder_store: FeederStore,
+        design_store: DesignStore,
+        telemetry_store: TelemetryStore,
+    ) -> None:
+        self._database = database
+        self._clock = clock
+        self._offline_after = timedelta(seconds=settings.offline_after_s)
+        self._feeders = feeder_store
+        self._designs = design_store
+        self._telemetry = telemetry_store
+
+    def feeder(self, feeder: FeederState) -> FeederStatus:
+        return self._statuses(feeders.c.id == feeder.id)[0]
+
+    def feeders(self, *, after: str | None = None, limit: int | None = None) -> list[FeederStatus]:
+        """By name."""
+        return self._statuses(sa.true() if after is None else feeders.c.name > after, limit)
+
+    def inverters(self, feeder: FeederState) -> list[InverterStatus]:
+        """In the feeder file's order."""
+        latest = self._telemetry.latest(feeder.id)
+        design = self._designs.row(feeder.design_id) if feeder.design_id else None
+        heard_since = self._clock.now() - self._offline_after
+        statuses = []
+        for site in self._feeders.model(feeder).inverters:
+            row = latest.get(site)
+            heard = "offline" if row is None or row.received_at < heard_since else row.mode
+            statuses.append(
+                InverterStatus(
+                    site=site,
+                    state="unseen" if row is None else heard,
+                    last_seen=None if row is None else row.received_at,
+                    left_out=None if design is None else design.left_out.get(site),
+                    telemetry=None if row is None else as_tick(row),
+                )
+            )
+        return statuses
+
+    def _statuses(
+        self, which: sa.ColumnElement[bool], limit: int | None = None
+    ) -> list[FeederStatus]:
+        last_finished = (
+            sa.select(designs.c.id)
+            .where(designs.c.feeder_id == feeders.c.id, designs.c.status.not_in(UNFINISHED))
+            .order_by(designs.c.id.desc())
+            .limit(1)
+            .scalar_subquery()
+        )
+        chosen = feeders.select().where(which).order_by(feeders.c.name).limit(limit)
+        silent = latest_telemetry.c.received_at < self._clock.now() - self._offline_after
+        states = (
+            sa.select(
+                latest_telemetry.c.feeder_id,
+                sa.case((silent, "offline"), else_=latest_telemetry.c.mode).label("state"),
+            )
+            .where(latest_telemetry.c.feeder_id.in_(chosen.with_only_columns(feeders.c.id)))
+            .subquery()
+        )
+        agents: dict[int, Counter[str]] = defaultdict(Counter)
+        with self._database.read() as connection:
+            rows = connection.execute(chosen.add_columns(last_finished.label("last_id"))).all()
+            counts = sa.select(states, sa.func.count()).group_by(*states.c)
+            for feeder_id, state, count in connection.execute(counts):
+                agents[feeder_id][state] = count
+        ids = sorted({id_ for row in rows for id_ in (row.design_id, row.last_id) if id_})
+        records = {}
+        for start in range(0, len(ids), 5000):
+            records.update(self._designs.by_ids(ids[start : start + 5000]))
+        return [
+            FeederStatus(
+                feeder=row.name,
+                revision=row.revision,
+                sites=row.sites,
+                inverters=row.inverters,
+                stopped=row.stopped,
+                held=row.held_by is not None,
+                newest_reading=row.newest_reading,
+                current_design=records.get(row.design_id),
+                last_design=records.get(row.last_id),
+                agents={state: agents[row.id][state] for state in _HEARD}
+                | {"unseen": max(0, row.inverters - agents[row.id].total())},
+                outcomes={name: getattr(row, name) for name in ("published", "refused", "failed")},
+            )
+            for row in rows
+        ]
