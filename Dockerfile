@@ -22,7 +22,8 @@ RUN pip install -c /opt/kernelvar/constraints.txt \
 COPY shared /opt/agent/shared
 COPY inverter_agent /opt/agent/inverter_agent
 RUN python3 -c "import site; print('/opt/agent', file=open(site.getsitepackages()[0] + '/agent.pth', 'w'))" \
-    && printf '#!/bin/sh\nexec python3 -P -m inverter_agent "$@"\n' > /opt/kernelvar/bin/kernelvar-agent \
+    && printf '#!/opt/kernelvar/bin/python3\nfrom inverter_agent._cli import main\nmain()\n' \
+        > /opt/kernelvar/bin/kernelvar-agent \
     && chmod +x /opt/kernelvar/bin/kernelvar-agent \
     && chmod -R a+rX /opt/agent \
     && python3 -m compileall -q /opt/agent

@@ -127,6 +127,7 @@ def _lab(
             "KERNELVAR_OPERATOR_URL": _OPERATOR_URL,
             "KERNELVAR_TOKEN_FILE": f"{_ADMIN}/token",
             "KERNELVAR_LAB_SET_UP": _TOKENS,
+            "KERNELVAR_LAB_DASHBOARD_URL": "http://127.0.0.1:${OPERATOR_PORT:-8000}",
             "KERNELVAR_LAB_HOST": "0.0.0.0",
             "KERNELVAR_LAB_PORT": str(FIRST_MODBUS_PORT),
             "KERNELVAR_LAB_CLOCK_PORT": str(CLOCK_PORT),
@@ -160,6 +161,7 @@ def _operator(context: str) -> Service:
         environment={
             "KERNELVAR_HOST": "0.0.0.0",
             "KERNELVAR_PORT": "8000",
+            "KERNELVAR_DESIGN_WORKERS": "${OPERATOR_DESIGN_WORKERS:-1}",
             "KERNELVAR_ADMIN_TOKEN_FILE": f"{_ADMIN}/token",
             **_DATABASE_SETTINGS,
         },

@@ -66,6 +66,11 @@ class OperatorClient:
         scope = {"role": role, "feeder": self.feeder_id, "site": site, "name": "lab"}
         return str(self._call("POST", "/v1/tokens", scope)["token"])
 
+    def sign_in_path(self, token: str | None = None) -> str:
+        """Signs a browser in once, as `token` or else as us, and shows the feeder's page."""
+        path = f"/v1/sign-in-links?{httpx.QueryParams(feeder=self.feeder_id)}"
+        return str(self._call("POST", path, token=token)["path"])
+
     def accepts_agent(self, site: str, token: str) -> bool:
         path = f"{self._path}/inverters/{quote(site, safe='')}/signals"
         headers = {"Authorization": f"Bearer {token}"}
@@ -106,8 +111,10 @@ class OperatorClient:
             path = page.get("next")
         return rows
 
-    def _call(self, method: str, path: str, body: object = None) -> Row:
+    def _call(self, method: str, path: str, body: object = None, token: str | None = None) -> Row:
         headers = {"Content-Type": "application/json"}
+        if token is not None:
+            headers["Authorization"] = f"Bearer {token}"
         content = None if body is None else json.dumps(body)
         response = self._send(method, path, headers=headers, content=content)
         try:

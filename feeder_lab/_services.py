@@ -14,7 +14,7 @@ from feeder_lab._errors import LabError
 from feeder_lab._lab import Lab
 from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
-from feeder_lab._provision import feeder_id, issue_agent_tokens
+from feeder_lab._provision import feeder_id, issue_agent_tokens, write_secret
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT
 from inverter_agent._agent import Agent
 from inverter_agent._settings import AgentSettings
@@ -46,25 +46,27 @@ class Services:
     def __init__(self, feeder_name: str, clock_server: ClockServer, port: int = 0) -> None:
         self._clock_server = clock_server
         self._port = _free_port(port)
-        self._admin_token = secrets.token_urlsafe(32)
+        admin_token = secrets.token_urlsafe(32)
         self._agent_settings: dict[str, dict[str, Any]] = {}
         self._threads: list[Agent] = []
         self.url = f"http://127.0.0.1:{self._port}"
-        self.admin = OperatorClient(self.url, self._admin_token, feeder_id(feeder_name))
+        self.admin = OperatorClient(self.url, admin_token, feeder_id(feeder_name))
         self._clients = [self.admin]
         self.children = Children()
+        self.admin_token_file = self.children.folder / "admin.token"
+        write_secret(self.admin_token_file, admin_token)
 
-    def start_operator(self) -> None:
+    def start_operator(self, **overrides: object) -> None:
         settings = {
             "port": self._port,
             "clock": self._clock_server.address,
-            "admin_token": self._admin_token,
+            "admin_token_file": self.admin_token_file,
             "database_url": f"sqlite:///{self.children.folder / 'operator.db'}",
             "rate_limit_per_s": 0,
             "design_workers": 1,
             "log_level": "warning",
         }
-        self.children.start("operator", ["operator_service", "serve"], settings)
+        self.children.start("operator", ["operator_service", "serve"], settings | overrides)
 
     def connect(self, lab: Lab) -> None:
         """Register the lab's feeder, and make tokens for its meters and agents."""

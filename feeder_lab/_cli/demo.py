@@ -1,6 +1,5 @@
 """`kernelvar-lab demo`."""
 
-import time
 from collections import Counter
 from contextlib import ExitStack, closing
 from typing import Annotated, Any
@@ -9,6 +8,7 @@ from feeder_lab._cli import options
 from feeder_lab._cli.options import option
 from feeder_lab._cli.running import (
     SYNTHETIC_LABEL,
+    keep_running,
     local_time,
     print_result,
     say,
@@ -95,15 +95,12 @@ def demo_command(
         if exit_after:
             return
 
-        say(f"\nDashboard: {services.url}")
+        link = services.url + services.admin.sign_in_path()
+        say(f"\nDashboard (the link signs you in once): {link}")
+        say(f"To sign in again, use the token in {services.admin_token_file}")
         say("The feeder keeps running. Press Ctrl-C to stop.")
         clock.speed = speed or _WATCHING_SPEED
-        for _ in lab.minutes():
-            check()
-        say("The readings have run out, and the clock stands still.")
-        while True:
-            check()
-            time.sleep(1)
+        keep_running(lab, check)
 
 
 def _counts(services: Services, lab: Lab) -> dict[str, Any]:

@@ -78,18 +78,10 @@ def choose_feeder(
         raise InputError("--readings needs the feeder that they were measured on")
     if readings_path is not None and pv_share is not None:
         raise InputError("--pv-share is for synthetic profiles; leave it or --readings out")
-    if pv_share is not None and not 0 < pv_share <= 1:
-        raise InputError(f"--pv-share must be above 0 and at most 1, not {pv_share:g}")
-    feeder = demo_feeder() if path is None else load_model(path)
-    had = len(feeder.inverters)
-    if not had and readings_path is not None:
+    model = choose_model(path)
+    if not model.inverters and readings_path is not None:
         raise InputError(f"{path} has no inverters; give one to each site that has PV")
-    if pv_share is not None or not had:
-        feeder = add_inverters(feeder, pv_share or _DEFAULT_PV_SHARE, seed=seed)
-        added = len(feeder.inverters) - had
-        warn(
-            [f"{len(feeder.inverters)} of {len(feeder.sites)} sites have PV; {added} were given it"]
-        )
+    feeder = with_pv(model, pv_share, seed)
     if behaviour is Behaviour.IDEAL:
         return feeder
     sites = [
@@ -99,6 +91,23 @@ def choose_feeder(
         for site in feeder.sites
     ]
     return feeder.model_copy(update={"sites": tuple(sites)})
+
+
+def choose_model(path: Path | None) -> Feeder:
+    return demo_feeder() if path is None else load_model(path)
+
+
+def with_pv(model: Feeder, share: float | None, seed: int) -> Feeder:
+    if share is None and model.inverters:
+        return model
+    if share is not None and not 0 < share <= 1:
+        raise InputError(f"--pv-share must be above 0 and at most 1, not {share:g}")
+    feeder = add_inverters(model, share or _DEFAULT_PV_SHARE, seed=seed)
+    had, has = len(model.inverters), len(feeder.inverters)
+    if not has:
+        raise InputError(f"feeder {model.name!r} has no site with load, by which to size PV")
+    warn([f"{has} of {len(feeder.sites)} sites have PV; {has - had} were given it"])
+    return feeder
 
 
 def _as_built(inverter: Inverter, behaviour: Behaviour) -> Inverter:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from time import sleep
+from typing import Any, NoReturn
 from zoneinfo import ZoneInfo
 
 import pandas as pd
@@ -47,10 +48,11 @@ def until_signalled() -> Iterator[Ending]:
         if len(received) == 1:
             raise KeyboardInterrupt
 
+    handlers = {}
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-            signal.signal(number, interrupt)
+            handlers[number] = signal.signal(number, interrupt)
     logging.basicConfig(format="%(message)s")
     logging.getLogger("feeder_lab").setLevel(logging.INFO)
     logging.getLogger("inverter_agent").setLevel(logging.ERROR)
@@ -62,6 +64,10 @@ def until_signalled() -> Iterator[Ending]:
     except KeyboardInterrupt:
         if not ending.delivered:
             raise SystemExit(128 + (received[0] if received else signal.SIGINT)) from None
+    finally:
+        if not received:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
 
 
 def _allow_many_sockets() -> None:
@@ -113,6 +119,16 @@ def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest
     )
 
 
+def keep_running(lab: Lab, check: Callable[[], None]) -> NoReturn:
+    """Others may depend on the lab's devices and clock, so it outlasts its readings."""
+    for _ in lab.minutes():
+        check()
+    say("The readings have run out, and the feeder stands still. Press Ctrl-C to stop.")
+    while True:
+        check()
+        sleep(1)
+
+
 def print_result(
     result: Backtest,
     synthetic: bool,
@@ -129,4 +145,4 @@ def print_result(
         print_scores(result)
         print("\n".join(filter(None, [footer, SYNTHETIC_LABEL if synthetic else ""])))
     sys.stdout.flush()
-    warn(result.notes)
+    warn(note for note in result.notes if note != SYNTHETIC_LABEL)

@@ -15,6 +15,7 @@ from feeder_lab._cli import options
 from feeder_lab._cli.options import option
 from feeder_lab._cli.running import (
     SYNTHETIC_LABEL,
+    keep_running,
     print_result,
     say,
     say_first_design,
@@ -83,6 +84,10 @@ def serve_command(
             "write each agent's token to FOLDER/SITE/token.",
             "FOLDER",
         ),
+    ] = None,
+    dashboard_url: Annotated[
+        str | None,
+        option("dashboard-url", "The operator's address in a browser, if it differs.", "URL"),
     ] = None,
     outside: Annotated[
         list[str] | None,
@@ -179,9 +184,9 @@ def serve_command(
             )
             if exit_after:
                 return
-        for _ in lab.minutes():
-            note_time()
-        say("The readings have run out.")
+        if operator is not None and set_up is not None:
+            _say_sign_in_link(operator, dashboard_url or operator.url)
+        keep_running(lab, note_time)
 
 
 def _token(token_file: Path | None) -> str:
@@ -226,6 +231,13 @@ def _set_up(admin: OperatorClient, lab: Lab, folder: Path) -> None:
     issue_agent_tokens(admin, lab.feeder.inverters, folder)
     say_first_design(design_first_rules(admin, lab, lambda: None))
     say(f"The feeder is {admin.feeder_id!r} there, and the agents' tokens are in {folder}.")
+
+
+def _say_sign_in_link(admin: OperatorClient, url: str) -> None:
+    """As a viewer, because a container's log is read more widely than a terminal."""
+    with suppress(OperatorAwayError):
+        path = admin.sign_in_path(admin.issue_token("viewer"))
+        say(f"Dashboard (the link signs you in once, to view): {url.rstrip('/')}{path}")
 
 
 def _check_access(operator: OperatorClient) -> None:

@@ -1,5 +1,6 @@
 """`kernelvar-lab generate` and `backtest`: for those who have a model and no readings."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Annotated
@@ -20,6 +21,7 @@ from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import dump_feeder
 from kernelvar._readings.table import Readings
 from kernelvar._readings.writer import write_readings
+from kernelvar._report.page import write_report
 from shared._errors import InputError
 
 _MOST_ROWS = 30_000_000
@@ -51,7 +53,10 @@ def generate_command(
     check_writable(output, feeder_path)
     if feeder_output is not None:
         check_writable(feeder_output, feeder_path, output)
-    feeder = options.choose_feeder(feeder_path, pv_share, seed)
+    model = options.choose_model(feeder_path)
+    feeder = options.with_pv(model, pv_share, seed)
+    if feeder_output is None and feeder.inverters != model.inverters:
+        raise InputError("the readings will fit only the feeder with that PV; add --feeder-output")
     start = resolve_time(first_day, feeder)
     readings = _generate(feeder, start, start + timedelta(days=days), seed, correlation)
     write_readings(readings, output, feeder.timezone)
@@ -73,12 +78,15 @@ def backtest_command(
     seed: options.SeedOption = 0,
     correlation: CorrelationOption = DEFAULT_CORRELATION,
     setpoints: options.SetpointsOption = None,
+    report: Annotated[
+        Path | None, option("report", "Write a self-contained report.", "FILE.html")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Backtest a feeder on synthetic readings. The model needs no inverters of its own."""
-    if setpoints is not None:
-        check_writable(setpoints, feeder_path)
-    scored_hours = parse_hours(hours)
+    for output in filter(None, (setpoints, report)):
+        check_writable(output, feeder_path)
+    parse_hours(hours)
     feeder = options.choose_feeder(feeder_path, pv_share, seed)
     start = resolve_time(first_day, feeder)
     first = max(start - _HISTORY, history_start(feeder, start))
@@ -88,11 +96,13 @@ def backtest_command(
             feeder,
             readings,
             start=start,
-            hours=scored_hours,
+            hours=hours,
             controllers=split_list(controllers),
             progress=progress,
         )
     print_result(result, True, as_json, setpoints)
+    if report is not None:
+        write_report(result, [], report, sources={"Feeder": feeder_path})
 
 
 def _generate(
@@ -104,4 +114,5 @@ def _generate(
             f"that is {minutes * len(feeder.sites):,} readings, and the limit is {_MOST_ROWS:,}; "
             "ask for fewer --days"
         )
-    return synthetic_readings(feeder, start, minutes, seed=seed, correlation=correlation)
+    readings = synthetic_readings(feeder, start, minutes, seed=seed, correlation=correlation)
+    return replace(readings, notes=(SYNTHETIC_LABEL,))

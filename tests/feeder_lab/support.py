@@ -1,19 +1,94 @@
+import json
+import os
+import re
 import socket
+import subprocess
 import time
 from datetime import UTC, datetime
+
+from kernelvar._grid.feeder_file import dump_feeder
 
 NOON = datetime(2025, 6, 21, 12, tzinfo=UTC)
 
 
-def wait_for(condition, timeout_s=120):
+def wait_for(condition, timeout_s=120, pause_s=0.02):
     """The condition's first true value."""
     give_up_at = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < give_up_at, "gave up waiting"
-        time.sleep(0.02)
+        time.sleep(pause_s)
     return value
 
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+def plain_environment():
+    return {name: value for name, value in os.environ.items() if not name.startswith("KERNELVAR_")}
+
+
+def run(*command, cwd=None, status=0, **variables):
+    """Run one of the installed commands to its end."""
+    done = subprocess.run(
+        list(map(str, command)),
+        cwd=cwd,
+        env=plain_environment() | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+class Background:
+    """One of the installed commands, with its output in files, until the block ends."""
+
+    def __init__(self, folder, name, *command, **variables):
+        self._out, self._err = folder / f"{name}.out", folder / f"{name}.err"
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            self.process = subprocess.Popen(
+                list(map(str, command)),
+                cwd=folder,
+                env=plain_environment() | variables,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def output(self):
+        return self._out.read_text() + self._err.read_text()
+
+    def expect(self, pattern):
+        """The first match in its output, once there is one."""
+
+        def found():
+            ended = self.process.poll() is not None
+            match = re.search(pattern, self.output())
+            assert match or not ended, self.output()
+            return match
+
+        return wait_for(found, 240)
+
+    def json(self):
+        return json.loads(self.expect(r"(?s)\A\{.*?\n\}")[0])
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(60)
+        finally:
+            self.process.kill()
+
+
+def write_feeder(path, feeder):
+    path.write_text(dump_feeder(feeder))
+    return path
