@@ -32,9 +32,7 @@ class Agent:
     def __init__(self, settings: AgentSettings, clock: Clock, driver: Driver | None = None) -> None:
         self._settings = settings
         self._client = OperatorClient(settings)
-        driver = driver or open_driver(
-            settings.driver, settings.driver_config(clock, settings.site)
-        )
+        driver = driver or open_driver(settings.driver, settings.driver_config(clock))
         self._clock = clock = driver.clock or clock
         self._sync_timer = clock.timer("agent.1-sync")
         self._control_timer = clock.timer("agent.2-control")
@@ -43,7 +41,10 @@ class Agent:
         self.alerts = Alerts(settings.site)
         self._site = Site(driver, settings)
         self._controller = Controller(self._site, settings, self.alerts)
-        self._sync = Sync(settings, self._client, clock, self._time, self.alerts)
+        self._interrupt = threading.Event()  # ends the control loop's sleep
+        self._sync = Sync(
+            settings, self._client, clock, self._time, self.alerts, on_stop=self._interrupt.set
+        )
         self._stopping = threading.Event()
         self._first_contact = threading.Event()
         self._control_ended = threading.Event()
@@ -61,6 +62,7 @@ class Agent:
 
     def request_stop(self) -> None:
         self._stopping.set()
+        self._interrupt.set()
 
     def stop(self) -> None:
         """Hand the inverter back, and give the operator a moment to take the last telemetry."""
@@ -83,11 +85,15 @@ class Agent:
     def _control_loop(self) -> None:
         try:
             self._first_contact.wait(_FIRST_CONTACT_S)
-            while not self._stopping.is_set():
+            while True:
+                self._interrupt.clear()
+                if self._stopping.is_set():
+                    break
                 self._survive(self._tick)
                 deadline = self._ticks.next_after(self._clock.monotonic())
-                if not self._control_timer.wait_until(deadline, self._stopping):
-                    break
+                on_time = self._control_timer.wait_until(deadline, self._interrupt)
+                if not on_time and not self._interrupt.is_set():
+                    break  # the simulation that gives the time has ended
         finally:
             self._stopping.set()
             self._survive(self._hand_back)
@@ -131,7 +137,7 @@ class Agent:
         # To the millisecond, so that rounding cannot put a tick at :00 into the minute before.
         now = self._time.now() + timedelta(microseconds=500)
         now -= timedelta(microseconds=now.microsecond % 1000)
-        tick = self._controller.tick(self._sync.orders, now)
+        tick = self._controller.tick(self._sync.orders, now, self._clock.monotonic())
         self._publish(tick)
         values = {"load_kw": tick.load_kw, "load_kvar": tick.load_kvar, "pv_kw": tick.pv_kw}
         if self._settings.post_readings and any(value is not None for value in values.values()):

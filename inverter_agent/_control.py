@@ -1,7 +1,9 @@
 """One tick: measure, choose the mode, limit the setpoint, write it."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from statistics import median
 
 from inverter_agent._advice import device_warnings
 from inverter_agent._alerts import Alerts
@@ -12,6 +14,7 @@ from inverter_agent._settings import AgentSettings
 from inverter_agent._signs import METER_REVERSED, VARS_REVERSED, SignWatch
 from inverter_agent._site import Site
 from inverter_agent._volt_var import DampedVoltVar
+from shared._inverter import volt_var_kvar
 from shared._wire import Telemetry
 
 _REVERSED_PAUSE = timedelta(hours=1)
@@ -47,10 +50,14 @@ class Controller:
         self._volt_var: DampedVoltVar | None = None
         self._commanded_kvar: float | None = None  # None: we do not know what is in force
         self._paused_until: datetime | None = None
+        self._ticked_at = -math.inf
         self._failed_reads = 0
         self._described = False
 
-    def tick(self, orders: Orders, now: datetime) -> Telemetry:
+    def tick(self, orders: Orders, now: datetime, monotonic: float) -> Telemetry:
+        # A stop brings a tick forward, and the ramp allows that one less.
+        step_s = min(monotonic - self._ticked_at, self._settings.period_s)
+        self._ticked_at = monotonic
         try:
             measured = self._site.read()
         except DeviceError as error:
@@ -70,11 +77,11 @@ class Controller:
         present = allowed.clip(measured.q_kvar or 0.0)
         present = present if self._commanded_kvar is None else self._commanded_kvar
         if decision.q_kvar is None:
-            target = self._fallback_kvar(measured, allowed, present)
+            target = self._fallback_kvar(measured, allowed, present, orders.stopped)
         else:
             target, self._volt_var = allowed.clip(decision.q_kvar), None
         try:
-            setpoint = self._apply(self._ramped(target, present, allowed), allowed)
+            setpoint = self._apply(self._ramped(target, present, allowed, step_s), allowed)
         except DeviceError as error:
             self._alerts.report("device", str(error))
             self._let_go(release=False)
@@ -98,21 +105,27 @@ class Controller:
             return VARS_REVERSED
         return measured.idle and f"the inverter is {measured.idle}"
 
-    def _fallback_kvar(self, measured: Measurement, allowed: _Range, present: float) -> float:
+    def _fallback_kvar(
+        self, measured: Measurement, allowed: _Range, present: float, stopped: bool
+    ) -> float:
         if self._settings.fallback == "zero" or measured.voltage_pu is None:
             self._volt_var = None
             return 0.0
-        self._volt_var = self._volt_var or DampedVoltVar(present)
+        if self._volt_var is None:
+            if stopped:  # the rule may be the trouble: keep only the vars that the curve wants too
+                wanted = float(volt_var_kvar(measured.voltage_pu, allowed.kva))
+                present = median((0.0, present, wanted))
+            self._volt_var = DampedVoltVar(present)
         return self._volt_var.step(
             measured.voltage_pu, allowed.kva, allowed.lowest, allowed.highest
         )
 
-    def _ramped(self, target: float, present: float, allowed: _Range) -> float:
+    def _ramped(self, target: float, present: float, allowed: _Range, step_s: float) -> float:
         """The limits come before the ramp: headroom can vanish faster than it allows."""
         settings = self._settings
         if not settings.ramp_percent_per_s:
             return target
-        most = settings.ramp_percent_per_s / 100 * allowed.kva * settings.period_s
+        most = settings.ramp_percent_per_s / 100 * allowed.kva * step_s
         return allowed.clip(min(max(target, present - most), present + most))
 
     def _apply(self, q_kvar: float, allowed: _Range) -> float:

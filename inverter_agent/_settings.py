@@ -32,6 +32,7 @@ class DeviceSettings(_Settings):
     device: str = Field(
         min_length=1, description="HOST:PORT, or a serial port such as /dev/ttyUSB0?baud=9600."
     )
+    site: str = Field("", description="The site's id, if the map's keys hold {site}.")
     driver: str = Field("sunspec", description="sunspec, modbus, helics, or an installed driver.")
     unit: int | None = Field(
         None, ge=0, le=255, description="The inverter's Modbus unit id. Default: 1."
@@ -76,7 +77,7 @@ class DeviceSettings(_Settings):
             raise ValueError("the reversion timer (revert_s) must last at least two periods")
         return self
 
-    def driver_config(self, clock: Clock, site: str = "") -> DriverConfig:
+    def driver_config(self, clock: Clock) -> DriverConfig:
         return DriverConfig(
             device=self.device,
             unit=self.unit,
@@ -85,7 +86,7 @@ class DeviceSettings(_Settings):
             meter_kind=self.meter_kind,
             map_file=self.map_file,
             nominal_voltage_v=self.nominal_voltage_v,
-            site=site,
+            site=self.site,
             timeout_s=self.device_timeout_s,
             period_s=self.period_s,
             revert_s=self.revert_s or max(20, round(4 * self.period_s)),
@@ -115,7 +116,7 @@ class IdentitySettings(_Settings):
         return Path(state, "kernelvar", feeder, f"{site}.json")
 
 
-class AgentSettings(DeviceSettings, IdentitySettings):
+class AgentSettings(IdentitySettings, DeviceSettings):
     """Everything that `kernelvar-agent run` takes."""
 
     operator_url: str = Field(description="Such as https://operator.example:8000.")

@@ -29,7 +29,9 @@ class Sync:
         clock: Clock,
         time: OperatorTime,
         alerts: Alerts,
+        on_stop: Callable[[], None],
     ) -> None:
+        self._on_stop = on_stop
         self._settings = settings
         self._client = client
         self._clock = clock
@@ -53,7 +55,10 @@ class Sync:
             signals = self._client.signals()
             self._time.observe(signals.time, asked_at)
             # A stop must not wait for the rule's download, nor be lost if that fails.
+            was_stopped = self.orders.stopped
             self.orders = replace(self.orders, stopped=signals.stopped, signals=signals.signals)
+            if signals.stopped and not was_stopped:
+                self._on_stop()
             if self._rule_is_due(signals):
                 self.orders = replace(self.orders, held=self._fetch_rule(signals))
         except OperatorError as error:

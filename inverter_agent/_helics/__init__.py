@@ -1,0 +1,1 @@
+"""A HELICS federate, and the clock that its federation drives."""

@@ -1,0 +1,1 @@
+"""Map files: where a rig keeps each quantity."""

@@ -1,0 +1,119 @@
+"""Reading a map file: YAML or JSON, as editors save them."""
+
+import difflib
+import json
+from pathlib import Path
+from typing import TypeVar, get_args
+
+import yaml
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from shared._errors import InputError
+
+FORMAT_VERSION = 1
+
+_MAX_BYTES = 2**20
+_MAX_DEPTH = 8
+_NULLS = ("", "~", "null", "Null", "NULL")
+
+MapT = TypeVar("MapT", bound=BaseModel)
+
+
+def read_map(path: Path | None, kind: type[MapT]) -> MapT:
+    """The map, or an error that lists every fault in it."""
+    if path is None:
+        raise InputError("This driver needs a map: set KERNELVAR_MAP_FILE (--map-file)")
+    summary = f"The map {path} cannot be used"
+    try:
+        document = _parse(_read_text(path))
+    except OSError as error:
+        raise InputError(f"The map {path} cannot be read: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{summary}: {error}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{summary}: it must be YAML or JSON with `measurements` and `setpoint`")
+    if (version := document.pop("format_version", "1")) not in ("1", "1.0"):
+        raise InputError(
+            f"{summary}: it has format {version!r:.20} and this agent reads {FORMAT_VERSION}"
+        )
+    try:
+        return kind.model_validate(document)
+    except ValidationError as error:
+        raise InputError(summary, [_explain(kind, fault) for fault in error.errors()]) from None
+
+
+def _read_text(path: Path) -> str:
+    with path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError("it is larger than 1 MiB")
+    # In a legacy code page only comments and names can differ, and no number does.
+    return data.decode(json.detect_encoding(data), errors="replace").rstrip("\x1a\0")
+
+
+def _parse(text: str) -> object:
+    if text.lstrip().startswith("{"):
+        text = text.replace("\t", " ")  # JSON is YAML, except that it may be indented with tabs
+    try:
+        return _plain(yaml.compose(text, Loader=yaml.BaseLoader), depth=0, seen=[])
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        hint = ". Indent with spaces" if r"'\t'" in (error.problem or "") else ""
+        cause = ", ".join(filter(None, (error.context, error.problem)))
+        raise ValueError(f"line {line}: {cause}{hint}") from None
+    except (yaml.YAMLError, RecursionError):
+        raise ValueError("it is not YAML or JSON text") from None
+
+
+def _plain(node: yaml.Node | None, depth: int, seen: list[yaml.Node]) -> object:
+    """Scalars stay text for the schema to convert: YAML would read the address 0100 as octal."""
+    if node is None:
+        return None
+    seen.append(node)
+    if depth > _MAX_DEPTH or len(seen) > 10_000:
+        raise ValueError("it is nested too deeply, or holds too much, to be a map")
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.value in _NULLS else node.value.strip()
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, depth + 1, seen) for item in node.value]
+    fields: dict[str, object] = {}
+    for key, value in node.value:
+        name = str(_plain(key, depth + 1, seen))
+        if name.isdigit():  # what is left of 0,001 between braces
+            raise ValueError(f"line {key.start_mark.line + 1}: write ,{name} with a decimal point")
+        if name in fields:
+            raise ValueError(f"line {key.start_mark.line + 1}: {name} is given twice")
+        fields[name] = _plain(value, depth + 1, seen)
+    inherited = fields.pop("<<", {})
+    if not isinstance(inherited, dict):
+        raise ValueError(f"line {node.start_mark.line + 1}: << takes one alias")
+    return inherited | fields
+
+
+def _explain(kind: type[BaseModel], fault: ErrorDetails) -> str:
+    place = [str(part) for part in fault["loc"] if part != "[key]"]
+    message = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "missing":
+        message = "is missing"
+    elif fault["type"] == "extra_forbidden":
+        known = _names_at(kind, place[:-1])
+        close = difflib.get_close_matches(place[-1].lower(), known, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"Known here: {', '.join(known)}"
+        message = f"is not a known name. {hint}"
+    elif fault["type"] == "model_type":
+        message = f"must hold names and values, from: {', '.join(_names_at(kind, place))}"
+    elif isinstance(fault["input"], str):
+        message += f" (found {fault['input']!r:.40})"
+    return f"{'.'.join(place)}: {message}" if place else message
+
+
+def _names_at(kind: type[BaseModel], place: list[str]) -> list[str]:
+    for name in place:
+        annotation = kind.model_fields[name].annotation
+        kind = next(
+            each
+            for each in (annotation, *get_args(annotation))
+            if isinstance(each, type) and issubclass(each, BaseModel)
+        )
+    return list(kind.model_fields)

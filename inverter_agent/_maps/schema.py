@@ -1,0 +1,89 @@
+"""What the Modbus map and the HELICS map have in common."""
+
+from collections.abc import Mapping
+from typing import Annotated, Generic, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from inverter_agent._driver import DriverConfig, Measurement
+from shared._inverter import InverterLimits
+
+
+class Part(BaseModel):
+    """A misspelt name is refused: ignored, it could leave a scale or a sign at its default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Scaled(Part):
+    """The agent's value is the rig's, times `scale`, times `sign`."""
+
+    scale: float = Field(default=1.0, gt=0)
+    sign: int = 1
+
+    @field_validator("sign")
+    @classmethod
+    def _one_either_way(cls, sign: int) -> int:
+        if abs(sign) != 1:
+            raise ValueError("must be 1 or -1")
+        return sign
+
+    @property
+    def factor(self) -> float:
+        return self.scale * self.sign
+
+
+SourceT = TypeVar("SourceT", bound=Scaled)
+
+
+class Measurements(Part, Generic[SourceT]):
+    """Where each field of a `Measurement` comes from."""
+
+    pv_kw: SourceT
+    q_kvar: SourceT | None = None
+    voltage_v: SourceT | None = None
+    voltage_pu: SourceT | None = None
+    load_kw: SourceT | None = None
+    load_kvar: SourceT | None = None
+    net_kw: SourceT | None = None
+    net_kvar: SourceT | None = None
+
+    @model_validator(mode="after")
+    def _one_meter(self) -> Self:
+        if (self.load_kw or self.load_kvar) and (self.net_kw or self.net_kvar):
+            raise ValueError("give the meter as load_* or as net_*, not as both")
+        return self
+
+    def sources(self) -> dict[str, SourceT]:
+        return {name: source for name, source in self if source is not None}
+
+
+class Limits(InverterLimits):
+    model_config = ConfigDict(extra="forbid")
+
+
+class RigMap(Part):
+    manufacturer: str | None = None
+    model: str | None = None
+    limits: Limits | None = None
+    nominal_voltage_v: Annotated[float, Field(gt=0)] | None = None
+
+    def measurement(
+        self, values: Mapping[str, float | None], config: DriverConfig, idle: str | None = None
+    ) -> Measurement:
+        volts, per_unit = values.get("voltage_v"), values.get("voltage_pu")
+        nominal_v = config.nominal_voltage_v or self.nominal_voltage_v
+        if per_unit is None and volts is not None and nominal_v:
+            per_unit = volts / nominal_v
+        return Measurement(
+            pv_kw=values.get("pv_kw"),
+            q_kvar=values.get("q_kvar"),
+            voltage_v=volts,
+            voltage_pu=per_unit,
+            load_kw=values.get("load_kw"),
+            load_kvar=values.get("load_kvar"),
+            net_kw=values.get("net_kw"),
+            net_kvar=values.get("net_kvar"),
+            limits=self.limits,
+            idle=idle,
+        )
