@@ -1,0 +1,1 @@
+"""The backtest report, and the look and charts that the dashboard shares with it."""

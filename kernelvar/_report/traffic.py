@@ -1,0 +1,60 @@
+"""Bytes sent to an inverter under rules, against a setpoint dispatched every minute."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelvar._backtest.cycle import PERIOD_S
+from kernelvar._backtest.result import Backtest
+from kernelvar._design.inputs import select_inputs
+from shared._rule import LOCAL_INPUTS
+from shared._wire import Signal, Signals
+
+POLL_S = 30  # an agent's default
+_TYPICAL_VALUE = -123.456
+
+
+class Traffic(NamedTuple):
+    """Message bodies that one inverter receives in an hour."""
+
+    scheme: str
+    rule_bytes: float
+    live_bytes: float
+    live_inputs: float  # meter readings that its output depends on from minute to minute
+
+    @property
+    def total_bytes(self) -> float:
+        return self.rule_bytes + self.live_bytes
+
+
+def hourly_traffic(result: Backtest) -> list[Traffic]:
+    """Per-minute dispatch first, then each controller that published rules."""
+    feeder, time = result.feeder, result._times[0].tz_convert("UTC").to_pydatetime()
+    setpoint = Signal(value=_TYPICAL_VALUE, time=time).model_dump_json()
+    rows = [Traffic("per-minute dispatch", 0, 60 * len(setpoint), len(feeder.sites))]
+    unreported = result._snapshots.coverage.sites_without_load
+    inputs = select_inputs(feeder, list(feeder.inverters), unreported=unreported)
+    for name, trace in result._traces.items():
+        if trace.cycle is None or trace.cycle.rule_bytes is None:
+            continue
+        remote = [
+            [] if name == "rules-local" else [n for n in own if n not in LOCAL_INPUTS]
+            for own in inputs
+        ]
+        poll_bytes = float(np.mean([_poll_bytes(names, time) for names in remote]))
+        rows.append(
+            Traffic(
+                name,
+                trace.cycle.rule_bytes * 3600 / PERIOD_S,
+                poll_bytes * 3600 / POLL_S,
+                float(np.mean([len(names) for names in remote])),
+            )
+        )
+    return rows
+
+
+def _poll_bytes(names: list[str], time: datetime) -> int:
+    signals = dict.fromkeys(names, Signal(value=_TYPICAL_VALUE, time=time))
+    answer = Signals(time=time, rule_version=int(time.timestamp()), signals=signals)
+    return len(answer.model_dump_json().encode())
