@@ -1,0 +1,102 @@
+"""Which scenarios the default method trains on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.snapshots import Snapshots
+from shared._types import Flags, Floats, Indices
+
+_DAY_S = 86_400
+_AHEAD_S = 15 * 60  # the middle of the period that the rules are for
+_SAME_HOUR_S = 2.5 * 3600
+_RECENT_S = 3600
+_RECENT_WEIGHT = 3.0
+_DAYLIGHT_WEIGHT = 0.1
+_ANY_TIME_WEIGHT = 0.01
+_BLOCK_S = 30 * 60
+_HELD_OUT_EVERY = 4
+_SKY_FACTORS = (0.3, 1.15)
+# Near the rating an inverter has no vars left. Such costly scenarios are used only if they occurred.
+_INVENTED_PV_SHARE = 0.9
+_SHORT_HISTORY_S = 6 * 3600
+
+
+@dataclass(frozen=True)
+class Mix:
+    """The shares of scenarios that did not happen, but could have. The grid model prices them.
+
+    In a `recombined` scenario each site has its load from a different time. A `widened` one is
+    recombined from other sites' loads, under a darker or brighter sky that differs between roofs by
+    `roof_spread`. It prepares a short history for the first cloud and the first kettle.
+    """
+
+    recombined: float
+    widened: float
+    roof_spread: float
+
+
+def candidate_mixes(snapshots: Snapshots) -> tuple[Mix, Mix]:
+    """One near the history and one far. No held-out block shows what has yet to happen, so the
+    shorter the history, the more even the near one is widened."""
+    widened = 0.3 * min(1.0, _SHORT_HISTORY_S / (len(snapshots) * snapshots.step_s))
+    return Mix(0.3, widened, 0.15), Mix(0.4, 0.35, 0.4)
+
+
+def relevance(snapshots: Snapshots, at_s: float) -> Floats:
+    """How much each snapshot says about the period from `at_s`: most if recent or at that hour."""
+    age_s = at_s - snapshots.times.astype("datetime64[s]").astype(np.float64)
+    apart_s = (age_s + _AHEAD_S + _DAY_S / 2) % _DAY_S - _DAY_S / 2
+    pv_kw = snapshots.pv_kw.sum(axis=1)
+    return np.asarray(
+        np.exp(-0.5 * (apart_s / _SAME_HOUR_S) ** 2)
+        + _RECENT_WEIGHT * np.exp(-age_s / _RECENT_S)
+        + _DAYLIGHT_WEIGHT * (pv_kw > 0.02 * pv_kw.max())
+        + _ANY_TIME_WEIGHT
+    )
+
+
+def draw(weights: Floats, count: int) -> Indices:
+    """`count` rows, each as often as its weight says, at even steps through the weights' sum."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
+
+
+def held_out_blocks(snapshots: Snapshots) -> Flags:
+    """The newest block of time and every fourth before it. Single minutes would leak."""
+    count = len(snapshots)
+    length = max(1, min(_BLOCK_S // snapshots.step_s, count // (2 * _HELD_OUT_EVERY)))
+    return np.arange(count)[::-1] // length % _HELD_OUT_EVERY == 0
+
+
+def mixed(feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix) -> Snapshots:
+    """`drawn` with a share of it replaced as `mix` says. `flow_shares` is (meters, sites)."""
+    count, sites = drawn.load_kw.shape
+    random = np.random.default_rng(0)
+    rows = _evenly(np.arange(count), mix.recombined + mix.widened)
+    wide = np.isin(rows, _evenly(rows, mix.widened / (mix.recombined + mix.widened)))
+
+    size_kw = np.abs(drawn.load_kw).mean(axis=0)
+    donor_time = random.integers(count, size=(len(rows), sites))
+    donor = np.tile(np.arange(sites), (len(rows), 1))
+    if size_kw.any():
+        donor[wide] = random.choice(np.flatnonzero(size_kw), size=(wide.sum(), sites))
+    resize = np.divide(size_kw, size_kw[donor], out=np.ones(donor.shape), where=size_kw[donor] > 0)
+    load_kw, load_kvar, pv_kw = drawn.load_kw.copy(), drawn.load_kvar.copy(), drawn.pv_kw.copy()
+    load_kw[rows] = drawn.load_kw[donor_time, donor] * resize
+    load_kvar[rows] = drawn.load_kvar[donor_time, donor] * resize
+
+    ratings = np.array([site.inverter.kva if site.inverter else 0.0 for site in feeder.sites])
+    ceiling_kw = np.maximum(_INVENTED_PV_SHARE * ratings, drawn.pv_kw.max(axis=0))
+    sky = random.uniform(*_SKY_FACTORS, size=(wide.sum(), 1))
+    roofs = random.uniform(1 - mix.roof_spread, 1 + mix.roof_spread / 3, size=(wide.sum(), sites))
+    pv_kw[rows[wide]] = np.minimum(pv_kw[rows[wide]] * sky * roofs, ceiling_kw)
+
+    more_kw = (load_kw - pv_kw) - (drawn.load_kw - drawn.pv_kw)
+    flow_kw = drawn.flow_kw + more_kw @ flow_shares.T
+    return replace(drawn, load_kw=load_kw, load_kvar=load_kvar, pv_kw=pv_kw, flow_kw=flow_kw)
+
+
+def _evenly(rows: Indices, share: float) -> Indices:
+    return rows[np.diff(np.floor(np.arange(len(rows) + 1) * share)) > 0]
