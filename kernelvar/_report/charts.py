@@ -51,6 +51,12 @@ def line(name: str, x: list[Any], y: list[float | None], colour: str, **style: A
     return series
 
 
+def time_layout(local: datetime) -> dict[str, Any]:
+    zone = local.tzname() or "UTC"
+    title = f"Time ({zone if zone.isalpha() else f'UTC{zone}'})"
+    return {"type": "date", "title": {"text": title}, "hoverformat": "%-d %b %H:%M:%S"}
+
+
 class TimeAxis:
     """Ascending epoch seconds, shown at the UTC offset of `local`, so that no hour comes twice.
 
@@ -58,19 +64,14 @@ class TimeAxis:
     """
 
     def __init__(self, seconds: Indices, max_step_s: float, local: datetime) -> None:
-        self._local = local
+        self.local = local
         self.breaks = np.flatnonzero(np.diff(seconds) > max_step_s) + 1
         self._x = self.labels(np.insert(seconds, self.breaks, seconds[self.breaks - 1]))
 
     def labels(self, seconds: ArrayLike) -> list[str]:
-        offset = self._local.utcoffset()
+        offset = self.local.utcoffset()
         shifted = np.asarray(seconds, dtype=np.int64) + int(offset.total_seconds() if offset else 0)
         return [str(label) for label in np.datetime_as_string(shifted.astype("datetime64[s]"))]
-
-    def layout(self) -> dict[str, Any]:
-        zone = self._local.tzname() or "UTC"
-        title = f"Time ({zone if zone.isalpha() else f'UTC{zone}'})"
-        return {"type": "date", "title": {"text": title}, "hoverformat": "%-d %b %H:%M:%S"}
 
     def line(self, name: str, y: Floats, colour: str, **style: Any) -> Series:
         return line(name, self._x, values(np.insert(y, self.breaks, np.nan)), colour, **style)

@@ -8,7 +8,15 @@ import numpy as np
 
 from kernelvar._backtest.cycle import PERIOD_S, period_starts
 from kernelvar._backtest.result import Backtest, gap_percent
-from kernelvar._report.charts import Figure, TimeAxis, figure, line, values, voltage_figure
+from kernelvar._report.charts import (
+    Figure,
+    TimeAxis,
+    figure,
+    line,
+    time_layout,
+    values,
+    voltage_figure,
+)
 from kernelvar._report.controllers import describe
 from shared._types import Indices
 
@@ -83,8 +91,8 @@ def _without_unscored_hours(axis: TimeAxis, starts: Indices, step_s: int) -> dic
         if starts[row] - starts[row - 1] >= _SHORTEST_CUT_S
     ]
     if not 0 < len(cuts) <= _MAX_CUTS:
-        return axis.layout()
+        return time_layout(axis.local)
     resumptions = [*axis.labels(starts[:1]), *(cut["bounds"][1] for cut in cuts)]
     ticks = resumptions[:: math.ceil(len(resumptions) / 7)]
     marks = {"tickvals": ticks, "tickformat": "%H:%M<br>%-d %b", "showgrid": True}
-    return axis.layout() | marks | {"rangebreaks": cuts}
+    return time_layout(axis.local) | marks | {"rangebreaks": cuts}

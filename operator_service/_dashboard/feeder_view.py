@@ -1,0 +1,125 @@
+"""The charts and figures on a feeder's page."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from kernelvar._report.charts import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SKY,
+    Figure,
+    Series,
+    TimeAxis,
+    figure,
+    time_layout,
+    voltage_figure,
+)
+from operator_service._dashboard.diagram import diagram_figure
+from operator_service._dashboard.effect import (
+    Effect,
+    estimate_effect,
+    load_snapshots,
+    sampling_minutes,
+)
+from operator_service._dashboard.measurements import site_minutes, voltage_envelope
+from operator_service._errors import DatabaseAwayError
+from operator_service._service import Operator
+from operator_service._store.feeders import FeederState
+from shared._errors import KernelvarError
+
+_BRIDGED_S = 300  # lines join measurements that are no further apart
+# Estimates take the processor, which this process shares with the agents' requests.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class FeederView:
+    diagram: Figure
+    estimated_at: datetime | None  # of the diagram's estimates
+    voltage: Figure | None
+    reactive: Figure | None
+    reactive_kvarh: float
+    effect: Effect | None
+    estimate_error: str | None
+
+
+def feeder_view(
+    operator: Operator,
+    feeder: FeederState,
+    span: timedelta,
+    measured_pu: Mapping[str, float],
+    site_link: Callable[[str], str],
+) -> FeederView:
+    model, now = operator.feeders.model(feeder), operator.clock.now()
+    start, every = now - span, sampling_minutes(model, span)
+    local, step_s = now.astimezone(ZoneInfo(model.timezone)), 60 * every
+    # Agents are still reporting the present minute, and a sum over some of them would mislead.
+    whole = now.replace(second=0, microsecond=0) - timedelta(microseconds=1)
+    first_s = -(-int(start.timestamp()) // step_s) * step_s
+    seconds = np.arange(first_s, whole.timestamp(), step_s).astype(np.intp)
+    effect, estimate_error = None, None
+    with _ONE_AT_A_TIME:
+        measured = voltage_envelope(operator.database, feeder.id, start, now)
+        reports = site_minutes(operator.database, feeder.id, start, whole, every)
+        try:
+            snapshots = load_snapshots(operator, feeder, reports, start, now)
+            effect = estimate_effect(model, snapshots, reports, seconds, every)
+        except DatabaseAwayError:
+            raise
+        except KernelvarError as error:  # what was measured, and the Stop button, must still show
+            estimate_error = str(error)
+
+    voltages = _voltage_series(measured, effect, step_s, local)
+    estimated_pu = effect.newest_pu if effect else None
+    band = model.objective.voltage_band_pu
+    return FeederView(
+        diagram=diagram_figure(model, measured_pu, estimated_pu, site_link),
+        estimated_at=datetime.fromtimestamp(effect.seconds[-1], UTC) if effect else None,
+        voltage=voltage_figure(voltages, time_layout(local), band) if voltages else None,
+        reactive=_reactive_figure(reports, step_s, local),
+        reactive_kvarh=float(reports["q_kvar"].abs().sum()) * every / 60,
+        effect=effect,
+        estimate_error=estimate_error,
+    )
+
+
+def _voltage_series(
+    measured: pd.DataFrame, effect: Effect | None, step_s: int, local: datetime
+) -> list[Series]:
+    data = []
+    if effect is not None:
+        axis = TimeAxis(effect.seconds, max(step_s, _BRIDGED_S), local)
+        cases = [("estimated, no control", effect.without, GREY)]
+        if effect.reported.any():
+            cases.append(("estimated", effect.delivered, SKY))
+        for name, voltages, colour in cases:
+            data += axis.envelope(name, voltages.lowest, voltages.highest, colour, dash="3px,2px")
+    if len(measured):
+        axis = TimeAxis(measured["time"].to_numpy(), _BRIDGED_S, local)
+        lowest, highest = measured["lowest"].to_numpy(), measured["highest"].to_numpy()
+        data += axis.envelope("measured", lowest, highest, BLUE)
+    return data
+
+
+def _reactive_figure(reports: pd.DataFrame, step_s: int, local: datetime) -> Figure | None:
+    totals = reports.groupby("time")[["setpoint_kvar", "q_kvar"]].sum(min_count=1)
+    if totals.isna().all(axis=None):
+        return None
+    axis = TimeAxis(totals.index.to_numpy(), max(step_s, _BRIDGED_S), local)
+    data = [
+        axis.line("setpoints", totals["setpoint_kvar"].to_numpy(), ORANGE),
+        axis.line("delivered, measured", totals["q_kvar"].to_numpy(), BLUE),
+    ]
+    return reactive_figure(data, local)
+
+
+def reactive_figure(data: list[Series], local: datetime) -> Figure:
+    title = "Reactive power (kvar)"
+    return figure(data, time_layout(local), title, rangemode="tozero", hoverformat=",.2f")

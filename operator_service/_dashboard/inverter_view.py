@@ -1,0 +1,139 @@
+"""The charts on an inverter's page: what it did, and what its rule says."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from kernelvar._report.charts import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SKY,
+    Figure,
+    TimeAxis,
+    figure,
+    line,
+    time_layout,
+    values,
+    voltage_figure,
+)
+from operator_service._dashboard.feeder_view import reactive_figure
+from shared._rule import Evaluator, Rule, parse_remote_input
+from shared._types import Floats
+from shared._wire import Telemetry
+
+_CURVE_POINTS = 61
+_CURVE_DEVIATIONS = 2.5
+_LABELS = {
+    "pv_kw": "PV output (kW)",
+    "q_max_kvar": "Var headroom (kvar)",
+    "load_kw": "Load (kW)",
+    "load_kvar": "Reactive load (kvar)",
+    "flow_kw": "Line flow (kW)",
+}
+
+
+@dataclass
+class Spell:
+    """A stretch of time in one mode, for one reason."""
+
+    mode: str
+    reason: str | None
+    start: datetime
+    end: datetime
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    figure: Figure
+
+
+def mode_history(ticks: Sequence[Telemetry], now: datetime, silence: timedelta) -> list[Spell]:
+    """Oldest first. A mode lasts until the next tick, unless that takes more than `silence`."""
+    spells: list[Spell] = []
+    for tick, following in zip(ticks, [*(tick.time for tick in ticks[1:]), now], strict=False):
+        if not spells or spells[-1].mode != tick.mode:
+            spells.append(Spell(tick.mode, tick.reason, tick.time, tick.time))
+        silent = following - tick.time > silence
+        spells[-1].end = tick.time if silent else max(following, tick.time)
+        if silent:
+            spells.append(Spell("offline", "no telemetry", tick.time, following))
+    return spells
+
+
+def tick_figures(
+    ticks: Sequence[Telemetry], band: tuple[float, float], local: datetime, silence: timedelta
+) -> tuple[Figure | None, Figure | None]:
+    """Reactive power and voltage over time. None where the agent reported nothing of the kind."""
+    if not ticks:
+        return None, None
+    seconds = np.array([tick.time.timestamp() for tick in ticks]).astype(np.intp)
+    axis = TimeAxis(seconds, silence.total_seconds(), local)
+
+    def column(field: str) -> Floats:
+        return np.array([getattr(tick, field) for tick in ticks], dtype=np.float64)
+
+    setpoints, shadow = column("setpoint_kvar"), column("shadow") > 0
+    data = axis.envelope("limits", column("q_min_kvar"), column("q_max_kvar"), GREY, width=1)
+    for name, shown, colour in (("setpoint", ~shadow, ORANGE), ("shadow setpoint", shadow, SKY)):
+        if shown.any():
+            data.append(axis.line(name, np.where(shown, setpoints, np.nan), colour, shape="hv"))
+    data.append(axis.line("delivered, measured", column("q_kvar"), BLUE))
+    reactive, voltage = reactive_figure(data, local), column("voltage_pu")
+    if np.isnan(voltage).all():
+        return reactive, None
+    measured = [axis.line("measured", voltage, BLUE)]
+    return reactive, voltage_figure(measured, time_layout(local), band)
+
+
+def rule_curves(rule: Rule, names: Sequence[str]) -> list[Curve]:
+    """The clipped output as each of these inputs moves, with the others at their training mean."""
+    curves = []
+    for name in names:
+        inputs = _sweep(rule, name)
+        x, pv_kw = values(inputs[name]), inputs["pv_kw"]
+        data = []
+        for label, expansion, colour in (("rule", rule, BLUE), ("local rule", rule.local, SKY)):
+            if expansion is not None and name in expansion.inputs:
+                table = np.column_stack([inputs[own] for own in expansion.inputs])
+                output = rule.limits.clip_kvar(Evaluator(expansion).series_kvar(table), pv_kw)
+                data.append(line(label, x, values(output), colour, width=2.2))
+        for limit in rule.limits.var_range_kvar(pv_kw):
+            data.append(line("limit", x, values(limit), GREY, width=1))
+        span = [-1.05 * rule.limits.kva, 1.05 * rule.limits.kva]
+        chart = figure(data[::-1], {"hoverformat": ",.2f"}, "kvar", range=span, hoverformat=",.2f")
+        chart["layout"]["showlegend"] = False
+        curves.append(Curve(_label(name), chart))
+    return curves
+
+
+def _sweep(rule: Rule, name: str) -> dict[str, Floats]:
+    """Every input's values. PV and headroom lie on one circle, so each moves the other."""
+    means = dict(zip(rule.inputs, rule.offset, strict=True))
+    if rule.local is not None:
+        means = dict(zip(rule.local.inputs, rule.local.offset, strict=True)) | means
+    limits = rule.limits
+    spread = _CURVE_DEVIATIONS * rule.scale[rule.inputs.index(name)]
+    low, high = means[name] - spread, means[name] + spread
+    if name in ("pv_kw", "q_max_kvar"):
+        low, high = np.clip([low, high], 0, limits.kva)
+    elif name.endswith(("pv_kw", "load_kw")) and means[name] >= 0:
+        low = max(low, 0)
+    inputs = {own: np.full(_CURVE_POINTS, mean) for own, mean in means.items()}
+    inputs[name] = np.linspace(low, high, _CURVE_POINTS)
+    if name == "q_max_kvar" or "pv_kw" not in inputs:
+        headroom = inputs.get("q_max_kvar", np.full(_CURVE_POINTS, limits.kva))
+        inputs["pv_kw"] = limits.headroom_kvar(headroom)
+    else:
+        inputs["q_max_kvar"] = limits.headroom_kvar(inputs["pv_kw"])
+    return inputs
+
+
+def _label(name: str) -> str:
+    if name in _LABELS:
+        return _LABELS[name]
+    source, field = parse_remote_input(name)
+    return f"{_LABELS[field]} at {source}"

@@ -1,0 +1,70 @@
+"""What agents have measured, summed up by the database."""
+
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sqlalchemy as sa
+
+from operator_service._store.database import Database
+from operator_service._store.schema import latest_telemetry, telemetry
+
+_MINUTE_US = 60_000_000
+_MEANS = ("setpoint_kvar", "q_kvar", "pv_kw", "load_kw", "load_kvar")
+# Written into the SQL, since PostgreSQL does not see that two parameters make the same group.
+_MINUTE = sa.type_coerce(telemetry.c.time, sa.BigInteger) // sa.literal_column(
+    str(_MINUTE_US), sa.Integer
+)
+
+
+def voltage_ranges(database: Database, since: datetime) -> dict[int, tuple[float, float]]:
+    """By feeder id, the lowest and highest of its agents' newest voltages, if not too old."""
+    latest = latest_telemetry.c
+    query = (
+        sa.select(latest.feeder_id, sa.func.min(latest.voltage_pu), sa.func.max(latest.voltage_pu))
+        .where(latest.received_at >= since, latest.time >= since, latest.voltage_pu.is_not(None))
+        .group_by(latest.feeder_id)
+    )
+    with database.read() as connection:
+        return {feeder_id: (low, high) for feeder_id, low, high in connection.execute(query)}
+
+
+def voltage_envelope(
+    database: Database, feeder_id: int, start: datetime, end: datetime
+) -> pd.DataFrame:
+    """Columns `time` (epoch seconds), `lowest` and `highest`: each minute's extremes."""
+    voltage = telemetry.c.voltage_pu
+    extremes = (sa.func.min(voltage).label("lowest"), sa.func.max(voltage).label("highest"))
+    query = sa.select(_MINUTE.label("time"), *extremes).where(
+        _within(feeder_id, start, end), voltage.is_not(None)
+    )
+    return _frame(database, query.group_by(_MINUTE).order_by(_MINUTE))
+
+
+def site_minutes(
+    database: Database, feeder_id: int, start: datetime, end: datetime, every: int
+) -> pd.DataFrame:
+    """Each site's mean powers in one minute out of `every`, by `time` (epoch seconds) and `site`.
+
+    A shadow agent's setpoint was never written, so it is left out.
+    """
+    columns: dict[str, sa.ColumnElement[Any]] = {name: telemetry.c[name] for name in _MEANS}
+    columns["setpoint_kvar"] = sa.case((~telemetry.c.shadow, telemetry.c.setpoint_kvar))
+    means = [sa.func.avg(column).label(name) for name, column in columns.items()]
+    query = sa.select(_MINUTE.label("time"), telemetry.c.site, *means).where(
+        _within(feeder_id, start, end), _MINUTE % every == 0
+    )
+    table = _frame(database, query.group_by(_MINUTE, telemetry.c.site).order_by(_MINUTE))
+    return table.astype(dict.fromkeys(_MEANS, np.float64))
+
+
+def _within(feeder_id: int, start: datetime, end: datetime) -> sa.ColumnElement[bool]:
+    return sa.and_(telemetry.c.feeder_id == feeder_id, telemetry.c.time.between(start, end))
+
+
+def _frame(database: Database, query: sa.Executable) -> pd.DataFrame:
+    with database.read() as connection:
+        result = connection.execute(query)
+        table = pd.DataFrame(result.all(), columns=list(result.keys()))
+    return table.assign(time=table["time"].astype(np.int64) * 60)

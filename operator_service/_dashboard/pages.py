@@ -1,0 +1,130 @@
+"""The three pages: all feeders, one feeder and one inverter."""
+
+from datetime import timedelta
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from fastapi import Query, Request, Response
+
+from operator_service._dashboard import health
+from operator_service._dashboard.actions import Action, DesignId
+from operator_service._dashboard.feeder_view import feeder_view
+from operator_service._dashboard.inverter_view import mode_history, rule_curves, tick_figures
+from operator_service._dashboard.rendering import link, page_router, paged, render
+from operator_service._dashboard.visits import TheOperator, Viewer
+from operator_service._errors import NotFoundError
+from operator_service._store.rules import unknown_inverter
+
+Hours = Annotated[int | None, Query(ge=1, le=24)]
+
+router = page_router()
+
+DEFAULT_HOURS = 6
+_LARGE_FEEDER_SITES = 200  # opens on the last hour
+_FEEDERS_SHOWN, _INVERTERS_SHOWN, _DESIGNS_SHOWN, _CURVES_SHOWN = 50, 15, 8, 12
+
+
+@router.get("/")
+def overview(
+    request: Request, operator: TheOperator, _: Viewer, find: str = "", page: int = 1
+) -> Response:
+    feeders = health.feeders_worst_first(operator)
+    found = [one for one in feeders if find.casefold() in one.status.feeder.casefold()]
+    return render(
+        request,
+        "overview.html",
+        now=operator.clock.now(),
+        feeders=feeders,
+        shown=paged(found, page, _FEEDERS_SHOWN),
+        find=find,
+    )
+
+
+@router.get("/dashboard/feeder")
+def feeder_page(
+    request: Request,
+    operator: TheOperator,
+    _: Viewer,
+    feeder: str,
+    hours: Hours = None,
+    find: str = "",
+    page: int = 1,
+    before: DesignId = None,
+    done: Action | None = None,
+) -> Response:
+    state = operator.feeders.get(feeder)
+    condition = health.feeder_health(operator, state)
+    model, now = condition.model, condition.now
+    hours = hours or (1 if len(model.sites) > _LARGE_FEEDER_SITES else DEFAULT_HOURS)
+    inverters = health.inverters_worst_first(operator, state)
+    since = health.heard_since(operator, now)
+    voltages = {one.site: health.current_voltage(one, since) for one in inverters}
+    measured_pu = {site: voltage for site, voltage in voltages.items() if voltage is not None}
+    view = feeder_view(
+        operator,
+        state,
+        timedelta(hours=hours),
+        measured_pu,
+        lambda site: link(request, "inverter", feeder=feeder, site=site),
+    )
+    found = [one for one in inverters if find.casefold() in one.site.casefold()]
+    designs = operator.designs.history(state, before=before, limit=_DESIGNS_SHOWN + 1)
+    return render(
+        request,
+        "feeder.html",
+        now=now,
+        feeder=state,
+        health=condition,
+        hours=hours,
+        view=view,
+        inverters=paged(found, page, _INVERTERS_SHOWN),
+        measured_pu=measured_pu,
+        find=find,
+        designs=designs[:_DESIGNS_SHOWN],
+        has_older=len(designs) > _DESIGNS_SHOWN,
+        has_newer=before is not None,
+        done=done,
+    )
+
+
+@router.get("/dashboard/inverter")
+def inverter_page(
+    request: Request,
+    operator: TheOperator,
+    _: Viewer,
+    feeder: str,
+    site: str,
+    hours: Hours = None,
+    page: int = 1,
+) -> Response:
+    state, now, hours = operator.feeders.get(feeder), operator.clock.now(), hours or DEFAULT_HOURS
+    model = operator.feeders.model(state)
+    inverter = next((one for one in operator.status.inverters(state) if one.site == site), None)
+    if inverter is None:
+        raise unknown_inverter(state, site)
+    try:
+        rule, why_no_rule = operator.rules.offered(state, site, now), None
+    except NotFoundError as error:
+        rule, why_no_rule = None, str(error)
+    inputs = paged(rule.inputs if rule else [], page, _CURVES_SHOWN)
+    ticks = operator.telemetry.between(state, now - timedelta(hours=hours), site=site)
+    silence = now - health.heard_since(operator, now)
+    band, local = model.objective.voltage_band_pu, now.astimezone(ZoneInfo(model.timezone))
+    reactive, voltage = tick_figures(ticks, band, local, silence)
+    return render(
+        request,
+        "inverter.html",
+        now=now,
+        feeder=state,
+        model=model,
+        site=next(one for one in model.sites if one.id == site),
+        inverter=inverter,
+        hours=hours,
+        reactive=reactive,
+        voltage=voltage,
+        spells=mode_history(ticks, now, silence),
+        rule=rule,
+        why_no_rule=why_no_rule,
+        inputs=inputs,
+        curves=rule_curves(rule, inputs.rows) if rule else [],
+    )
