@@ -3,14 +3,33 @@
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from rich import box
+from rich.console import Console
+from rich.markup import escape
+from rich.table import Table
 
-from kernelvar._cli.console import new_app
+from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
+from kernelvar._grid.models import load_model
 from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.reader import read_paths
+from kernelvar._readings.summary import summarise
+from kernelvar._readings.writer import write_readings
+from shared._errors import InputError
 
 app = new_app("Check and convert meter readings.")
+
+_Paths = Annotated[
+    list[Path], typer.Argument(metavar="READINGS...", help="Files, folders or archives.")
+]
+_FeederOption = Annotated[
+    Path | None,
+    typer.Option("--feeder", metavar="FEEDER", help="Gives the sites, meter ids and time zone."),
+]
+_SITES_SHOWN = 40
 
 
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -44,3 +63,68 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
     return wrapper
+
+
+@app.command("check")
+@with_read_options
+def check_command(
+    paths: _Paths,
+    feeder_path: _FeederOption = None,
+    as_json: JsonFlag = False,
+    *,
+    read_options: ReadOptions,
+) -> None:
+    """Show each site's span and energy; with --feeder, also the coverage and faulty meters."""
+    feeder = None if feeder_path is None else load_model(feeder_path)
+    summary = summarise(read_paths(paths, feeder, read_options), feeder)
+    if as_json:
+        print_json(summary)
+        return
+    print(f"{summary['readings']:,} readings", end="")
+    print(f" from {summary['from']} to {summary['to']}" if summary["readings"] else "")
+    for key, meters in (("Site", summary["sites"]), ("Line", summary["lines"])):
+        if meters:
+            _print_meters(key, meters)
+    if summary["coverage"]:
+        print(f"\n{summary['coverage']['measured_share']:.1%} of the feeder's data is measured.")
+    warn(summary["notes"])
+
+
+def _print_meters(key: str, meters: dict[str, dict[str, Any]]) -> None:
+    totals = list(dict.fromkeys(name for meter in meters.values() for name in meter["energy"]))
+    table = Table(key, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in ("Readings", "Every", *totals):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for name, meter in list(meters.items())[:_SITES_SHOWN]:
+        energy = (f"{meter['energy'][t]:,.3f}" if t in meter["energy"] else "" for t in totals)
+        every = f"{meter['interval_s'] / 60:.3g} min"
+        table.add_row(escape(name), f"{meter['readings']:,}", every, *energy)
+    print()
+    Console().print(table)
+    if len(meters) > _SITES_SHOWN:
+        print(f"and {len(meters) - _SITES_SHOWN:,} more; --json lists all.")
+
+
+@app.command("convert")
+@with_read_options
+def convert_command(
+    paths: _Paths,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv or .csv.gz to write.")
+    ],
+    feeder_path: _FeederOption = None,
+    as_json: JsonFlag = False,
+    *,
+    read_options: ReadOptions,
+) -> None:
+    """Write readings of any supported format as one plain file, which needs no options."""
+    check_writable(output, *paths, feeder_path)
+    if output.suffix.lower() in (".xlsx", ".json", ".xml", ".zip"):
+        raise InputError(f"the output is CSV, so give it a name that ends in .csv, not {output}")
+    feeder = None if feeder_path is None else load_model(feeder_path)
+    readings = read_paths(paths, feeder, read_options)
+    write_readings(readings, output, feeder.timezone if feeder else "UTC")
+    if as_json:
+        print_json({"output": str(output), "readings": len(readings), "notes": readings.notes})
+    else:
+        warn([*readings.notes, f"wrote {len(readings):,} readings to {output}."])

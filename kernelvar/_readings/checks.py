@@ -1,20 +1,24 @@
 """The checks that every reading passes, wherever it came from."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 import numpy as np
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import line_ids
-from kernelvar._readings.problems import Problem, ProblemLog, listed, quoted
+from kernelvar._readings.problems import Problem, ProblemLog, quoted
 from kernelvar._readings.table import Rows, Seconds
+from shared._types import Flags
 
 LARGEST_KW = 1e7
 LONGEST_INTERVAL_S = 25 * 3600
 EARLIEST_S, LATEST_S = 315_532_800, 4_102_444_800  # 1980 and 2100
 UNREAD_TIME = np.iinfo(np.int64).min  # stands for a time whose fault is already in the log
+UNNAMED = "\0"  # stands for the site of a file that names none
 _SUGGESTIONS = 5
 _UNKNOWN_LISTED = 1000
 
@@ -39,18 +43,23 @@ class Sent:
         return Problem(message, int(self.row_numbers[index]), field, site, self.part)
 
 
-def check_values(sent: Sent, log: ProblemLog) -> None:
+def check_values(sent: Sent, log: ProblemLog, latest_s: int | None = None) -> None:
     """Log the times, intervals and powers that no meter could have measured."""
     rows = sent.rows
 
     def describe(field: str, message: Callable[[int], str]) -> Callable[[int], Problem]:
         return lambda index: sent.problem(index, field, message(index))
 
+    def refuse_times(bad: Flags, fault: str) -> None:
+        message = f"{fault}: check the meter's clock and time zone"
+        log.add_each(
+            bad, describe("time", lambda i: f"{np.datetime64(int(rows.time[i]), 's')}Z {message}")
+        )
+
     outside = ((rows.time < EARLIEST_S) | (rows.time >= LATEST_S)) & (rows.time != UNREAD_TIME)
-    remedy = "is not between 1980 and 2100: check the meter's clock"
-    log.add_each(
-        outside, describe("time", lambda i: f"{np.datetime64(int(rows.time[i]), 's')}Z {remedy}")
-    )
+    refuse_times(outside, "is not between 1980 and 2100")
+    if latest_s is not None:
+        refuse_times((rows.time > latest_s) & ~outside, "is in the future")
     log.add_each(
         (rows.interval < 0) | (rows.interval > LONGEST_INTERVAL_S),
         describe("interval_s", lambda i: f"{rows.interval[i]} is not from 0 seconds to a day"),
@@ -63,6 +72,16 @@ def check_values(sent: Sent, log: ProblemLog) -> None:
         )
 
 
+def _tidy(name: str) -> str:
+    """One spelling of accents, and no ".0" from a spreadsheet that took the id for a number."""
+    return re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFC", name))
+
+
+def _folded(name: str) -> str:
+    name = _tidy(unicodedata.normalize("NFKC", name).strip()).casefold()
+    return name.lstrip("0") or "0" if name.isdigit() else name
+
+
 class Directory:
     """Finds the site or line that a name stands for. Without a feeder every name is its own."""
 
@@ -70,6 +89,7 @@ class Directory:
         self._key = key
         self._open = feeder is None
         self.ids: tuple[str, ...] = ()
+        self.inverters = frozenset(feeder.inverters if feeder else ())
         self._exact: dict[str, str] = {}
         if feeder is not None and key == "site":
             self.ids = tuple(site.id for site in feeder.sites)
@@ -81,30 +101,43 @@ class Directory:
 
     def spelling(self, name: str) -> str | None:
         """The id or meter id as the feeder spells it. Case counts only where it tells two apart."""
-        if name in self._exact or (self._open and name):
+        if name in self._exact:
             return name
+        if self._open:
+            return _tidy(name) or None
         if self._folded is None:
             self._folded = {}
             for known in self._exact:
-                folded = known.casefold()
+                folded = _folded(known)
                 self._folded[folded] = None if folded in self._folded else known
-        return self._folded.get(name.strip().casefold())
+        return self._folded.get(_folded(name))
 
     def owner(self, spelling: str) -> str:
         return self._exact.get(spelling, spelling)
 
-    def unknown(self, sent: Sent, log: ProblemLog, skip_hint: str = "") -> None:
-        """Log each name that stands for nothing, at its first row."""
+    def unknown(
+        self,
+        sent: Sent,
+        log: ProblemLog,
+        skip_hint: str = "",
+        reported: set[tuple[str, ...]] | None = None,
+    ) -> None:
+        """Log each name that stands for nothing at its first row, unless `reported` has it."""
+        reported = set() if reported is None else reported
         rows = sent.rows
         codes = [code for code, name in enumerate(rows.names) if self.spelling(name) is None]
         if not codes:
             return
         where = np.flatnonzero(np.isin(rows.code, codes))
         _, firsts, counts = np.unique(rows.code[where], return_index=True, return_counts=True)
-        for rank, at in enumerate(np.argsort(firsts)[:_UNKNOWN_LISTED]):
+        for at in np.argsort(firsts)[:_UNKNOWN_LISTED]:
             index = int(where[firsts[at]])
             name = rows.names[rows.code[index]]
-            message = self._complaint(name, suggest=rank < _SUGGESTIONS) + (name and skip_hint)
+            if (self._key, name) in reported:
+                continue
+            reported.add((self._key, name))
+            suggest = len(reported) <= _SUGGESTIONS
+            message = self._complaint(name, suggest=suggest) + (name and skip_hint)
             if counts[at] > 1:
                 message += f" ({counts[at]:,} rows)"
             log.add(sent.problem(index, self._key, message))
@@ -120,80 +153,3 @@ class Directory:
             f"the feeder has no site or meter {quoted(name)}{hint}: "
             "correct it, or add it to a site's meter_ids"
         )
-
-
-def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Rows:
-    """Merge rows under their sites' or lines' ids, leaving out names that stand for nothing."""
-    meters: dict[tuple[str, str], int] = {}  # by spelling and channel
-    strangers: dict[str, None] = {}
-    parts = []
-    for sent in sents:
-        lookup = np.full(len(sent.rows.names), -1, dtype=np.int32)
-        for code, name in enumerate(sent.rows.names):
-            spelling = directory.spelling(name)
-            if spelling is None:
-                strangers[name] = None
-            else:
-                lookup[code] = meters.setdefault((spelling, sent.channel), len(meters))
-        part = replace(sent.rows, code=lookup[sent.rows.code])
-        parts.append(part if (lookup >= 0).all() else part.take(part.code >= 0))
-    if strangers:
-        notes.append(f"Left out, as the feeder does not have them: {listed(strangers)}.")
-    labels = tuple(map(str, range(len(meters))))
-    rows = Rows.join(replace(part, names=labels) for part in parts)
-
-    owners = [directory.owner(spelling) for spelling, _ in meters]
-    ids = directory.ids or tuple(sorted(set(owners)))
-    position = {name: index for index, name in enumerate(ids)}
-    owner_codes = np.array([position[owner] for owner in owners], dtype=np.int32)
-    groups = _shared_sites(meters, owners)
-    if groups:
-        rows = _add_up(rows, groups.values())
-        notes.append(f"Several meters or phases were added up at {listed(groups)}.")
-    return replace(rows, names=ids, code=owner_codes[rows.code]).merged()
-
-
-def _shared_sites(
-    meters: Mapping[tuple[str, str], int], owners: Sequence[str]
-) -> dict[str, list[int]]:
-    """The sites that several meters or channels report. A site's own id names its total."""
-    groups: dict[str, list[int]] = {}
-    for ((spelling, channel), code), owner in zip(meters.items(), owners, strict=True):
-        if channel or spelling != owner:
-            groups.setdefault(owner, []).append(code)
-    return {owner: codes for owner, codes in groups.items() if len(codes) > 1}
-
-
-def _add_up(rows: Rows, groups: Iterable[list[int]]) -> Rows:
-    """Replace each group of meters by its sum, under the first one's code."""
-    order = np.argsort(rows.code, kind="stable")
-    edges = np.searchsorted(rows.code[order], np.arange(len(rows.names) + 1))
-    alone = np.ones(len(rows), dtype=bool)
-    sums = []
-    for codes in groups:
-        members = [order[edges[code] : edges[code + 1]] for code in codes]
-        alone[np.concatenate(members)] = False
-        sums.append(_sum([rows.take(member).merged() for member in members], codes[0]))
-    return Rows.join([*sums, rows.take(alone)])
-
-
-def _sum(meters: Sequence[Rows], code: int) -> Rows:
-    """A meter counts from its first reading to its last; a hole in it is a hole in the sum."""
-    width = LONGEST_INTERVAL_S + 1
-    keys = np.unique(np.concatenate([meter.time * width + meter.interval for meter in meters]))
-    time, interval = np.divmod(keys, width)
-    values = {}
-    for field in meters[0].values:
-        total, counted = np.zeros(len(keys)), np.zeros(len(keys), dtype=bool)
-        for meter in meters:
-            held = meter.take(~np.isnan(meter.values[field]))
-            if len(held):
-                column = np.full(len(keys), np.nan)
-                column[np.searchsorted(keys, held.time * width + held.interval)] = held.values[
-                    field
-                ]
-                active = (time >= held.time[0]) & (time <= held.time[-1])
-                total[active] += column[active]
-                counted |= active
-        values[field] = np.where(counted, total, np.nan)
-    return Rows(time, interval, meters[0].names, np.full(len(keys), code), values)

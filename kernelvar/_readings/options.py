@@ -21,7 +21,7 @@ class ReadOptions(BaseModel):
     missing: list[str] = Field(
         [], description="Text that means no value, such as NaN or -9999. May be repeated."
     )
-    sheet: str | None = Field(None, description="The sheet of a workbook, by name.")
+    sheet: str | None = Field(None, description="The sheet of a workbook by name, or * for all.")
     timezone: str | None = Field(
         None, description="The zone of times without an offset. Default: the feeder's."
     )
@@ -36,7 +36,8 @@ class ReadOptions(BaseModel):
         [],
         description=(
             "HEADER=QUANTITY:UNIT, such as Usage=load:Wh or Total=pv:kWh:counter; "
-            "or HEADER=time, date, site, line or ignore. May be repeated."
+            "or HEADER=time, date, end, site, line, quantity, value, unit "
+            "or ignore. May be repeated."
         ),
     )
     values: str | None = Field(

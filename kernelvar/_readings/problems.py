@@ -50,10 +50,11 @@ class ReadingsTooLargeError(ReadingsError):
 class Limits:
     """The most that one file may hold."""
 
-    file_bytes: int = 2 * 2**30
-    decompressed_bytes: int = 2 * 2**30
-    rows: int = 30_000_000
+    file_bytes: int = 2**30
+    decompressed_bytes: int = 2**30
+    rows: int = 25_000_000
     columns: int = 20_000
+    latest_s: int | None = None  # since the epoch; a later reading is refused as in the future
 
     def check_rows(self, count: int, origin: str) -> None:
         if count > self.rows:
@@ -82,7 +83,9 @@ class ProblemLog:
 
     def raise_if_any(self) -> None:
         if self._problems:
-            ordered = sorted(self._problems, key=lambda p: (p.row is None, p.row or 0))
+            ordered = sorted(
+                dict.fromkeys(self._problems), key=lambda p: (p.row is None, p.row or 0)
+            )
             raise InvalidReadingsError(f"cannot read {self.origin}", ordered)
 
     def refusal(

@@ -1,23 +1,40 @@
-"""The one reader of readings files."""
+"""The one reader of readings files, for the command line and the API alike."""
 
-import io
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-import pandas as pd
-
 from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.checks import UNNAMED, Directory, Sent, check_values
+from kernelvar._readings.files.formats import sheet_rows, text_rows
+from kernelvar._readings.files.source import Source
+from kernelvar._readings.files.unpacking import ZIP_MAGIC, File, Unpacker
+from kernelvar._readings.files.workbook import workbook_sheets
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.problems import Limits
-from kernelvar._readings.records import readings_from_frame
+from kernelvar._readings.problems import Limits, ProblemLog, listed, option, quoted
+from kernelvar._readings.records import merge
 from kernelvar._readings.table import Readings
 
 
 def read_readings(
     path: str | PathLike[str], feeder: Feeder | None = None, options: ReadOptions | None = None
 ) -> Readings:
-    """Read `time,site,load_kw,load_kvar,pv_kw`, plain or gzipped."""
-    return parse_readings(Path(path).read_bytes(), feeder, options, origin=str(path))
+    """Read a file, or a folder or archive of them. Later names correct earlier ones.
+
+    With a `feeder`, meter ids become site ids, unknown names are refused, and times without an
+    offset are in its zone. Raises `ReadingsError`, which lists each fault with its row and field.
+    """
+    return read_paths([Path(path)], feeder, options)
+
+
+def read_paths(
+    paths: Iterable[Path], feeder: Feeder | None, options: ReadOptions | None
+) -> Readings:
+    """`read_readings` for several paths at once."""
+    unpacker = Unpacker(Limits())
+    files = (file for path in paths for file in unpacker.from_path(path))
+    return _read(files, unpacker, feeder, options or ReadOptions(), Limits())
 
 
 def parse_readings(
@@ -28,6 +45,110 @@ def parse_readings(
     origin: str = "the body",
     limits: Limits | None = None,
 ) -> Readings:
-    packed = "gzip" if data.startswith(b"\x1f\x8b") else None
-    table = pd.read_csv(io.BytesIO(data), dtype={"site": str, "time": str}, compression=packed)
-    return readings_from_frame(table, feeder)
+    """`read_readings` for the bytes of a file."""
+    limits = limits or Limits()
+    unpacker = Unpacker(limits)
+    files = unpacker.from_file(File(origin, "", data))
+    return _read(files, unpacker, feeder, options or ReadOptions(), limits)
+
+
+def _read(
+    files: Iterable[File],
+    unpacker: Unpacker,
+    feeder: Feeder | None,
+    options: ReadOptions,
+    limits: Limits,
+) -> Readings:
+    directories = {key: Directory(feeder, key) for key in ("site", "line")}
+    zone = feeder.timezone if feeder else None
+    sents: list[Sent] = []
+    noted: dict[str, list[str]] = {}
+    count = sources = 0
+    for file in files:
+        whole = Source(ProblemLog(file.origin), file.stem, options, limits, directories, zone)
+        for source, own in _parts(file, whole):
+            sents += _checked(own, source)
+            sources += 1
+            count += _count(own)
+            limits.check_rows(count, file.origin)
+            if not any(len(sent.rows) for sent in own):
+                source.notes.append("It holds no readings.")
+            for note in dict.fromkeys(source.notes):
+                noted.setdefault(note, []).append(source.stem or source.log.origin)
+        del file  # its bytes are as large as its readings
+    notes = [
+        note if len(names) == sources else f"{listed(names, 3)}: {note}"
+        for note, names in noted.items()
+    ]
+    return merge(sents, directories, [*unpacker.notes, *notes])
+
+
+def _count(sents: list[Sent]) -> int:
+    """Readings, however many fields and channels each has."""
+    counts: dict[tuple[str, ...], int] = {}
+    for sent in sents:
+        counts[sent.rows.names] = max(counts.get(sent.rows.names, 0), len(sent.rows))
+    return sum(counts.values())
+
+
+def _parts(file: File, source: Source) -> Iterator[tuple[Source, list[Sent]]]:
+    if not file.data.startswith(ZIP_MAGIC):
+        yield source, text_rows(file.data, source)
+        return
+    sheets = workbook_sheets(file.data, source)
+    for title, sheet in sheets.items():
+        log = ProblemLog(f"sheet {quoted(title)} of {file.origin}")
+        stem = title if len(sheets) > 1 or source.knows(title) else source.stem
+        page = replace(source, log=log, stem=stem, notes=list(source.notes))
+        yield page, sheet_rows(sheet, page)
+
+
+def _checked(sents: list[Sent], source: Source) -> list[Sent]:
+    """Name a lone meter, check every row, and raise whatever the file has shown wrong."""
+    sents = _with_site(sents, source)
+    hint = f", or leave such rows out with {option('unknown_sites', 'skip')}"
+    reported: set[tuple[str, ...]] = set()
+    for sent in sents:
+        check_values(sent, source.log, source.limits.latest_s)
+        directory = source.directories[sent.key]
+        garbled = [n for n in sent.rows.names if not n.isascii() and not source.knows(n, sent.key)]
+        if garbled and source.guessed_encoding:
+            raise source.log.refusal(
+                f"it is not UTF-8, and as cp1252 it has the name {quoted(garbled[0])}: "
+                f"give its code page, as in {option('encoding', 'cp1252')}",
+                field=sent.key,
+            )
+        if source.options.unknown_sites != "skip":
+            directory.unknown(sent, source.log, hint, reported)
+    source.log.raise_if_any()
+    return sents
+
+
+def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
+    """Put the site of the options, or of the file's name, on a file that holds one meter."""
+    names = sorted({name for sent in sents if sent.key == "site" for name in sent.rows.names})
+    site = source.options.site
+    if site and len(names) > 1:
+        raise source.log.refusal(
+            f"{option('site', site)} is for a file of one meter, and this has {listed(names)}: "
+            "list each in a site's meter_ids"
+        )
+    if not site and len(names) == 1 and not source.knows(names[0]):
+        has_feeder = bool(source.directories["site"].ids)
+        is_anonymous = names == [UNNAMED]
+        if source.knows(source.stem) or (is_anonymous and not has_feeder):
+            site = source.stem
+        if site and any(len(sent.rows) for sent in sents):
+            source.notes.append("The site was taken from the name of the file or sheet.")
+        if is_anonymous and not site:
+            raise source.log.refusal(
+                f"no column names the site: add one, name it as in {option('column', 'Meter=site')}"
+                f", or give the whole file's with {option('site', 'ID')}",
+                field="site",
+            )
+    if not site:
+        return sents
+    return [
+        replace(sent, rows=replace(sent.rows, names=(site,))) if sent.key == "site" else sent
+        for sent in sents
+    ]

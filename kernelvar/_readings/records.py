@@ -17,8 +17,8 @@ from kernelvar._readings.checks import (
     Directory,
     Sent,
     check_values,
-    gather,
 )
+from kernelvar._readings.gathering import gather
 from kernelvar._readings.problems import Limits, Problem, ProblemLog, listed, quoted
 from kernelvar._readings.table import (
     FLOW_VALUES,

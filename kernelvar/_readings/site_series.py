@@ -55,7 +55,7 @@ class SiteSeries:
         sun = estimates.share_of_size(pv, ~np.isnan(pv), self._kva)
         sunless = bool(np.isnan(sun).all())
         sun = np.zeros_like(sun) if sunless else fill(sun, self._seconds)
-        for site in gappy:
+        for site in gappy.tolist():
             name, kva, own = self._feeder.sites[site].id, self._kva[site], self._tracks[site]
             absent = np.isnan(pv[site])
             if unread[site] and sunless and "net_kw" in own:

@@ -57,13 +57,17 @@ class Rows:
         filled = [part for part in parts if len(part)]
         if len(filled) < 2:
             return filled[0] if filled else cls.empty()
-        names = tuple(dict.fromkeys(name for part in filled for name in part.names))
+        names = filled[0].names
+        if any(part.names is not names for part in filled):
+            names = tuple(dict.fromkeys(name for part in filled for name in part.names))
         position = {name: index for index, name in enumerate(names)}
         return cls(
             np.concatenate([part.time for part in filled]),
             np.concatenate([part.interval for part in filled]),
             names,
-            np.concatenate([part.positions(position) for part in filled]),
+            np.concatenate(
+                [part.code if part.names is names else part.positions(position) for part in filled]
+            ),
             {
                 name: np.concatenate([part.column(name) for part in filled])
                 for name in dict.fromkeys(name for part in filled for name in part.values)
@@ -76,7 +80,7 @@ class Rows:
     def positions(self, position: Mapping[str, int]) -> NDArray[np.int32]:
         """Each row's number in `position`, or -1."""
         lookup = np.array([position.get(name, -1) for name in self.names], dtype=np.int32)
-        return lookup[self.code]
+        return lookup.take(self.code)
 
     def take(self, rows: Indices | Flags | slice) -> "Rows":
         values = {name: column[rows] for name, column in self.values.items()}
@@ -102,6 +106,14 @@ class Rows:
             result.values[name][group[last]] = column[last]
         return result
 
+    def corrections(self, name: str) -> Indices:
+        """The rows that change the value which an earlier row gave for their time and name."""
+        if self._ascends().all():
+            return np.zeros(0, dtype=np.intp)
+        order = np.lexsort((self.interval, self.code, self.time))
+        rows = self.take(order)
+        return order[1:].compress(~rows._ascends() & (np.diff(rows.values[name]) != 0))
+
     def _ascends(self) -> Flags:
         """Whether each row sorts strictly after the one before."""
         after = np.zeros(max(len(self) - 1, 0), dtype=bool)
@@ -114,7 +126,7 @@ class Rows:
         names = pd.Index(self.names, dtype=object)
         columns = {
             "time": pd.DatetimeIndex(self.time.view("datetime64[s]"), tz="UTC"),
-            key: pd.Categorical.from_codes(self.code, names, validate=False),
+            key: pd.Categorical.from_codes(self.code, names),  # type: ignore[arg-type]
             "interval_s": self.interval,
         }
         for name in fields:

@@ -78,7 +78,7 @@ def whole_minutes(seconds: int) -> int:
 def split_tracks(rows: Rows, ids: Sequence[str]) -> list[Tracks]:
     """The tracks of each of `ids`, finest first. Rows of other names are left out."""
     tracks: list[Tracks] = [{} for _ in ids]
-    for column, chosen in _by_column(rows, ids):
+    for column, chosen in rows_by_name(rows, ids):
         time, interval = rows.time[chosen], rows.interval[chosen]
         groups: list[tuple[int, Flags | slice]] = [(0, slice(None))]
         if interval.max() >= 1.5 * MINUTE_S:
@@ -95,7 +95,7 @@ def split_tracks(rows: Rows, ids: Sequence[str]) -> list[Tracks]:
     return tracks
 
 
-def _by_column(rows: Rows, ids: Sequence[str]) -> Iterator[tuple[int, Indices]]:
+def rows_by_name(rows: Rows, ids: Sequence[str]) -> Iterator[tuple[int, Indices]]:
     position = {name: index for index, name in enumerate(ids)}
     order = np.argsort(rows.code, kind="stable")
     edges = np.concatenate([[0], np.cumsum(np.bincount(rows.code, minlength=len(rows.names)))])

@@ -17,12 +17,21 @@ _ALWAYS = ("time", "site", "load_kw", "load_kvar", "pv_kw")
 _ORDER = ("time", "site", *SITE_VALUES, "line", *FLOW_VALUES, "interval_s")
 
 
-def write_readings(readings: Readings, path: str | PathLike[str], timezone: str = "UTC") -> None:
-    """Write the clean CSV, gzipped if the name ends in .gz. A failure leaves no partial file."""
+def write_readings(
+    readings: Readings,
+    path: str | PathLike[str],
+    timezone: str = "UTC",
+    *,
+    origin: str | None = None,
+) -> None:
+    """Write the clean CSV, gzipped if the name ends in .gz. A failure leaves no partial file.
+
+    `origin` labels every row, as "synthetic" does generated ones.
+    """
     target = Path(path)
     if target.exists() and not target.is_file():
         with target.open("w", encoding="utf-8", newline="") as device:
-            _write(readings, device, timezone)
+            _write(readings, device, timezone, origin)
         return
     draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
@@ -30,7 +39,7 @@ def write_readings(readings: Readings, path: str | PathLike[str], timezone: str 
             packed = target.suffix.lower() == ".gz"
             sink = gzip.GzipFile("", "wb", 6, file, mtime=0) if packed else file
             with io.TextIOWrapper(sink, encoding="utf-8", newline="") as text:
-                _write(readings, text, timezone)
+                _write(readings, text, timezone, origin)
         draft.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(target)) from None
@@ -38,14 +47,7 @@ def write_readings(readings: Readings, path: str | PathLike[str], timezone: str 
         draft.unlink(missing_ok=True)
 
 
-def readings_csv(readings: Readings, timezone: str = "UTC") -> str:
-    """The clean CSV as text."""
-    text = io.StringIO()
-    _write(readings, text, timezone)
-    return text.getvalue()
-
-
-def _write(readings: Readings, text: TextIO, timezone: str) -> None:
+def _write(readings: Readings, text: TextIO, timezone: str, origin: str | None) -> None:
     table = readings.sites
     if len(readings.flows):
         tables = [table, readings.flows] if len(table) else [readings.flows]
@@ -57,5 +59,7 @@ def _write(readings: Readings, text: TextIO, timezone: str) -> None:
     zone = ZoneInfo(timezone)
     spelt = pd.Index([moment.tz_convert(zone).isoformat() for moment in moments], dtype=object)
     table = table.reset_index(drop=True).reindex(columns=columns)
-    table["time"] = pd.Categorical.from_codes(codes, spelt)
+    table["time"] = pd.Categorical.from_codes(codes, spelt)  # type: ignore[arg-type]
+    if origin is not None:
+        table["origin"] = origin
     table.to_csv(text, index=False, lineterminator="\n")

@@ -1,0 +1,1 @@
+"""Files as meters, portals and spreadsheets write them."""

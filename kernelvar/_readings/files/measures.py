@@ -1,0 +1,67 @@
+"""What a column of numbers measures, and in which unit."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal["counter", "interval"]
+
+QUANTITIES = ("load", "pv", "net", "import", "export", "flow")
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
+UNITS = {
+    prefix + base: scale
+    for prefix, scale in _PREFIXES.items()
+    for base in ("w", "wh", "var", "varh")
+}
+UNIT_NAMES = "W, kW, MW, Wh, kWh, MWh, var, kvar, Mvar, varh, kvarh or Mvarh"
+
+
+@dataclass(frozen=True)
+class Measure:
+    quantity: str  # one of QUANTITIES; "" where another column gives it
+    unit: str  # one of UNITS; "" where another row or column gives it
+    kind: Kind | None = None  # of energy; None where nobody has said
+    meter: str | None = None  # the site or line, in a table that has a column for each
+    part: str = ""  # tells apart columns that add up, such as phases
+    signed: bool = False  # a counter that also runs backwards
+
+    @property
+    def is_energy(self) -> bool:
+        return self.unit.endswith("h")
+
+    @property
+    def key(self) -> str:
+        return "line" if self.quantity == "flow" else "site"
+
+    @property
+    def field(self) -> str:
+        reactive = "var" in self.unit
+        if self.quantity == "pv" and reactive:
+            return "q_kvar"
+        name = "net" if self.quantity in ("import", "export") else self.quantity
+        return f"{name}_kvar" if reactive else f"{name}_kw"
+
+    @property
+    def scale(self) -> float:
+        """To kW or kWh, with export counted as negative import."""
+        return UNITS[self.unit] * (-1 if self.quantity == "export" else 1)
+
+    @property
+    def channel(self) -> str:
+        direction = self.quantity if self.quantity in ("import", "export") else ""
+        return f"{direction} {self.part}".strip()
+
+    @property
+    def runs_backwards(self) -> bool:
+        one_way = self.quantity in ("import", "export") or self.field in ("load_kw", "pv_kw")
+        return self.signed or not one_way
+
+
+def parse_measure(text: str) -> Measure | None:
+    """QUANTITY:UNIT, with `:counter` after an energy's; or a field's own name, such as load_kw."""
+    quantity, *rest = (part.strip() for part in text.lower().replace("_", ":").split(":"))
+    quantity = {"q": "pv"}.get(quantity, quantity)
+    if quantity not in QUANTITIES or not rest or rest[0] not in UNITS:
+        return None
+    measure = Measure(quantity, rest[0], "counter" if rest[1:] == ["counter"] else "interval")
+    sound = len(rest) == 1 or (measure.is_energy and rest[1:] in (["counter"], ["interval"]))
+    return measure if sound and measure.field != "flow_kvar" else None

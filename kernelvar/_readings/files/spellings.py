@@ -1,0 +1,112 @@
+"""Dates and times as people write them."""
+
+import re
+import unicodedata
+from datetime import date
+from typing import NamedTuple
+
+DAY_S = 86_400
+_EPOCH_DAY = date(1970, 1, 1).toordinal()
+_MONTH_NAMES = """january february march april may june july august september october november
+december""".split()  # noqa: SIM905
+_MONTHS = {name[:size]: i + 1 for i, name in enumerate(_MONTH_NAMES) for size in (3, 4, 9)}
+_DATES = (
+    r"(?P<year>\d{4})[-/.\u5e74] ?(?P<month>\d\d?)[-/.\u6708] ?(?P<day>\d\d?)\u65e5?",
+    r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)",
+    r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<c>\d{4}|\d\d)",
+    r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[- /]?(?P<name>[a-z]{3,9})\.?,?[- /]?(?P<year>\d{4}|\d\d)",
+    r"(?P<name>[a-z]{3,9})\.?[- /](?P<day>\d\d?)(?:st|nd|rd|th)?,?[- /](?P<year>\d{4})",
+    r"(?P<year>\d{4})[- /](?P<name>[a-z]{3,9})[- /](?P<day>\d\d?)",
+)
+_CLOCK = (
+    r"(?P<hour>\d\d?(?=[:.h]| ?[ap]\.?m)|\d\d(?=\d\d))(?:[:.h]?(?P<minute>\d\d))?"
+    r"(?:[:.]?(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?(?: ?(?P<half>[ap])\.?m\.?)?"
+)
+OFFSET = r"(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?"
+_ZONE = rf"(?P<zone>z|utc|gmt|[a-z]{{2,4}}t)? ?(?:{OFFSET})?(?:(?<=\d) utc|\[[\w/+-]+\])?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_PATTERNS = [
+    re.compile(rf"{_WEEKDAY}{day}(?:(?:t|_|:|,? (?:at |- )?|{gap}){_CLOCK} ?{_ZONE})?", re.ASCII)
+    for day, gap in zip(_DATES, ("t", "", "t", "t", "t", "t"), strict=True)
+]
+_COUNT = re.compile(r"\d{5,19}(?:[.,]\d+|e-\d+)?", re.ASCII)
+_SERIAL_DAYS = (29_221, 73_051)  # 1980 to 2100, as spreadsheets count
+_SERIAL_EPOCH = 25_569
+_EPOCH_SECONDS = (315_532_800, 4_102_444_800)
+
+
+class Spelt(NamedTuple):
+    """A time as written. Its date's three numbers are in year, month, day order if `settled`."""
+
+    numbers: tuple[int, int, int]
+    settled: bool
+    clock_s: int
+    offset_s: int | None = None
+    zone_name: str | None = None  # such as PDT
+
+    def wall_s(self, order: str) -> int | None:
+        """What the clock showed, in seconds from 1970, or None if there is no such date."""
+        order = "ymd" if self.settled else order
+        year, month, day = (self.numbers[order.index(part)] for part in "ymd")
+        if year < 100:
+            year += 2000 if year < 80 else 1900
+        try:
+            return (date(year, month, day).toordinal() - _EPOCH_DAY) * DAY_S + self.clock_s
+        except ValueError:
+            return None
+
+
+def read_time(text: str) -> Spelt | None:
+    if len(text) > 80:
+        return None
+    text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("\u2212", "-").split())
+    for pattern in _PATTERNS:
+        if match := pattern.fullmatch(text):
+            spelt = _from_match(match)
+            # Digits alone that are no date may still be a count of seconds.
+            if not text.isdigit() or (spelt and spelt.wall_s("ymd") is not None):
+                return spelt
+    return _from_count(float(text.replace(",", "."))) if _COUNT.fullmatch(text) else None
+
+
+def offset_seconds(match: re.Match[str]) -> int:
+    """Of a match of `OFFSET`."""
+    size = int(match["hours"]) * 3600 + int(match["minutes"] or 0) * 60
+    return -size if match["sign"] == "-" else size
+
+
+def _from_match(match: re.Match[str]) -> Spelt | None:
+    parts = match.groupdict()
+    if "a" in parts:
+        numbers = int(parts["a"]), int(parts["b"]), int(parts["c"])
+    else:
+        month = _MONTHS.get(parts["name"], 0) if "name" in parts else int(parts["month"])
+        numbers = int(parts["year"]), month, int(parts["day"])
+    hour, minute, second = (int(parts[name] or 0) for name in ("hour", "minute", "second"))
+    if parts["half"]:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + (12 if parts["half"] == "p" else 0)
+    clock_s = hour * 3600 + minute * 60 + second
+    if minute > 59 or second > 59 or clock_s > DAY_S or not ("a" in parts or numbers[1]):
+        return None
+    if (parts["fraction"] or "")[1:].startswith("999"):  # a spreadsheet's rounding
+        clock_s += 1
+    zone = parts["zone"]
+    offset_s = 0 if zone in ("z", "utc", "gmt") else None
+    if parts["sign"]:
+        offset_s = offset_seconds(match)
+        if abs(offset_s) > 14 * 3600 or int(parts["minutes"] or 0) > 59:
+            return None
+    name = zone.upper() if zone and offset_s is None else None
+    return Spelt(numbers, "a" not in parts, clock_s, offset_s, name)
+
+
+def _from_count(count: float) -> Spelt | None:
+    """A spreadsheet's days, or seconds to nanoseconds since 1970."""
+    if _SERIAL_DAYS[0] <= count < _SERIAL_DAYS[1]:
+        return Spelt((1970, 1, 1), True, round((count - _SERIAL_EPOCH) * DAY_S))
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if _EPOCH_SECONDS[0] <= count / per_second < _EPOCH_SECONDS[1]:
+            return Spelt((1970, 1, 1), True, int(count / per_second + 1e-3), 0)
+    return None

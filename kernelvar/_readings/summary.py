@@ -1,0 +1,52 @@
+"""What readings hold, for comparing with a bill or a portal."""
+
+from datetime import UTC, datetime, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.align import align
+from kernelvar._readings.table import Readings, Rows
+from kernelvar._readings.tracks import MINUTE_S, rows_by_name
+
+
+def summarise(readings: Readings, feeder: Feeder | None) -> dict[str, Any]:
+    """Plain JSON values. Coverage and faulty meters need the feeder."""
+    zone = ZoneInfo(feeder.timezone) if feeder else UTC
+    times = pd.concat([readings.sites["time"], readings.flows["time"]])
+    coverage = align(feeder, readings).coverage if feeder and len(readings.sites) else None
+    return {
+        "readings": len(readings),
+        "from": times.min().tz_convert(zone).isoformat() if len(times) else None,
+        "to": times.max().tz_convert(zone).isoformat() if len(times) else None,
+        "sites": _meters(Rows.from_table(readings.sites, "site"), zone),
+        "lines": _meters(Rows.from_table(readings.flows, "line"), zone),
+        "coverage": coverage.model_dump(mode="json", exclude={"notes"}) if coverage else None,
+        "notes": [*readings.notes, *(coverage.notes if coverage else ())],
+    }
+
+
+def _meters(rows: Rows, zone: tzinfo) -> dict[str, dict[str, Any]]:
+    meters = {}
+    for index, chosen in rows_by_name(rows, rows.names):
+        own = rows.take(chosen)
+        steps = np.diff(np.unique(own.time))
+        # An instant stands for the meter's usual spacing.
+        seconds = np.where(
+            own.interval > 0, own.interval, np.median(steps) if len(steps) else MINUTE_S
+        )
+        meters[rows.names[index]] = {
+            "readings": len(own),
+            "from": datetime.fromtimestamp(int(own.time[0]), zone).isoformat(),
+            "to": datetime.fromtimestamp(int(own.time[-1]), zone).isoformat(),
+            "interval_s": int(np.median(seconds)),
+            "energy": {
+                f"{field}h": round(float(np.nansum(values * seconds)) / 3600, 6)
+                for field, values in own.values.items()
+                if not np.isnan(values).all()
+            },
+        }
+    return meters
