@@ -92,6 +92,12 @@ def backtest_command(
     warn(result.notes)
     if setpoints is not None:
         write_setpoints(result, setpoints)
+    if report is not None:
+        # Only a report needs plotly, which is slow to import.
+        from kernelvar._report.page import write_report
+
+        sources = {"Feeder": feeder_path, "Readings": readings_path, "Training readings": train_on}
+        write_report(result, swept, report, sources=sources)
 
 
 def write_setpoints(result: Backtest, path: Path) -> None:

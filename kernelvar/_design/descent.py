@@ -13,7 +13,7 @@ from shared._types import Floats, Indices
 Singles = NDArray[np.float32]
 
 _MEMORY = 12
-_MAX_WATCHED_NODES = 96
+_NODES_PER_ROUND = 48
 _WATCH_WITHIN_PU = 0.003
 _BAND_ROUNDS = 3
 
@@ -48,7 +48,7 @@ class _ClippedCost:
         self._slope = (objective.g @ self._origin + scenarios.h).astype(np.float32)
         low, high = objective.band
         root = np.sqrt(objective.band_weight)
-        voltage = scenarios.voltage[watched] + objective.x[watched] @ self._origin
+        voltage = scenarios.guarded[watched] + objective.x[watched] @ self._origin
         self._x = (root * objective.x[watched]).astype(np.float32)
         self._voltage = (root * (voltage - (low + high) / 2)).astype(np.float32)
         self._half_band = np.float32(root * (high - low) / 2)
@@ -62,16 +62,25 @@ class _ClippedCost:
         slope += self._slope
         value = _inner(step, slope) + _inner(step, self._slope)
         if len(self._x):
-            excess = self._x @ step
-            excess += self._voltage
-            excess -= np.clip(excess, -self._half_band, self._half_band)
-            value += _inner(excess, excess)
-            slope += self._x.T @ excess
+            value += self._add_band_penalty(step, slope)
         slope *= unclipped
         count = wanted.shape[1]
         pull = self._ridge * weights
         gradient = (self._features @ slope[:, :, None])[:, :, 0] / np.float64(count) + pull
         return value / count + float(np.vdot(pull, weights)), 2 * gradient
+
+    def _add_band_penalty(self, step: Singles, slope: Singles) -> float:
+        """Return the penalty, and add half its gradient to `slope`."""
+        voltage = self._x @ step
+        voltage += self._voltage
+        value = 0.0
+        for sign, extreme in ((1, voltage.max(axis=0)), (-1, -voltage.min(axis=0))):
+            outside = np.flatnonzero(extreme > self._half_band)
+            excess = extreme[outside] - self._half_band
+            nodes = (sign * voltage[:, outside]).argmax(axis=0)
+            slope[:, outside] += self._x[nodes].T * (sign * excess)
+            value += _inner(excess, excess)
+        return value
 
 
 def _inner(left: Singles, right: Singles) -> float:
@@ -89,7 +98,7 @@ def descend(
     """Weights (N, F) that lower the clipped cost, for features (N, F, T) and a ridge (F,)."""
     gram = (features @ features.transpose(0, 2, 1)).astype(np.float64) / len(scenarios)
     curvature = curvatures(objective.g)[:, None, None]
-    preconditioner = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5)))
+    preconditioner: Floats = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5)))
 
     weights = start
     watched = _nodes_to_watch(objective, scenarios, features, weights, _WATCH_WITHIN_PU)
@@ -97,7 +106,7 @@ def descend(
         cost = _ClippedCost(objective, scenarios, features, ridge, weights, watched)
         weights = _minimise(cost, weights, preconditioner, iterations)
         outside = _nodes_to_watch(objective, scenarios, features, weights, 0.0)
-        if np.isin(outside, watched).all() or len(watched) >= _MAX_WATCHED_NODES:
+        if np.isin(outside, watched).all():
             break
         watched = np.union1d(watched, outside)
     return weights
@@ -106,18 +115,13 @@ def descend(
 def _nodes_to_watch(
     objective: Objective, scenarios: Scenarios, features: Singles, weights: Floats, within: float
 ) -> Indices:
-    """Nodes that come `within` the band's edge; if too many, those most often the extreme one."""
+    """The nodes that are most often the extreme one and `within` the band's edge."""
     q = scenarios.clip(outputs(features, weights).astype(np.float64))
-    voltage = objective.voltages(scenarios, q)
-    low, high = objective.band[0] + within, objective.band[1] - within
-    excess = np.maximum(voltage.max(axis=1) - high, low - voltage.min(axis=1))
-    near = np.flatnonzero(excess > 0)
-    if len(near) <= _MAX_WATCHED_NODES:
-        return near
-    highest = voltage.argmax(axis=0)[voltage.max(axis=0) > high]
-    lowest = voltage.argmin(axis=0)[voltage.min(axis=0) < low]
-    counts = np.bincount(np.concatenate([highest, lowest]), minlength=len(voltage))
-    return np.lexsort((-excess, -counts))[:_MAX_WATCHED_NODES]
+    voltage = scenarios.guarded + objective.x @ q
+    highest = voltage[:, voltage.max(axis=0) > objective.band[1] - within].argmax(axis=0)
+    lowest = voltage[:, voltage.min(axis=0) < objective.band[0] + within].argmin(axis=0)
+    nodes, counts = np.unique(np.concatenate([highest, lowest]), return_counts=True)
+    return nodes[np.argsort(-counts, kind="stable")[:_NODES_PER_ROUND]]
 
 
 def _minimise(

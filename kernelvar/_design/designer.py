@@ -28,6 +28,7 @@ MIN_SNAPSHOTS = 10
 
 # Site-minutes that one design reads at most. A large feeder's history is shortened to fit.
 _MAX_HISTORY = 3_000_000
+_STRAY_SHARE = 0.005
 _PAPER_KERNELS: dict[str, KernelType] = {
     "paper-linear": "linear",
     "paper-polynomial": "polynomial",
@@ -192,12 +193,12 @@ def _check(objective: Objective, unseen: Scenarios, outputs: Floats) -> HoldoutC
 def _nodes_outside_band(
     objective: Objective, training: Snapshots, expansions: list[Expansion]
 ) -> tuple[str, ...]:
-    """Nodes that leave the band in some scenario under the rules, worst first."""
+    """Nodes that leave the band under the rules in more than a stray scenario, worst first."""
     outputs = _outputs(objective, training, expansions)
     voltage = objective.voltages(objective.scenarios(training), outputs)
     low, high = objective.feeder.objective.voltage_band_pu
-    excess = np.maximum(voltage.max(axis=1) - high, low - voltage.min(axis=1))
-    return tuple(objective.model.nodes[m] for m in np.argsort(-excess) if excess[m] > 1e-9)
+    excess = np.quantile(np.maximum(voltage - high, low - voltage), 1 - _STRAY_SHARE, axis=1)
+    return tuple(objective.model.nodes[m] for m in np.argsort(-excess) if excess[m] > 1e-6)
 
 
 def _band_warning(feeder: Feeder, nodes: tuple[str, ...]) -> tuple[str, ...]:

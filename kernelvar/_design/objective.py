@@ -14,7 +14,7 @@ from shared._types import Flags, Floats, Indices
 # The penalty starts this far inside the band, to absorb the errors of the model and the rule.
 BAND_MARGIN_PU = 0.002
 # How much stiffer the penalty is than J itself at the node that is cheapest to move.
-_BAND_STIFFNESS = 100.0
+_BAND_STIFFNESS = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Scenarios:
     lower: Floats  # (N, T)
     upper: Floats  # (N, T)
     voltage: Floats  # (M, T) with no reactive support
+    guarded: Floats  # (M, T) the same as the penalty sees it
 
     def __len__(self) -> int:
         return int(self.h.shape[1])
@@ -39,8 +40,9 @@ class Scenarios:
 class Objective:
     """J = w |v - v_target|^2 + (1 - w) losses = q'Gq + 2 h'q + constant, and the band penalty.
 
-    q is the output of the inverters at `sites`. The penalty is `band_weight` times the sum of
-    squares by which node voltages leave `band`. Source: Garg et al. (2018), without the penalty.
+    q is the output of the inverters at `sites`. The penalty is `band_weight` times the squares
+    by which the highest node is above `band` and the lowest below it, so it does not depend on how
+    finely the feeder is modelled. Source: Garg et al. (2018), without the penalty.
     """
 
     def __init__(self, feeder: Feeder, sites: Sequence[str]) -> None:
@@ -63,6 +65,10 @@ class Objective:
         margin = min(BAND_MARGIN_PU, (high - low) / 10)
         self.band = (low + margin, high - margin)
         self.band_weight = _BAND_STIFFNESS * self._least_stiffness()
+        # With the source at the band's edge, nodes near it cannot keep the margin, nor need to.
+        reach = np.abs(self.x) @ self.rating
+        in_margin = np.clip(self.band_excess(self.model.v_target), -margin, margin)
+        self._waived_margin = in_margin * (1 - reach / (reach.max() or 1.0))
 
     def _least_stiffness(self) -> float:
         """The least that J grows for each squared unit by which some node's voltage is moved."""
@@ -91,14 +97,19 @@ class Objective:
             for limits, column in zip(self._limits, self.columns, strict=True)
         ]
         lower, upper = np.array(ranges).transpose(1, 0, 2) / self.feeder.base_kva
-        return Scenarios(h, np.ascontiguousarray(lower), np.ascontiguousarray(upper), voltage.T)
+        lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        # What no inverter can mend is left out, or a hopeless node would hide all the others.
+        reach = np.abs(self.x) @ np.maximum(upper, -lower)
+        low, high = self.band
+        guarded = np.clip((voltage - self._waived_margin).T, low - reach, high + reach)
+        return Scenarios(h, lower, upper, voltage.T, guarded)
 
     def change(self, scenarios: Scenarios, q: Floats) -> Floats:
         """J(q) - J(0) in each scenario, for outputs (N, T)."""
         return np.asarray((q * (self.g @ q + 2 * scenarios.h)).sum(axis=0))
 
     def voltages(self, scenarios: Scenarios, q: Floats) -> Floats:
-        return scenarios.voltage + self.x @ q
+        return np.asarray(scenarios.voltage + self.x @ q)
 
     def band_excess(self, voltage: Floats) -> Floats:
         """By how much each voltage is above (positive) or below (negative) the penalty's band."""
@@ -106,8 +117,10 @@ class Objective:
 
     def cost(self, scenarios: Scenarios, q: Floats) -> Floats:
         """`change` plus the band penalty, in each scenario."""
-        excess = self.band_excess(self.voltages(scenarios, q))
-        return self.change(scenarios, q) + self.band_weight * np.einsum("mt,mt->t", excess, excess)
+        voltage, (low, high) = scenarios.guarded + self.x @ q, self.band
+        above = np.maximum(voltage.max(axis=0) - high, 0.0)
+        below = np.maximum(low - voltage.min(axis=0), 0.0)
+        return np.asarray(self.change(scenarios, q) + self.band_weight * (above**2 + below**2))
 
 
 def curvatures(g: Floats) -> Floats:

@@ -9,8 +9,8 @@ from kernelvar._errors import DesignError
 from shared._types import Floats, Indices
 
 # Nodes enter the penalty worst first. Neighbours move together, so a few hold the rest.
-_NODES_PER_ROUND = 40
-_MAX_ROUNDS = 8
+_NODES_PER_ROUND = 20
+_MAX_ROUNDS = 30
 # Breaks ties between inverters on one bus, in proportion to their ratings.
 _TIE_BREAK = 1e-9
 
@@ -31,10 +31,11 @@ def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
         lower, upper = scenarios.lower[:, t] / rating, scenarios.upper[:, t] / rating
         watched: Indices = np.empty(0, dtype=np.intp)
         for _ in range(_MAX_ROUNDS):
-            room = np.subtract.outer(objective.band, scenarios.voltage[watched, t]) * slack_unit
+            room = np.subtract.outer(objective.band, scenarios.guarded[watched, t]) * slack_unit
             shares[:, t] = _solve(hessian, slope, lower, upper, x[watched] * slack_unit, room)
-            excess = np.abs(objective.band_excess(scenarios.voltage[:, t] + x @ shares[:, t]))
-            excess[watched] = 0.0
+            excess = objective.band_excess(scenarios.guarded[:, t] + x @ shares[:, t])
+            covered = excess[watched].min(initial=0.0), excess[watched].max(initial=0.0)
+            excess = np.abs(excess - np.clip(excess, *covered))
             if excess.max() < 1e-7:
                 break
             worst = np.argsort(-excess)[: min(_NODES_PER_ROUND, np.count_nonzero(excess))]
@@ -45,21 +46,22 @@ def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
 def _solve(
     hessian: Floats, slope: Floats, lower: Floats, upper: Floats, x: Floats, room: Floats
 ) -> Floats:
-    """Minimise u'Hu + 2 slope'u + |s|^2, with u in its limits and room[0] <= xu - s <= room[1]."""
+    """Minimise u'Hu + 2 slope'u + |s|^2, with u in limits and xu within room widened by s (2,)."""
     free = upper - lower > 1e-9
     result = np.zeros(len(slope))
     if not free.any():
         return result
-    slacks = len(x)
+    slacks, nodes = 2, len(x)
     unbounded = np.full(slacks, np.inf)
+    widening = np.repeat(-np.eye(slacks), nodes, axis=0)
     solver = piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
     solver.setup(
         P=np.asfortranarray(linalg.block_diag(hessian[np.ix_(free, free)], np.eye(slacks))),
         c=np.concatenate([slope[free], np.zeros(slacks)]),
-        G=np.asfortranarray(np.hstack([x[:, free], -np.eye(slacks)])),
-        h_l=room[0],
-        h_u=room[1],
+        G=np.asfortranarray(np.hstack([np.vstack([-x[:, free], x[:, free]]), widening])),
+        h_l=np.full(2 * nodes, -np.inf),
+        h_u=np.concatenate([-room[0], room[1]]),
         x_l=np.concatenate([lower[free], -unbounded]),
         x_u=np.concatenate([upper[free], unbounded]),
     )

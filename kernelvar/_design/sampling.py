@@ -18,7 +18,7 @@ _ANY_TIME_WEIGHT = 0.01
 _BLOCK_S = 30 * 60
 _HELD_OUT_EVERY = 4
 _SKY_FACTORS = (0.3, 1.15)
-# Near the rating an inverter has no vars left. Such costly scenarios are used only if they occurred.
+# Near the rating an inverter has no vars left. Such costly scenarios must have occurred.
 _INVENTED_PV_SHARE = 0.9
 _SHORT_HISTORY_S = 6 * 3600
 
