@@ -9,7 +9,7 @@ import pandas as pd
 
 from kernelvar._backtest.ac import AcSeries
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective import Objective, gap_percent
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats
@@ -46,11 +46,6 @@ class Trace:
     change: Floats  # (T,) J less J with no control, on the linear model
     ac: AcSeries
     cycle: Cycle | None
-
-
-def gap_percent(change: float, optimal_change: float) -> float | None:
-    """(J - J_optimal) / (J_none - J_optimal), from both J's differences to J_none."""
-    return 100 * (change - optimal_change) / -optimal_change if optimal_change < -1e-20 else None
 
 
 class Backtest:

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from kernelvar._backtest.ac import run_power_flow
 from kernelvar._backtest.baselines import stale_output, volt_var_output
 from kernelvar._backtest.cycle import PERIOD_S, Cycle, period_starts, replay_cycles
-from kernelvar._backtest.result import Backtest, Trace, gap_percent
+from kernelvar._backtest.result import Backtest, Trace
 from kernelvar._backtest.window import Hours, resolve_time, within_hours
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective import Objective, gap_percent
 from kernelvar._design.optimum import optimal_output
 from kernelvar._design_settings import METHODS
 from kernelvar._grid.feeder import Feeder
@@ -42,11 +42,10 @@ def backtest(
     """Score controllers on the readings from `start` up to `end`, within `hours` of each day.
 
     `hours` is (11, 18) or "11-18". Times without an offset are in the feeder's time zone. Earlier
-    readings serve as history;
-    without a `start`, scoring begins at the first design that has 30 minutes of it. Rules are
-    designed from `training` if that is given. `applied` adds setpoints from elsewhere, by name:
-    tables of kvar with a row for each time and a column for each inverter's site. `progress` is
-    called with the steps done and the total.
+    readings serve as history; without a `start`, scoring begins at the first design that has 30
+    minutes of it. Rules are designed from `training` if that is given. `applied` adds setpoints
+    from elsewhere, by name: tables of kvar with a row for each time and a column for each
+    inverter's site. `progress` is called with the steps done and the total.
     """
     applied = applied or {}
     names = _checked_names(controllers, applied)
@@ -75,8 +74,8 @@ def backtest(
                 return _applied_kvar(name, applied[name], objective, scored) / feeder.base_kva
             if name in cycles:
                 q = cycles[name].q_kvar / feeder.base_kva
-                ruleless = ~np.isfinite(q).all(axis=0)
-                if ruleless.any():
+                ruleless = np.flatnonzero(~np.isfinite(q).all(axis=0))
+                if len(ruleless):
                     q[:, ruleless] = volt_var_output(objective, scenarios.take(ruleless))
                 return q
             if name == "stale":

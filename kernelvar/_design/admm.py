@@ -86,7 +86,7 @@ class _Splitting:
         reflected -= state[1]
         consensus = self._pull @ reflected
         consensus -= self._push
-        return consensus - self.copies
+        return np.asarray(consensus - self.copies)
 
     def is_solved(self, state: Floats, tolerance: float) -> bool:
         """Whether the fitted copy keeps its limits, and a duality gap vouches for its objective."""

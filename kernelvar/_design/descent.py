@@ -98,7 +98,7 @@ def descend(
     """Weights (N, F) that lower the clipped cost, for features (N, F, T) and a ridge (F,)."""
     gram = (features @ features.transpose(0, 2, 1)).astype(np.float64) / len(scenarios)
     curvature = curvatures(objective.g)[:, None, None]
-    preconditioner: Floats = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5)))
+    preconditioner = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5))).astype(np.float64)
 
     weights = start
     watched = _nodes_to_watch(objective, scenarios, features, weights, _WATCH_WITHIN_PU)

@@ -1,5 +1,6 @@
 """What agents running given rules would output."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,8 +8,24 @@ import numpy as np
 from kernelvar._design.inputs import input_values
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
-from shared._rule import Evaluator, Expansion
+from shared._errors import InputError
+from shared._rule import Evaluator, Expansion, Rule
 from shared._types import Floats
+
+
+def evaluate_rule(rule: Rule, inputs: Mapping[str, float]) -> float:
+    """The setpoint in kvar, within the limits, for `pv_kw` and the rest of `rule.inputs` by name.
+
+    `q_max_kvar` follows from `pv_kw`, and need not be given.
+    """
+    needed = [name for name in dict.fromkeys(["pv_kw", *rule.inputs]) if name != "q_max_kvar"]
+    if missing := [name for name in needed if not math.isfinite(inputs.get(name, math.nan))]:
+        raise InputError(f"the rule needs a finite value for {', '.join(missing)}")
+    pv_kw = inputs["pv_kw"]
+    wanted = Evaluator(rule).kvar({**inputs, "q_max_kvar": float(rule.limits.headroom_kvar(pv_kw))})
+    if not math.isfinite(wanted):
+        raise InputError("the inputs are too large for the rule to give a number")
+    return float(rule.limits.clip_kvar(wanted, pv_kw))
 
 
 def rule_outputs_kvar(

@@ -8,7 +8,7 @@ from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Flags, Floats, Indices
 
-_DAY_S = 86_400
+DAY_S = 86_400
 _AHEAD_S = 15 * 60  # the middle of the period that the rules are for
 _SAME_HOUR_S = 2.5 * 3600
 _RECENT_S = 3600
@@ -47,7 +47,7 @@ def candidate_mixes(snapshots: Snapshots) -> tuple[Mix, Mix]:
 def relevance(snapshots: Snapshots, at_s: float) -> Floats:
     """How much each snapshot says about the period from `at_s`: most if recent or at that hour."""
     age_s = at_s - snapshots.times.astype("datetime64[s]").astype(np.float64)
-    apart_s = (age_s + _AHEAD_S + _DAY_S / 2) % _DAY_S - _DAY_S / 2
+    apart_s = (age_s + _AHEAD_S + DAY_S / 2) % DAY_S - DAY_S / 2
     pv_kw = snapshots.pv_kw.sum(axis=1)
     return np.asarray(
         np.exp(-0.5 * (apart_s / _SAME_HOUR_S) ** 2)
@@ -60,14 +60,14 @@ def relevance(snapshots: Snapshots, at_s: float) -> Floats:
 def draw(weights: Floats, count: int) -> Indices:
     """`count` rows, each as often as its weight says, at even steps through the weights' sum."""
     total = np.cumsum(weights)
-    return np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
+    return np.asarray(np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count))
 
 
 def held_out_blocks(snapshots: Snapshots) -> Flags:
     """The newest block of time and every fourth before it. Single minutes would leak."""
     count = len(snapshots)
     length = max(1, min(_BLOCK_S // snapshots.step_s, count // (2 * _HELD_OUT_EVERY)))
-    return np.arange(count)[::-1] // length % _HELD_OUT_EVERY == 0
+    return np.asarray(np.arange(count)[::-1] // length % _HELD_OUT_EVERY == 0)
 
 
 def mixed(feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix) -> Snapshots:
@@ -99,4 +99,4 @@ def mixed(feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix) -> Sn
 
 
 def _evenly(rows: Indices, share: float) -> Indices:
-    return rows[np.diff(np.floor(np.arange(len(rows) + 1) * share)) > 0]
+    return rows.compress(np.diff(np.floor(np.arange(len(rows) + 1) * share)) > 0)
