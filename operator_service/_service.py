@@ -56,7 +56,7 @@ class Operator:
         """Store a feeder file. A change ends any rollback and is designed for at once."""
         model = parse_feeder(document)
         with self.database.write() as connection:
-            feeder, changed = self.feeders.save(connection, name, document, model, actor)
+            feeder, changed = self.feeders.save(connection, name, model, actor)
             if changed and feeder.batch:
                 waiting = self.designs.unfinished(connection, feeder.id)
                 if not any(design.status == "queued" for design in waiting):

@@ -24,8 +24,7 @@ from operator_service._store.telemetry import Report
 from shared._rule import Rule
 from shared._wire import Signal, Signals, TelemetryBatch
 
-# A site's id may hold a slash.
-router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site:path}", tags=["agents"])
+router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 
 _JSON = "application/json"
 _GATHER_TELEMETRY_S = 0.01

@@ -1,9 +1,7 @@
 """The application and its OpenAPI document."""
 
 from functools import cache, partial
-from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import Any
 
 from fastapi import FastAPI
@@ -12,6 +10,7 @@ from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
 from kernelvar._grid.feeder import Feeder
+from operator_service import _dashboard
 from operator_service._api import (
     admin_routes,
     agent_routes,
@@ -60,10 +59,7 @@ def create_app(operator: Operator) -> FastAPI:
     for module in _ROUTES:
         app.include_router(module.router)
     problems.answer_errors(app)
-    if find_spec("operator_service._dashboard"):
-        getattr(import_module("operator_service._dashboard"), "install", lambda *_: None)(
-            app, operator
-        )
+    _dashboard.install(app, operator)
     app.add_middleware(Guard, app.state.metrics)
     app.openapi = cache(partial(_document, app))  # type: ignore[method-assign]
     return app

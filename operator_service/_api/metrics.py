@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from datetime import datetime
 
-from prometheus_client import CollectorRegistry, Histogram, generate_latest
+from prometheus_client import CollectorRegistry, Histogram, disable_created_metrics, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -18,7 +18,7 @@ _Gauge = Callable[[FeederStatus], float | None]
 
 
 def _of_current(value: Callable[[DesignRecord], float | None]) -> _Gauge:
-    return lambda status: status.current_design and value(status.current_design)
+    return lambda status: value(status.current_design) if status.current_design else None
 
 
 def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
@@ -89,6 +89,7 @@ class _FeederCollector(Collector):
 
 class Metrics:
     def __init__(self, operator: Operator) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = CollectorRegistry()
         self._registry.register(_FeederCollector(operator))
         # Processes that share a port answer scrapes in turn, and each counts its own requests.

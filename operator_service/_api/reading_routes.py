@@ -8,11 +8,12 @@ import anyio
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ValidationError
 
+from kernelvar._readings.files.unpacking import ZIP_MAGIC
 from kernelvar._readings.options import ReadOptions
 from operator_service._api import limits
 from operator_service._api.access import Caller, Meter, Viewer
 from operator_service._api.bodies import documented, read_body
-from operator_service._api.ingest import Receipt, ingest
+from operator_service._api.ingest import GZIP_MAGIC, Receipt, ingest
 from operator_service._api.problems import describe_faults
 from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
 from operator_service._store.readings import Position
@@ -56,7 +57,7 @@ async def post_readings(request: Request, caller: Meter, feeder: str) -> Receipt
         raise InputError("send the file as the body (curl --data-binary @FILE), not as a form")
     data = await read_body(request, limits.FILE_BYTES)
     lanes: Lanes = request.app.state.lanes
-    is_large = len(data) > _LARGE_BYTES or data.startswith((b"\x1f\x8b", b"PK"))
+    is_large = len(data) > _LARGE_BYTES or data.startswith((GZIP_MAGIC, *ZIP_MAGIC))
     lane = lanes.files if is_large else lanes.batches
     return await anyio.to_thread.run_sync(ingest, caller, data, options, limiter=lane)
 
@@ -97,6 +98,10 @@ def _read_options(request: Request) -> ReadOptions:
         name: query.getlist(name) if _OPTIONS.get(name, {}).get("type") == "array" else value
         for name, value in query.items()
     }
+    # Many clients declare UTF-8 whatever they send, and the reader recognises it anyway.
+    charset = re.search(r'charset="?([\w.:-]+)', request.headers.get("content-type", "").lower())
+    if charset and not charset[1].startswith("utf"):
+        given.setdefault("encoding", charset[1])
     try:
         return ReadOptions(**given)
     except ValidationError as error:

@@ -30,7 +30,7 @@ def take_roster(
     now: datetime,
     window: timedelta,
 ) -> Roster:
-    """`recent` holds the ticks received within `window`. One that never reported is counted on."""
+    """`recent` holds the ticks received within `window`."""
     ticks_of = defaultdict(list)
     for tick in sorted(recent, key=lambda tick: tick.time):
         ticks_of[tick.site].append(tick)
@@ -40,6 +40,8 @@ def take_roster(
     for site, limits in inverters.items():
         last = latest.get(site)
         if last is None:
+            if was_listening:  # its agent finds a rule when it starts, but may never start
+                roster.shadow.append(site)
             continue
         # A backlog that arrives after an outage tells how things were, not how they are.
         ticks = [tick for tick in ticks_of[site] if tick.time >= last.time - window] or [last]

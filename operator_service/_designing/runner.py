@@ -49,7 +49,11 @@ class DesignRunner:
         duration_s = round(time.monotonic() - started, 3)
         if recorded := designs.finish(claim, outcome, duration_s):
             level = logging.INFO if recorded.status == "published" else logging.WARNING
-            facts = {"design": design_id, "duration_s": duration_s, "cause": recorded.cause}
+            facts: dict[str, Any] = {
+                "design": design_id,
+                "duration_s": duration_s,
+                "cause": recorded.cause,
+            }
             log(level, f"design {recorded.status}", feeder=feeder.name, **facts)
 
     def close(self) -> None:

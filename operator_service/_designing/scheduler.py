@@ -10,7 +10,7 @@ from operator_service._errors import DatabaseAwayError
 from operator_service._logs import log
 from operator_service._service import Operator
 from operator_service._store.designs import period_start
-from operator_service._store.schema import feeders
+from operator_service._store.schema import feeders, latest_telemetry
 
 _LOOK_EVERY_S = 10
 _LOOK_EVERY_SIMULATED_S = 60
@@ -33,8 +33,9 @@ class Scheduler:
         settings = self._operator.settings
         period = period_start(now, settings.design_period_s)
         query = sa.select(feeders.c.id, feeders.c.scheduled_for).order_by(feeders.c.id)
+        has_agents = sa.exists().where(latest_telemetry.c.feeder_id == feeders.c.id)
         with self._operator.database.read() as connection:
-            rows = connection.execute(query.where(feeders.c.batch > 0)).all()
+            rows = connection.execute(query.where((feeders.c.batch > 0) | has_agents)).all()
         for rank, (feeder_id, scheduled_for) in enumerate(rows):
             turn = period + self._period * (settings.design_spread * rank / len(rows))
             if turn > now:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -66,9 +66,8 @@ class Database:
             connect_args={} if self.is_postgres else {"timeout": _WAIT_S},
         )
         # SQLite makes a second writer poll. Within one process a lock hands over at once.
-        self._writer: AbstractContextManager[object] = nullcontext()
+        self._writer = threading.Lock()
         if not self.is_postgres:
-            self._writer = threading.Lock()
             sa.event.listen(self._engine, "connect", _prepare_sqlite)
 
     def __str__(self) -> str:
@@ -100,7 +99,8 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
         """A transaction, which is on disk when the block ends."""
-        with self._writer, self.read() as connection, connection.begin():
+        turn = nullcontext() if self.is_postgres else self._turn_to_write()
+        with turn, self.read() as connection, connection.begin():
             connection.exec_driver_sql("BEGIN" if self.is_postgres else "BEGIN IMMEDIATE")
             yield connection
 
@@ -118,3 +118,12 @@ class Database:
 
     def close(self) -> None:
         self._engine.dispose()
+
+    @contextmanager
+    def _turn_to_write(self) -> Iterator[None]:
+        if not self._writer.acquire(timeout=_WAIT_S):
+            raise DatabaseAwayError("the database is too busy")
+        try:
+            yield
+        finally:
+            self._writer.release()

@@ -69,8 +69,8 @@ class DesignStore:
             return design_row(connection, design_id)
 
     def unfinished(self, connection: sa.Connection, feeder_id: int | None = None) -> list[Any]:
-        """The id, feeder_id, status and trigger of each, oldest first."""
-        query = sa.select(designs.c["id", "feeder_id", "status", "trigger"]).order_by(designs.c.id)
+        """The id, feeder_id and status of each, oldest first."""
+        query = sa.select(designs.c.id, designs.c.feeder_id, designs.c.status).order_by("id")
         if feeder_id is not None:
             query = query.where(designs.c.feeder_id == feeder_id)
         return list(connection.execute(query.where(designs.c.status.in_(UNFINISHED))))

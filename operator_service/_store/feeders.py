@@ -86,12 +86,12 @@ class FeederStore:
         return self.model_at(feeder.id, feeder.revision)
 
     def document(self, feeder_id: int, revision: int) -> str:
-        """The feeder file as it was sent, in JSON."""
+        """The fields that the feeder file gave, in JSON."""
         with self._database.read() as connection:
             return _document(connection, feeder_id, revision)
 
     def save(
-        self, connection: sa.Connection, name: str, document: object, model: Feeder, actor: str
+        self, connection: sa.Connection, name: str, model: Feeder, actor: str
     ) -> tuple[FeederState, bool]:
         """Store a feeder file as the next revision. False if it says what the last one does."""
         printable = name.isprintable() and not re.search(r"/|^\s|\s$|^\.*$", name)
@@ -100,6 +100,7 @@ class FeederStore:
                 f"a feeder's name must be 1 to {MAX_NAME_LENGTH} printable characters, "
                 "with no slash, and no space at either end"
             )
+        document = model.model_dump(mode="json", exclude_unset=True)
         counts = {"sites": len(model.sites), "inverters": len(model.inverters)}
         insert = self._database.upsert(feeders).values(name=name, revision=0, **counts)
         connection.execute(insert.on_conflict_do_nothing())

@@ -103,7 +103,7 @@ class Rows:
         """As a table of `Readings`."""
         columns: dict[str, object] = {
             "time": pd.DatetimeIndex(self.time_s.astype("datetime64[s]"), tz="UTC"),
-            METER_COLUMN[self.kind]: pd.Categorical.from_codes(self.meter, pd.Index(self.names)),
+            METER_COLUMN[self.kind]: pd.CategoricalIndex(self.names).take(self.meter).array,
             "interval_s": self.interval_s,
         }
         for name, field in zip(FIELDS[self.kind], self.values, strict=True):

@@ -49,7 +49,9 @@ def _as_rows(found: Sequence[Sequence[Any]]) -> Rows:
     keys[0], keys[1] = [row[1] // 1_000_000 for row in found], meter
     values = np.array([row[2:] for row in found], dtype=np.float64)
     values = values.reshape(len(found), len(FIELDS["telemetry"])).T
-    return Rows("telemetry", tuple(names), keys, values).take(~np.isnan(values).all(axis=0))
+    return Rows("telemetry", tuple(names), keys, values).take(
+        np.flatnonzero(~np.isnan(values).all(axis=0))
+    )
 
 
 def latest_measurements(connection: sa.Connection, feeder_id: int) -> Rows:
