@@ -3,6 +3,7 @@
 import html
 import math
 from datetime import datetime
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -79,12 +80,27 @@ class TimeAxis:
     def envelope(
         self, name: str, lowest: Floats, highest: Floats, colour: str, **style: Any
     ) -> list[Series]:
-        """Two lines that share one entry in the legend."""
+        """Two lines and the shade between them, which share one entry in the legend."""
         group = {"legendgroup": name}
         return [
+            self._shade(lowest, highest, colour) | group,
             self.line(name, highest, colour, **style) | group,
             self.line(name, lowest, colour, **style) | group | {"showlegend": False},
         ]
+
+    def _shade(self, lowest: Floats, highest: Floats, colour: str) -> Series:
+        """An outline for each unbroken run, since plotly's fill between lines bridges gaps."""
+        low, high = (values(np.insert(y, self.breaks, np.nan)) for y in (lowest, highest))
+        x: list[str | None] = []
+        y: list[float | None] = []
+        points = zip(self._x, low, high, strict=True)
+        for is_broken, run in groupby(points, key=lambda point: None in point):
+            if not is_broken:
+                times, lows, highs = zip(*run, strict=True)
+                x += [*times, *reversed(times), None]
+                y += [*highs, *reversed(lows), None]
+        style = {"mode": "none", "fill": "toself", "fillcolor": f"{colour}22"}
+        return {"x": x, "y": y, "hoverinfo": "skip", "showlegend": False} | style
 
 
 def figure(data: list[Series], x_axis: dict[str, Any], y_title: str, **y_axis: Any) -> Figure:
@@ -95,10 +111,13 @@ def figure(data: list[Series], x_axis: dict[str, Any], y_title: str, **y_axis: A
 
 
 def voltage_figure(data: list[Series], x_axis: dict[str, Any], band: tuple[float, float]) -> Figure:
-    """Voltages, with both limits of the band in view."""
-    shown = [*band, *(value for series in data for value in series["y"] if value is not None)]
-    margin = 0.08 * (max(shown) - min(shown))
-    span = [min(shown) - margin, max(shown) + margin]
+    """Voltages, with at least the nearer limit of the band in view."""
+    known = [value for series in data for value in series["y"] if value is not None]
+    lowest, highest = np.clip([min(known), max(known)], 0, 2).tolist()
+    nearer = band[0] if lowest - band[0] < band[1] - highest else band[1]
+    lowest, highest = min(lowest, nearer), max(highest, nearer)
+    margin = max(0.12 * (highest - lowest), 0.002)
+    span = [lowest - margin, highest + margin]
     chart = figure(data, x_axis, "Voltage (pu)", range=span, hoverformat=".4f")
     chart["layout"]["shapes"] = [
         {

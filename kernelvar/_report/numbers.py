@@ -7,7 +7,8 @@ def fixed(value: float | None, decimals: int = 0) -> str:
     """A dash stands for a value that is missing."""
     if value is None or not math.isfinite(value):
         return "\N{EN DASH}"
-    return f"{value:z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+    form = f"z,.{decimals}f" if abs(value) < 1e12 else ".3g"
+    return format(value, form).replace("-", "\N{MINUS SIGN}")
 
 
 def amount(value: float | None) -> str:

@@ -54,7 +54,7 @@ class Verdict:
 
 def judge(scores: Mapping[str, Score], band: tuple[float, float], minutes: int) -> Verdict:
     """Judge the default rules, or the nearest thing to them that was scored."""
-    subject = next(n for n in (*METHODS, *reversed(list(scores))) if n in scores)
+    subject = next(n for n in (*METHODS, "volt-var", *reversed(list(scores))) if n in scores)
     score, who = scores[subject], describe(subject).phrase
     baselines = {name: scores[name] for name in BASELINES if name in scores and name != subject}
     measures = [_OUTSIDE, _DEVIATION, _LOSSES, _REACTIVE]

@@ -42,7 +42,7 @@ def diagram_figure(
     measured = _furthest_from_centre(at_sites, band)
     at_nodes = () if estimated_pu is None else zip(diagram.node_buses, estimated_pu, strict=True)
     estimated = _furthest_from_centre(at_nodes, band)
-    size = max(4, min(16, 130 / len(points) ** 0.5))
+    size = max(4, min(16, 200 / len(points) ** 0.5))
 
     def markers(name: str, voltages: Mapping[str, float | None], **marker: Any) -> Series:
         buses = [bus for bus in voltages if bus in points]
@@ -63,7 +63,7 @@ def diagram_figure(
 
     unknown = dict.fromkeys(b for b in points if b not in measured and b not in estimated)
     only_estimated = {bus: value for bus, value in estimated.items() if bus not in measured}
-    edge = {"color": INK, "width": 1.2 if size > 8 else 0.5}
+    edge = {"color": INK, "width": 1.2 if size > 8 else 0.4}
     data = [
         _lines(diagram, points, square=mapped is None),
         markers("no data", unknown, color="#fff", line=edge | {"color": GREY}, size=0.7 * size),
@@ -84,7 +84,7 @@ def diagram_figure(
         "coloraxis": _colour_axis(band),
         "hovermode": "closest",
         "hoverlabel": {"bgcolor": "#fff"},
-        "margin": {"l": 8, "r": 16, "t": 36, "b": 8},
+        "margin": {"l": 8, "r": 16, "t": 28, "b": 8},
         "showlegend": False,
     }
     return {"data": [series for series in data if series["x"]], "layout": layout}

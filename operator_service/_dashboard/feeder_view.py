@@ -114,7 +114,7 @@ def _reactive_figure(reports: pd.DataFrame, step_s: int, local: datetime) -> Fig
         return None
     axis = TimeAxis(totals.index.to_numpy(), max(step_s, _BRIDGED_S), local)
     data = [
-        axis.line("setpoints", totals["setpoint_kvar"].to_numpy(), ORANGE),
+        axis.line("setpoints", totals["setpoint_kvar"].to_numpy(), ORANGE, width=3.5),
         axis.line("delivered, measured", totals["q_kvar"].to_numpy(), BLUE),
     ]
     return reactive_figure(data, local)

@@ -138,8 +138,9 @@ def feeders_worst_first(operator: Operator) -> list[FeederHealth]:
         if state.name in statuses
     ]
 
-    def badness(health: FeederHealth) -> tuple[float, list[Severity]]:
-        return max(health.excess_pu, 0), [problem.severity for problem in health.problems]
+    def badness(health: FeederHealth) -> tuple[float, list[Severity], float]:
+        severities = [problem.severity for problem in health.problems]
+        return max(health.excess_pu, 0), severities, health.excess_pu
 
     return sorted(feeders, key=badness, reverse=True)
 

@@ -80,7 +80,8 @@ def tick_figures(
     data = axis.envelope("limits", column("q_min_kvar"), column("q_max_kvar"), GREY, width=1)
     for name, shown, colour in (("setpoint", ~shadow, ORANGE), ("shadow setpoint", shadow, SKY)):
         if shown.any():
-            data.append(axis.line(name, np.where(shown, setpoints, np.nan), colour, shape="hv"))
+            kvar = np.where(shown, setpoints, np.nan)
+            data.append(axis.line(name, kvar, colour, shape="hv", width=3.5))
     data.append(axis.line("delivered, measured", column("q_kvar"), BLUE))
     reactive, voltage = reactive_figure(data, local), column("voltage_pu")
     if np.isnan(voltage).all():

@@ -1,12 +1,12 @@
 """What agents have measured, summed up by the database."""
 
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
+from kernelvar._readings.checks import LARGEST_KW
 from operator_service._store.database import Database
 from operator_service._store.schema import latest_telemetry, telemetry
 
@@ -47,11 +47,11 @@ def site_minutes(
 ) -> pd.DataFrame:
     """Each site's mean powers in one minute out of `every`, by `time` (epoch seconds) and `site`.
 
-    A shadow agent's setpoint was never written, so it is left out.
+    Left out are absurd values, and a shadow agent's setpoints, which were never written.
     """
-    columns: dict[str, sa.ColumnElement[Any]] = {name: telemetry.c[name] for name in _MEANS}
-    columns["setpoint_kvar"] = sa.case((~telemetry.c.shadow, telemetry.c.setpoint_kvar))
-    means = [sa.func.avg(column).label(name) for name, column in columns.items()]
+    counts = {name: sa.func.abs(telemetry.c[name]) <= LARGEST_KW for name in _MEANS}
+    counts["setpoint_kvar"] &= ~telemetry.c.shadow
+    means = [sa.func.avg(telemetry.c[name]).filter(counts[name]).label(name) for name in _MEANS]
     query = sa.select(_MINUTE.label("time"), telemetry.c.site, *means).where(
         _within(feeder_id, start, end), _MINUTE % every == 0
     )

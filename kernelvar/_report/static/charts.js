@@ -16,7 +16,7 @@ function chartLayout(own, narrow) {
     uirevision: "kept", // a refresh keeps the reader's zoom
     ...own,
     xaxis: { ...axis, showgrid: false, ticks: "outside", tickcolor: "#c5ced8", ...own.xaxis },
-    yaxis: { ...axis, ...own.yaxis },
+    yaxis: { ...axis, ticklabelstandoff: 4, ...own.yaxis },
   };
 }
 
