@@ -66,6 +66,7 @@ class SiteSeries:
                 filled = fill(pv[site], self._seconds)
             else:
                 filled = fill_in_proportion(pv[site], self._seconds, sun, kva)
+                filled = filled.clip(max=_ceiling_kw(pv[site], kva, sun))
                 if unread[site]:
                     self._findings.add(Finding.NO_PV if sunless else Finding.PV_FROM_OTHERS, name)
             if "net_kw" in own:
@@ -93,7 +94,9 @@ class SiteSeries:
             mean = interval_means(sun, snapshot, reading)
             lit = mean > 0.02
             shaped = track.value[reading] * sun[snapshot] / np.where(lit, mean, 1.0)
-            over = np.isin(reading, reading[shaped > (self._kva[site] or np.inf)])
+            over = np.isin(
+                reading, reading[shaped > _ceiling_kw(track.value, self._kva[site], sun)]
+            )
             pv[site, snapshot[lit & ~over]] = shaped[lit & ~over]
 
     def _net(self, tracks: Sequence[Track]) -> tuple[Floats, Flags]:
@@ -138,3 +141,12 @@ class SiteSeries:
         """Multiply the estimated load of `sites` by `factor` (T,)."""
         self.load_kw[sites] *= factor
         self.load_kvar[sites] *= factor
+
+
+def _ceiling_kw(measured_kw: Floats, kva: float, sun: Floats) -> float:
+    """The most that this roof, or the others for their size, gave.
+
+    An estimate above that would leave the inverter fewer vars than it ever really had, and such
+    costly scenarios would steer a design.
+    """
+    return float(np.fmax(np.fmax.reduce(measured_kw), kva * np.fmax.reduce(sun))) if kva else np.inf

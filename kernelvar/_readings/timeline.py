@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from kernelvar._readings.table import Seconds
-from kernelvar._readings.tracks import MINUTE_S, Track
+from kernelvar._readings.tracks import MINUTE_S, SLOWEST_METER_S, Track
 from shared._types import Flags, Floats, Indices
 
 
@@ -73,6 +73,8 @@ class Timeline:
 
     def reached(self, track: Track) -> Flags:
         """(T,): where the track has a value, or is between two readings of a slower meter."""
+        if track.interval_s > SLOWEST_METER_S:  # a mean over hours says little of any one time
+            return np.zeros(len(self), dtype=bool)
         if self._is_complete(track):
             return np.ones(len(self), dtype=bool)
         index, found = self._find(_steps(track, self.step_s, track.reach_s))

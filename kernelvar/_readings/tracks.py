@@ -10,7 +10,7 @@ from kernelvar._readings.table import Rows, Seconds
 from shared._types import Flags, Floats, Indices
 
 MINUTE_S = 60
-_SLOWEST_METER_S = 3600
+SLOWEST_METER_S = 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Track:
             return MINUTE_S
         # A low quantile, since lost readings only lengthen the spacing.
         usual = int(np.partition(spacing, len(spacing) // 4)[len(spacing) // 4])
-        return MINUTE_S if usual > _SLOWEST_METER_S + 30 else whole_minutes(usual) * MINUTE_S
+        return MINUTE_S if usual > SLOWEST_METER_S + 30 else whole_minutes(usual) * MINUTE_S
 
     @cached_property
     def minute(self) -> Seconds:
