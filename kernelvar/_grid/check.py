@@ -13,6 +13,7 @@ from kernelvar._grid.linearise import linearise, operating_point
 from kernelvar._grid.nominal import nominal_load_kw, stated_load
 from kernelvar._grid.power_flow import PowerFlow
 from kernelvar._grid.topology import edges, network_of, sources_of
+from kernelvar._grid.wording import some
 from shared._types import Floats
 
 POINTS = 100
@@ -116,6 +117,15 @@ def _notes(feeder: Feeder, model: LinearModel, report: dict[str, Any]) -> Iterat
         yield f"{error['unsolved_points']} operating points had no AC solution and are not counted"
     if error["median"] > _DOUBTFUL_ERROR_PU:
         yield "the linear model fits poorly at these loads; judge rules by a backtest's AC figures"
+    if reversing := [
+        regulator.id
+        for regulator in network_of(feeder).regulators
+        if regulator.reverse and regulator.reverse_mode == "regulate"
+    ]:
+        yield (
+            f"regulators {some(reversing)} regulate towards the source when power flows back, so "
+            "PV export can run their taps to the limit; the design takes them as regulating forward"
+        )
     low, high = feeder.objective.voltage_band_pu
     if outside := int(((model.v_target < low) | (model.v_target > high - 1e-4)).sum()):
         yield (

@@ -98,6 +98,9 @@ class Feeder(Part):
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """As pydantic's, except that the changes are validated."""
+        design = update.get("design") if update and len(update) == 1 else None
+        if isinstance(design, DesignSettings) and design.inputs == self.design.inputs:
+            return super().model_copy(update=update, deep=deep)  # nothing else depends on it
         copy = super().model_copy(deep=deep)
         return self.model_validate({**dict(copy), **update}) if update else copy
 

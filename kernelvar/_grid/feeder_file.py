@@ -137,7 +137,7 @@ def _faults_of_whole(errors: Sequence[ErrorDetails]) -> list[str]:
 def _patch(value: Any, location: Sequence[int | str]) -> Any:
     """A copy with the faulty field replaced by a stand-in, or left to its default."""
     key, *rest = location
-    copy = value.copy() if isinstance(value, dict) else list(value)
+    copy: Any = value.copy() if isinstance(value, dict) else list(value)
     if any(isinstance(step, str) for step in rest):
         copy[key] = _patch(value[key], rest)
     elif key in _STAND_INS and (key != "name" or "base_kv" in value):

@@ -117,4 +117,4 @@ def _divided_shares(feeder: Feeder, meters: Sequence[Edge]) -> Floats:
     watts, jacobian = real_part(sparse.vstack(rows)), Jacobian(circuit, volts)
     shares = np.hstack([watts @ jacobian.per_kw(block) for block in blocks(len(sites))]) / -1000
     whole = np.round(shares)
-    return np.where(np.abs(shares - whole) < _WHOLE_SHARE, whole, shares)
+    return np.asarray(np.where(np.abs(shares - whole) < _WHOLE_SHARE, whole, shares))

@@ -13,6 +13,8 @@ MAX_CONDUCTORS = 24
 
 NodeNumber = Annotated[int, Field(ge=0, le=9999)]
 Nodes = Annotated[tuple[NodeNumber, ...], Field(min_length=1, max_length=MAX_CONDUCTORS)]
+# OpenDSS corrupts its memory when a load has more than three.
+Phases = Annotated[tuple[NodeNumber, ...], Field(min_length=1, max_length=3)]
 Matrix = Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_CONDUCTORS)]
 Phase = Annotated[int, Field(ge=1, le=MAX_CONDUCTORS)] | Literal["min", "max", "avg"]
 
@@ -21,7 +23,7 @@ class Connection(Part):
     """Wye: from each phase to `neutral`. Delta: between two phases, or round all three."""
 
     kind: Literal["wye", "delta"] = "wye"
-    phases: Nodes = (1,)
+    phases: Phases = (1,)
     neutral: NodeNumber = 0
 
     @property
@@ -38,7 +40,7 @@ class Source(Part):
 
     bus: Name
     voltage_pu: float = Field(default=1.0, ge=0.5, le=1.5)
-    phases: Nodes = (1,)
+    phases: Phases = (1,)
     angle_deg: Number = 0.0
     z1_ohm: tuple[NonNegative, Number] = (0.0, 0.0)
     z0_ohm: tuple[NonNegative, Number] = (0.0, 0.0)
@@ -71,7 +73,7 @@ class Winding(Part):
     kind: Literal["wye", "delta", "series"] = "wye"
     kv: Positive  # across the winding if there is one phase, else phase to phase
     kva: Positive
-    r_percent: NonNegative = 0.0
+    r_percent: Number = 0.0  # one leg of a three-winding star may be negative
     tap: Positive = 1.0
     min_tap: Positive = 0.9
     max_tap: Positive = 1.1

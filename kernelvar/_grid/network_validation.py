@@ -26,10 +26,10 @@ def network_problems(feeder: Feeder, network: Network) -> list[str]:
     for regulator in network.regulators:
         faults = _regulator_faults(regulator, units.get(regulator.transformer))
         problems += (f"regulator {regulator.id!r}: {fault}" for fault in faults)
-    terminals = {line.id: 2 for line in network.lines}
-    terminals |= {unit.id: len(unit.windings) for unit in network.transformers}
+    shapes = {line.id: (2, len(line.from_nodes)) for line in network.lines}
+    shapes |= {unit.id: (len(unit.windings), unit.phases) for unit in network.transformers}
     for bank in network.capacitors:
-        faults = _capacitor_faults(bank, terminals)
+        faults = _capacitor_faults(bank, shapes)
         problems += (f"capacitor {bank.id!r}: {fault}" for fault in faults)
     return [*problems, *_supply_problems(feeder, network)]
 
@@ -68,9 +68,12 @@ def _transformer_faults(unit: Transformer) -> Iterator[str]:
         yield f"x_percent must hold {pairs} values, one for each pair of windings"
     elif not all(unit.x_percent):
         yield "a reactance in x_percent is zero"
+    if sum(sorted(winding.r_percent for winding in unit.windings)[:2]) < 0:
+        yield "negative resistance"
+    nodes = 2 * unit.phases if unit.auto else unit.phases + 1
     for number, winding in enumerate(unit.windings, 1):
-        if not unit.auto and len(winding.nodes) != unit.phases + 1:
-            yield f"winding {number} must list {unit.phases + 1} nodes"
+        if len(winding.nodes) != nodes:
+            yield f"winding {number} must list {nodes} nodes"
         if winding.kind == "series" and not unit.auto:
             yield f"winding {number}: only an autotransformer has a series winding"
         if winding.min_tap >= winding.max_tap:
@@ -86,14 +89,21 @@ def _regulator_faults(regulator: Regulator, unit: Transformer | None) -> Iterato
         yield f"pt_phase must be min, max or a phase from 1 to {unit.phases}"
 
 
-def _capacitor_faults(bank: Capacitor, terminals: dict[str, int]) -> Iterator[str]:
+def _capacitor_faults(bank: Capacitor, shapes: dict[str, tuple[int, int]]) -> Iterator[str]:
+    """`shapes` holds how many terminals and phases each line and transformer has."""
     if bank.steps_on > len(bank.steps_kvar):
         yield f"steps_on exceeds its {len(bank.steps_kvar)} steps"
-    if (control := bank.control) and control.element is not None:
-        if control.element not in terminals:
-            yield f"its control watches an unknown line or transformer {control.element!r}"
-        elif control.terminal > terminals[control.element]:
-            yield f"{control.element!r} has no terminal {control.terminal}"
+    if (control := bank.control) is None:
+        return
+    if control.element is not None and control.element not in shapes:
+        yield f"its control watches an unknown line or transformer {control.element!r}"
+        return
+    terminals, phases = shapes.get(control.element or "", (1, len(bank.connection.legs)))
+    if control.terminal > terminals:
+        yield f"what its control watches has no terminal {control.terminal}"
+    for phase in (control.pt_phase, control.ct_phase):
+        if isinstance(phase, int) and phase > phases:
+            yield f"what its control watches has no phase {phase}"
 
 
 def _connection_fault(connection: Connection) -> str | None:

@@ -178,9 +178,12 @@ class Script:
             star = [connection.neutral] * len(connection.phases)
             neutral = f"bus2={self.terminal(bank.bus, star)}"
         states = " ".join(str(int(step < bank.steps_on)) for step in range(steps))
+        # Given kvar, the engine would make every step as large as the first.
+        per_kvar = _NANOFARAD_PER_MICROSIEMENS / (bank.kv**2 * len(connection.legs))
+        microfarads = _array(kvar * per_kvar for kvar in bank.steps_kvar)
         yield (
             f"new capacitor.{name} {self._connected(bank.bus, connection, bank.kv)} {neutral} "
-            f"numsteps={steps} kvar={_array(bank.steps_kvar)} states=[{states}]"
+            f"numsteps={steps} cuf={microfarads} states=[{states}]"
         )
         if control := bank.control:
             watched = self.elements[control.element] if control.element else f"capacitor.{name}"

@@ -77,9 +77,9 @@ class BalancedDraft:
         draft = self.draft
         if not draft.sources:
             draft.problems.append("it has no slack bus or external grid in service")
-        if self.voltage_controlled:
+        if buses := dict.fromkeys(self.voltage_controlled):
             draft.problems.append(
-                f"generators hold the voltage at buses {some(self.voltage_controlled)}, which a "
+                f"generators hold the voltage at buses {some(buses)}, which a "
                 "feeder cannot represent; give them a fixed active and reactive power instead"
             )
         draft.raise_problems()

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import copysign, hypot
 
+import numpy as np
 from pydantic import ValidationError
 
 from kernelvar._errors import FeederError
@@ -24,6 +25,10 @@ from kernelvar._grid.network import (
 )
 from kernelvar._grid.validation import UNFIT_FOR_URL
 from kernelvar._grid.wording import some
+
+PvSystem = tuple[str, str, Connection, Inverter]  # its name and bus first
+
+_SERVICE_KV = 0.3
 
 
 @dataclass(frozen=True)
@@ -87,11 +92,14 @@ class Draft:
             self.note("purely reactive loads have a nominal load of zero", name)
         self.sites.append(site)
 
-    def add_inverters(self, systems: Iterable[tuple[str, str, Connection, Inverter]]) -> None:
+    def add_inverters(self, systems: Iterable[PvSystem]) -> None:
         """Each joins a load on the same conductors, or else becomes a site of its own."""
+        services = {bus.id: bus.phases for bus in self.buses if bus.kv < _SERVICE_KV}
 
         def place(bus: str, connection: Connection) -> tuple[str, frozenset[int]]:
-            return bus, frozenset({*connection.phases})
+            # An inverter across both legs of a service belongs to the home on those legs.
+            across = {connection.neutral}.intersection(services.get(bus, ()))
+            return bus, frozenset({*connection.phases, *across})
 
         free: dict[tuple[str, frozenset[int]], list[int]] = {}
         for index, site in enumerate(self.sites):
@@ -154,7 +162,8 @@ class Draft:
 def faults_named(draft: Draft, element: str) -> Iterator[None]:
     """Record what is wrong with one element, so that the rest are still examined."""
     try:
-        yield
+        with np.errstate(all="ignore"):  # the schema refuses what is not finite
+            yield
     except ValidationError as error:
         faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
         draft.problems.append(f"{element}: {'; '.join(faults)}")

@@ -9,7 +9,7 @@ from kernelvar._grid import limits
 from kernelvar._grid.engine import Engine, lend_engine, phasors, translated
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.importers import dss_elements as read
-from kernelvar._grid.importers.draft import Draft, Imported, faults_named, rounded
+from kernelvar._grid.importers.draft import Draft, Imported, PvSystem, faults_named, rounded
 from kernelvar._grid.importers.dss_buses import NodeVoltages, dead_buses, describe_buses
 from kernelvar._grid.importers.dss_elements import Element, elements
 from kernelvar._grid.importers.dss_script import ScriptRunner
@@ -41,19 +41,21 @@ def import_dss(path: Path, frequency_hz: float | None = None) -> Imported:
         draft.raise_problems()
         name = str(engine.Circuit.Name())
         shorts = _mend_zero_impedances(engine, draft)
+        _anchor_windings(engine)
         engine.Text.Command("makebuslist")
         if (nodes := engine.Circuit.NumNodes()) > limits.MAX_NODES:
             raise FeederError(f"{path} has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}")
         for command in runner.base_commands:
             engine.Text.Command(command)
         stated_kv = _stated_bases(engine)
-        source_kv = _read_elements(engine, draft, shorts)
+        source_kv, inverters = _read_elements(engine, draft, shorts)
         draft.raise_problems()
         share, loaded = _solve_loaded(engine, draft)
         unloaded = _solve_unloaded(engine)
         dead = dead_buses(unloaded)
         _refuse_dead_source(engine, draft, dead)
     describe_buses(draft, unloaded, stated_kv, source_kv)
+    draft.add_inverters(inverters)
     bus_kv = {bus.id: bus.kv for bus in draft.buses}
     draft.sources = [
         source.model_copy(
@@ -83,6 +85,13 @@ def _mend_zero_impedances(engine: Engine, draft: Draft) -> set[str]:
     return shorts
 
 
+def _anchor_windings(engine: Engine) -> None:
+    """Without the default trickle to ground, an ungrounded section has no solution."""
+    for unit in elements(engine, "transformer", "autotrans"):
+        if not unit.number("ppm_antifloat"):
+            unit.edit("ppm_antifloat=1")
+
+
 def _stated_bases(engine: Engine) -> dict[str, float]:
     bases = {}
     for index, name in enumerate(engine.Circuit.AllBusNames()):
@@ -91,8 +100,10 @@ def _stated_bases(engine: Engine) -> dict[str, float]:
     return bases
 
 
-def _read_elements(engine: Engine, draft: Draft, shorts: set[str]) -> list[float]:
-    """Fill the draft, but for its buses. Returns each source's nominal kV."""
+def _read_elements(
+    engine: Engine, draft: Draft, shorts: set[str]
+) -> tuple[list[float], list[PvSystem]]:
+    """Fill the draft, but for buses and inverters. Returns the sources' nominal kV, and the PV."""
     kinds = (
         "line",
         "reactor",
@@ -147,9 +158,8 @@ def _read_elements(engine: Engine, draft: Draft, shorts: set[str]) -> list[float
                     inverters.append(read.read_inverter(element))
     if not draft.sources:
         draft.problems.append("no voltage source is enabled")
-    draft.add_inverters(inverters)
     _set_switches(engine, opened, states, closed=False)
-    return source_kv
+    return source_kv, inverters
 
 
 def _add_branch(element: Element, draft: Draft, gaps: set[int], shorts: set[str]) -> None:

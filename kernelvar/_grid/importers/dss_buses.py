@@ -5,7 +5,7 @@ from math import log, sqrt
 
 from kernelvar._grid.importers.draft import Draft, rounded
 from kernelvar._grid.network import Bus
-from kernelvar._grid.topology import GROUND, metallic_groups, network_edges, walk
+from kernelvar._grid.topology import GROUND, Tree, metallic_groups, network_edges, walk
 
 # Phasors in kV, by bus and node.
 NodeVoltages = dict[str, dict[int, complex]]
@@ -32,7 +32,7 @@ def describe_buses(
     ground, level = metallic.find(GROUND), draft.sources[0].voltage_pu
     rated = {winding.kv for unit in draft.transformers for winding in unit.windings}
     ratings = {*source_kv, *rated, *(kv / sqrt(3) for kv in rated), *(kv / 2 for kv in rated)}
-    tree = {}
+    tree: Tree = {}
     for source in reversed(draft.sources):
         tree |= walk(source.bus, network_edges(network))
     buses: dict[str, Bus] = {}

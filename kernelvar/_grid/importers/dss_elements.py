@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelvar._grid.engine import Engine, Phasors, primitive_admittance
 from kernelvar._grid.feeder import Inverter
-from kernelvar._grid.importers.draft import Draft, rounded
+from kernelvar._grid.importers.draft import Draft, PvSystem, rounded
 from kernelvar._grid.importers.pruning import with_conductors
 from kernelvar._grid.network import (
     Branch,
@@ -25,8 +25,6 @@ from kernelvar._grid.network import (
 )
 from shared._types import Floats
 
-# OpenDSS adds this to each end of every line, and will do so again when the feeder is rebuilt.
-_STRAY_SIEMENS = 4.2e-8
 _CONTROL_KINDS = {"cu": "current", "vo": "voltage", "kv": "kvar", "pf": "pf", "po": "pf"}
 _FLOATING_STAR = 9999
 
@@ -106,6 +104,8 @@ def _symmetric(matrix: Floats, floor: float) -> tuple[tuple[float, ...], ...]:
 def read_source(element: Element) -> tuple[Source, float]:
     """The source, and its nominal kV from phase to ground."""
     (bus, nodes), count = element.terminals()[0], element.phases
+    if not element.number("basekv") > 0:
+        raise ValueError("basekv must be above zero")
     z = np.linalg.inv(primitive_admittance(element.engine)[:count, :count])
     own = z.trace() / count
     mutual = (z.sum() - z.trace()) / (count * (count - 1)) if count > 1 else 0j
@@ -125,8 +125,8 @@ def read_branch(element: Element, opened: set[int]) -> Branch | None:
     """A line, reactor or series capacitor, from its admittance with every conductor closed."""
     (from_bus, from_nodes), (to_bus, to_nodes) = element.terminals()
     y, size = primitive_admittance(element.engine), len(from_nodes)
-    z = np.linalg.inv(-y[:size, size:])
-    shunt = (y[:size, :size] + y[:size, size:]).imag - _STRAY_SIEMENS * np.eye(size)
+    z = np.linalg.inv(-y[:size, size:]).astype(np.complex128)
+    shunt = (y[:size, :size] + y[:size, size:]).imag
     b_us = _symmetric(2e6 * shunt, 1e-7 * np.abs(y).max() + 1e-9) if element.kind == "line" else ()
     noise = 1e-12 * np.abs(z).max()
     line = Branch(
@@ -264,15 +264,17 @@ def read_capacitor(element: Element, steps_on: int, control: CapacitorControl | 
     y: Phasors = primitive_admittance(element.engine)
     (bus, nodes), *rest = element.terminals()
     kv = element.number("kv")
+    steps = element.numbers("cuf") if element.number("numsteps") > 1 else [1.0]
     if element.text("conn") == "delta":
         connection, siemens = element.connection()[1], -y[0, 1].imag
+        if len(steps) > 1:  # the engine's matrix counts a delta bank's earlier steps again
+            siemens = 2e-6 * pi * element.engine.Solution.Frequency() * sum(steps)
     else:
         star_bus, star_nodes = rest[0]
         star = star_nodes[0] if star_bus == bus or not star_nodes[0] else _FLOATING_STAR
         connection, siemens = Connection(phases=nodes, neutral=star), y[0, 0].imag
         kv /= sqrt(3) if len(nodes) in (2, 3) else 1
     kvar = 1000 * siemens * kv**2 * len(connection.legs)
-    steps = element.numbers("kvar")
     return Capacitor(
         id=element.name,
         bus=bus,
@@ -292,7 +294,7 @@ def read_generator(element: Element, draft: Draft) -> Generator:
     return Generator(id=element.name, bus=bus, connection=connection, kw=kw, kvar=kvar)
 
 
-def read_inverter(element: Element) -> tuple[str, str, Connection, Inverter]:
+def read_inverter(element: Element) -> PvSystem:
     kva = element.number("kva")
     inject, absorb = (abs(element.number(name)) for name in ("kvarmax", "kvarmaxabs"))
     inverter = Inverter(

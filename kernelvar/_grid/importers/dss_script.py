@@ -4,7 +4,6 @@ The engine never sees the script or a file name. Each line is parsed here, and o
 define the circuit are written out again for the engine.
 """
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from math import isfinite
@@ -15,16 +14,10 @@ from kernelvar._grid import limits
 from kernelvar._grid.engine import Engine, engine_error
 from kernelvar._grid.importers import dss_vocabulary as vocabulary
 from kernelvar._grid.importers.draft import Draft
+from kernelvar._grid.importers.dss_properties import LineError, harmless, named, spelt
 from kernelvar._grid.importers.dss_syntax import Word, complete, locate, script_lines, split_words
 
 _MAX_PROBLEMS = 100
-_SIZES = ("phases", "nphases", "nconds", "windings", "numsteps", "seasons")
-_MAX_SIZE = 64
-_READS_FILE = re.compile(r"file\s*=", re.IGNORECASE)
-
-
-class _LineError(Exception):
-    pass
 
 
 class ScriptRunner:
@@ -64,7 +57,7 @@ class ScriptRunner:
             try:
                 if words := split_words(line):
                     self._command(words)
-            except (_LineError, engine_error()) as error:
+            except (LineError, engine_error()) as error:
                 why = " ".join(str(error.args[-1]).split())[:300]
                 self._draft.problems.append(f"{path.name}, line {number}: {why}")
             if len(self._draft.problems) >= _MAX_PROBLEMS:
@@ -84,7 +77,7 @@ class ScriptRunner:
         command = complete(first.value.lower(), vocabulary.commands())
         match command:
             case None:
-                raise _LineError(f"unknown command {first.value[:40]!r}")
+                raise LineError(f"unknown command {first.value[:40]!r}")
             case "new" | "edit" | "batchedit" | "select":
                 self._active = self._object(self._first(words, command))
                 self._define("edit" if command == "select" else command, words[1:], command)
@@ -106,13 +99,13 @@ class ScriptRunner:
             case "buscoords" | "latlongcoords" | "setbusxy":
                 self._coordinates(command, words)
             case "calcvoltagebases" | "setkvbase":
-                self.base_commands.append(" ".join([command, *map(_spelt, words)]))
+                self.base_commands.append(" ".join([command, *map(spelt, words)]))
             case "allocateloads":
                 self._allocate_loads()
             case _ if command in vocabulary.PASSED_COMMANDS:
                 self._send(command)
             case _ if command in vocabulary.REFUSED_COMMANDS:
-                raise _LineError(f"{command} is not supported; save the circuit and import that")
+                raise LineError(f"{command} is not supported; save the circuit and import that")
             case "doscmd":
                 self._draft.note("shell commands (DOScmd) were not run")
 
@@ -126,7 +119,7 @@ class ScriptRunner:
     @staticmethod
     def _first(words: Sequence[Word], command: str) -> Word:
         if not words:
-            raise _LineError(f"{command} needs a name")
+            raise LineError(f"{command} needs a name")
         return words[0]
 
     def _object(self, word: Word) -> tuple[str, str]:
@@ -135,7 +128,7 @@ class ScriptRunner:
             kind, name = self._active[0], kind
         if kind not in vocabulary.classes() or '"' in name:
             self._active = ("monitor", "")  # so that its continuation lines add no more faults
-            raise _LineError(f"unknown kind of element in {word.value[:60]!r}")
+            raise LineError(f"unknown kind of element in {word.value[:60]!r}")
         return kind, name
 
     def _define(self, verb: str, words: Sequence[Word], command: str = "") -> None:
@@ -143,12 +136,12 @@ class ScriptRunner:
         if command == "select":
             return
         if verb == "new" and kind in vocabulary.UNSUPPORTED:
-            raise _LineError(f"{kind} elements are not supported")
+            raise LineError(f"{kind} elements are not supported")
         if verb == "new" and kind in vocabulary.LEFT_OUT:
             self._draft.note(vocabulary.LEFT_OUT[kind], name)
         if kind in vocabulary.SWITCHES | vocabulary.METERS and verb != "batchedit":
             settings = self._kept_aside.setdefault(self._active, {})
-            settings |= {word.name: word for word in _properties(kind, words, strict=False)}
+            settings |= {word.name: word for word in named(kind, words, strict=False)}
         if kind not in vocabulary.BUILT:
             return
         if verb == "new" and (
@@ -163,7 +156,7 @@ class ScriptRunner:
         if kind == "circuit":
             self._active = ("vsource", "source")
         target = ".".join((kind, name) if verb == "new" else self._active)
-        self._send(verb, f'"{target}"', *map(_spelt, _harmless(_properties(kind, words))))
+        self._send(verb, f'"{target}"', *map(spelt, harmless(named(kind, words), kind)))
 
     def _switch(self, command: str, target: tuple[str, str], words: Sequence[Word]) -> None:
         if target[0] in vocabulary.BUILT:
@@ -188,14 +181,14 @@ class ScriptRunner:
                 if state.startswith(("o", "t")):
                     conductor = Word("", str(phase if len(states) > 1 else 0))
                     self._switch("open", self._object(target), [terminal, conductor])
-        except (_LineError, engine_error()):
+        except (LineError, engine_error()):
             self._draft.problems.append(f"a switch opens an unknown element {target.value!r}")
 
     def _set(self, words: Sequence[Word]) -> None:
         for word in words:
             option = complete(word.name, vocabulary.options())
             if option in vocabulary.OPTIONS:
-                self._send("set", *map(_spelt, _harmless([word._replace(name=option)])))
+                self._send("set", *map(spelt, harmless([word._replace(name=option)])))
             elif option == "datapath":
                 self._change_folder(word.value)
             elif option in ("object", "element"):
@@ -216,10 +209,10 @@ class ScriptRunner:
         found = (self._find(name) for name in (written, f"{written}.dss"))
         path = next((path for path in found if path and path.is_file()), None)
         if path is None:
-            raise _LineError(f"cannot find the file {written!r}")
+            raise LineError(f"cannot find the file {written!r}")
         self._files_read += 1
         if path.resolve() in self._open_files:
-            raise _LineError(f"{written!r} redirects to itself")
+            raise LineError(f"{written!r} redirects to itself")
         if len(self._open_files) >= limits.MAX_DEPTH or self._files_read > limits.MAX_SCRIPT_FILES:
             raise FeederError(f"{self._draft.origin} redirects too deeply or too often")
         folder = self._folder
@@ -246,38 +239,8 @@ class ScriptRunner:
         for target, settings in self._kept_aside.items():
             if target[0] in vocabulary.METERS:
                 verb = "edit" if target in self._defined else "new"
-                words = map(_spelt, _harmless(list(settings.values())))
+                words = map(spelt, harmless(list(settings.values())))
                 self._send(verb, f'"{".".join(target)}"', *words)
                 self._defined.add(target)
         for command in (*self.base_commands, "solve", "allocateloads"):
             self._send(command)
-
-
-def _properties(kind: str, words: Sequence[Word], *, strict: bool = True) -> list[Word]:
-    """Each value under its property's full name."""
-    names, position, named = vocabulary.properties(kind), -1, []
-    for word in words:
-        following = names[position + 1] if position + 1 < len(names) else None
-        name = complete(word.name, names) if word.name else following
-        if name is not None:
-            position = names.index(name)
-            named.append(word._replace(name=name))
-        elif strict:
-            raise _LineError(f"{kind} has no property {(word.name or word.value)[:40]!r}")
-    return named
-
-
-def _harmless(words: Sequence[Word]) -> list[Word]:
-    kept = [w for w in words if w.value.strip() and w.name not in vocabulary.DROPPED_PROPERTIES]
-    for word in kept:
-        if _READS_FILE.search(word.value):
-            raise _LineError(f"{word.name} is read from a file; write its values in the script")
-        if word.name in _SIZES:
-            count = word.value.strip().partition(".")[0]
-            if not (count.isdecimal() and len(count) < 3 and 1 <= int(count) <= _MAX_SIZE):
-                raise _LineError(f"{word.name} must be a whole number from 1 to {_MAX_SIZE}")
-    return kept
-
-
-def _spelt(word: Word) -> str:
-    return f"{word.name}={word.quoted}" if word.name else word.quoted

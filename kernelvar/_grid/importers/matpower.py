@@ -65,7 +65,7 @@ def _tables(case: dict[str, Any], path: Path) -> tuple[float, Any, Any, Any]:
     problems = [
         f"mpc.{name} must be a matrix with at least {width} columns"
         for name, width in _COLUMNS.items()
-        if np.ndim(case.get(name)) != 2 or case[name].shape[1] < width
+        if np.ndim(case.get(name, ())) != 2 or case[name].shape[1] < width
     ]
     base = np.ravel(case.get("baseMVA", 0))
     if base.size != 1 or not 0 < base[0] < np.inf:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kernelvar._grid.feeder import Inverter
 from kernelvar._grid.importers.balanced import BalancedDraft
-from kernelvar._grid.importers.draft import Imported, faults_named, rounded
+from kernelvar._grid.importers.draft import Imported, PvSystem, faults_named, rounded
 from kernelvar._grid.importers.pandapower_tables import Row, read_tables
 from kernelvar._grid.network import Connection, Generator, Source, Winding
 from kernelvar._grid.nominal import KVA_PER_KW
@@ -34,7 +34,7 @@ class _Reader:
         self._buses = self._names("bus", "")
         self._out_of_service = {r["index"] for r in tables["bus"] if not r.get("in_service", True)}
         self._opened: set[tuple[str, str, str]] = set()
-        self._inverters: list[tuple[str, str, Connection, Inverter]] = []
+        self._inverters: list[PvSystem] = []
 
     def read(self) -> BalancedDraft:
         steps: dict[str, Callable[[str, Row], None]] = {
@@ -196,7 +196,10 @@ class _Reader:
         windings = [self._winding(row, s, kva[0], z.real) for s, z in zip(sides, star, strict=True)]
         lags = [row.number(f"shift_{side}_degree", 0) for side in sides[1:]]
         reactances = [hm.imag, lh.imag, ml.imag]
-        self._built.add_transformer(name, windings, reactances, lags, _magnetising(row, kva[0]))
+        self._built.add_transformer(name, windings, reactances, lags)
+        # OpenDSS would magnetise from the second winding; pandapower does so near the first.
+        idle_mva = _magnetising(row, kva[0]).conjugate() * kva[0] / 1e5
+        self._built.add_shunt(f"{name}@core", windings[0].bus, idle_mva / windings[0].kv ** 2)
 
     def _add_shunt(self, name: str, row: Row) -> None:
         if row.get("step_dependency_table"):

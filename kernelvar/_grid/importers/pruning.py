@@ -90,16 +90,23 @@ def _attached(draft: Draft, parts: list[_Attached], metallic: Groups[Node]) -> l
         if len(phases) < (2 if old.kind == "delta" else 1):
             draft.note(f"{kind}s that no source reaches are left out", part.id)
             continue
-        changes: dict[str, object] = {"connection": old.model_copy(update={"phases": phases})}
+        live = old.model_copy(update={"phases": phases})
+        changes: dict[str, object] = {"connection": live}
         if phases != old.phases:
             draft.note(f"{kind}s on partly dead phases keep only the live ones", part.id)
-        if isinstance(part, Capacitor):
-            share = len(Connection(kind=old.kind, phases=phases).legs) / len(old.legs)
-            changes["steps_kvar"] = tuple(kvar * share for kvar in part.steps_kvar)
-        elif old.kind == "wye" and len(phases) > 1:
+            changes |= _scaled(part, len(live.legs) / len(old.legs))
+        if not isinstance(part, Capacitor) and old.kind == "wye" and len(phases) > 1:
             star, first = node(part.bus, old.neutral), node(part.bus, phases[0])
             if metallic.find(star) != metallic.find(first):
                 draft.note(f"wye {kind}s with no neutral path are connected in delta", part.id)
                 changes["connection"] = Connection(kind="delta", phases=phases)
         kept.append(part.model_copy(update=changes))
     return kept
+
+
+def _scaled(part: Site | Generator | Capacitor, share: float) -> dict[str, object]:
+    if isinstance(part, Capacitor):
+        return {"steps_kvar": tuple(kvar * share for kvar in part.steps_kvar)}
+    if isinstance(part, Generator):
+        return {"kw": part.kw * share, "kvar": part.kvar * share}
+    return {"nominal_load_kw": (part.nominal_load_kw or 0) * share}

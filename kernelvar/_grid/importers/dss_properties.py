@@ -1,0 +1,53 @@
+"""The values in a line of an OpenDSS script, made safe to hand to the engine."""
+
+import re
+from collections.abc import Sequence
+
+from kernelvar._grid.importers import dss_vocabulary as vocabulary
+from kernelvar._grid.importers.dss_syntax import Word, complete
+
+# The engine takes these as array sizes or positions without checking them, and crashes.
+_COUNTS = ("phases", "nphases", "nconds", "windings", "numsteps", "seasons", "terminal", "winding")
+_MAX_COUNT = 64
+_AT_MOST_THREE_PHASES = ("load", "generator", "pvsystem")
+_BUSES = ("bus", "bus1", "bus2", "buses", "vbus")
+_NEGATIVE_NODE = re.compile(r"\.\s*-")
+_READS_FILE = re.compile(r"file\s*=", re.IGNORECASE)
+
+
+class LineError(Exception):
+    """What is wrong with one line of a script."""
+
+
+def named(kind: str, words: Sequence[Word], *, strict: bool = True) -> list[Word]:
+    """Each value under its property's full name."""
+    names, position, found = vocabulary.properties(kind), -1, []
+    for word in words:
+        following = names[position + 1] if position + 1 < len(names) else None
+        name = complete(word.name, names) if word.name else following
+        if name is not None:
+            position = names.index(name)
+            found.append(word._replace(name=name))
+        elif strict:
+            raise LineError(f"{kind} has no property {(word.name or word.value)[:40]!r}")
+    return found
+
+
+def harmless(words: Sequence[Word], kind: str = "") -> list[Word]:
+    """Without the properties that load code or touch files."""
+    kept = [w for w in words if w.value.strip() and w.name not in vocabulary.DROPPED_PROPERTIES]
+    for word in kept:
+        if _READS_FILE.search(word.value):
+            raise LineError(f"{word.name} is read from a file; write its values in the script")
+        if word.name in _BUSES and _NEGATIVE_NODE.search(word.value):
+            raise LineError(f"{word.name} has a negative node number")
+        if word.name in _COUNTS:
+            most = 3 if kind in _AT_MOST_THREE_PHASES else _MAX_COUNT
+            count = word.value.strip().partition(".")[0]
+            if not (count.isdecimal() and len(count) < 3 and 1 <= int(count) <= most):
+                raise LineError(f"{word.name} must be a whole number from 1 to {most}")
+    return kept
+
+
+def spelt(word: Word) -> str:
+    return f"{word.name}={word.quoted}" if word.name else word.quoted
