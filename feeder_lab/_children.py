@@ -1,6 +1,7 @@
 """Child processes and their folder, none of which outlives this process."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -54,6 +55,13 @@ class Children:
 
     def log(self, name: str) -> Path:
         return self.folder / f"{name}.log"
+
+    def expect(self, name: str, pattern: str) -> re.Match[str]:
+        """Wait for a child to print something."""
+        while not (match := re.search(pattern, self.log(name).read_text(errors="replace"))):
+            self.check()
+            time.sleep(0.05)
+        return match
 
     def check(self) -> None:
         """Raise if a child has ended unasked."""

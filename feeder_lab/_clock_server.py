@@ -70,9 +70,10 @@ class ClockServer:
     def seconds(self) -> float:
         return self._time_us / 1e6
 
-    def participants(self) -> int:
-        """How many clients have a timer open."""
-        return len({timer.client for timer in tuple(self._timers)})
+    def participants(self, kind: str = "") -> int:
+        """How many clients have a timer open whose name starts with `kind`."""
+        timers, prefix = tuple(self._timers), kind.encode()
+        return len({timer.client for timer in timers if (timer.name or b"").startswith(prefix)})
 
     def close(self) -> None:
         self._closing.set()

@@ -61,6 +61,7 @@ def demo_feeder() -> Feeder:
     """A single-phase equivalent of IEEE 13, without its regulator and capacitors.
 
     Every site has PV that peaks at its published load, and consumes at most half of that load.
+    The source is held high, as for the evening peak, so the noon sun lifts voltages out of band.
     """
     ohms = {("633", "634"): _TRANSFORMER_OHM, ("671", "692"): 0j}
     for start, end, feet, configuration in _SEGMENTS:
@@ -84,7 +85,7 @@ def demo_feeder() -> Feeder:
             "name": "ieee13-demo",
             "base_kv": _BASE_KV,
             "base_kva": 5000,
-            "source": {"bus": "650"},
+            "source": {"bus": "650", "voltage_pu": 1.035},
             "lines": lines,
             "sites": sites,
             "flow_meters": ["632-671", "632-645", "632-633"],

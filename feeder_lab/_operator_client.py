@@ -63,7 +63,8 @@ class OperatorClient:
         self._call("PUT", self._path, feeder.model_dump(mode="json", exclude_none=True))
 
     def issue_token(self, role: str, site: str | None = None) -> str:
-        scope = {"role": role, "feeder": self.feeder_id, "site": site, "name": "lab"}
+        feeder = None if role == "viewer" else self.feeder_id
+        scope = {"role": role, "feeder": feeder, "site": site, "name": "lab"}
         return str(self._call("POST", "/v1/tokens", scope)["token"])
 
     def sign_in_path(self, token: str | None = None) -> str:

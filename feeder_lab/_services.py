@@ -1,7 +1,6 @@
 """A real operator and real agents on this machine, wired to a lab."""
 
 import secrets
-import signal
 import socket
 import time
 from collections.abc import Callable, Mapping
@@ -41,32 +40,45 @@ _EXACT_AGENT_SETTINGS = {
 
 
 class Services:
-    """Start the operator first: it loads while the lab is being built."""
+    """Runs from when it is made, with any `operator_settings`, until it is closed."""
 
-    def __init__(self, feeder_name: str, clock_server: ClockServer, port: int = 0) -> None:
+    def __init__(
+        self,
+        feeder_name: str,
+        clock_server: ClockServer,
+        port: int = 0,
+        **operator_settings: object,
+    ) -> None:
+        _check_free(port)
         self._clock_server = clock_server
-        self._port = _free_port(port)
-        admin_token = secrets.token_urlsafe(32)
         self._agent_settings: dict[str, dict[str, Any]] = {}
         self._threads: list[Agent] = []
-        self.url = f"http://127.0.0.1:{self._port}"
-        self.admin = OperatorClient(self.url, admin_token, feeder_id(feeder_name))
-        self._clients = [self.admin]
         self.children = Children()
         self.admin_token_file = self.children.folder / "admin.token"
-        write_secret(self.admin_token_file, admin_token)
-
-    def start_operator(self, **overrides: object) -> None:
-        settings = {
-            "port": self._port,
-            "clock": self._clock_server.address,
+        self._operator_settings = {
+            "port": port,
+            "clock": clock_server.address,
             "admin_token_file": self.admin_token_file,
             "database_url": f"sqlite:///{self.children.folder / 'operator.db'}",
             "rate_limit_per_s": 0,
             "design_workers": 1,
             "log_level": "warning",
+            **operator_settings,
         }
-        self.children.start("operator", ["operator_service", "serve"], settings | overrides)
+        admin_token = secrets.token_urlsafe(32)
+        try:
+            write_secret(self.admin_token_file, admin_token)
+            self.start_operator()
+            serving = self.children.expect("operator", r"Serving on (http://[\d.]+:(\d+))\D")
+        except BaseException:
+            self.children.close()
+            raise
+        self.url, self._operator_settings["port"] = serving.groups()
+        self.admin = OperatorClient(self.url, admin_token, feeder_id(feeder_name))
+        self._clients = [self.admin]
+
+    def start_operator(self) -> None:
+        self.children.start("operator", ["operator_service", "serve"], self._operator_settings)
 
     def connect(self, lab: Lab) -> None:
         """Register the lab's feeder, and make tokens for its meters and agents."""
@@ -91,14 +103,13 @@ class Services:
 
     def start_agents(self) -> None:
         """Return once every agent is on the clock."""
-        expected = self._clock_server.participants() + len(self._agent_settings)
         for site, settings in self._agent_settings.items():
             if len(self._agent_settings) <= MOST_AGENT_PROCESSES:
                 self.start_agent(site)
             else:
                 self._threads.append(_threaded_agent(settings))
                 self._threads[-1].start()
-        if not wait_for_participants(self._clock_server, expected, self.children.check):
+        if not wait_for_agents(self._clock_server, len(self._agent_settings), self.children.check):
             raise LabError("the agents did not start within five minutes")
 
     def start_agent(self, site: str, **overrides: object) -> None:
@@ -106,9 +117,6 @@ class Services:
         status_file = Path(settings["token_file"]).with_name("status.json")
         settings = settings | {"status_file": status_file} | overrides
         self.children.start(self._agent_name(site), ["inverter_agent", "run"], settings)
-
-    def stop_agent(self, site: str, how: signal.Signals) -> None:
-        self.children.stop([self._agent_name(site)], how)
 
     def close(self) -> None:
         """Agents go first, so that they can hand their inverters back and report it."""
@@ -139,20 +147,19 @@ def _threaded_agent(settings: Mapping[str, Any]) -> Agent:
     return Agent(_GivenSettings(**settings), connect_clock(settings["clock"]))
 
 
-def wait_for_participants(
+def wait_for_agents(
     clock_server: ClockServer, count: int, check: Callable[[], None], timeout_s: float = 300
 ) -> bool:
     give_up_at = time.monotonic() + timeout_s
-    while clock_server.participants() < count and time.monotonic() < give_up_at:
+    while clock_server.participants("agent") < count and time.monotonic() < give_up_at:
         check()
         time.sleep(0.05)
-    return clock_server.participants() >= count
+    return clock_server.participants("agent") >= count
 
 
-def _free_port(port: int) -> int:
+def _check_free(port: int) -> None:
     try:
-        with socket.create_server(("127.0.0.1", port)) as probe:
-            return int(probe.getsockname()[1])
+        socket.create_server(("127.0.0.1", port)).close()
     except OSError as error:
         raise LabError(
             f"the operator cannot listen on port {port} ({error.strerror}); see --port"

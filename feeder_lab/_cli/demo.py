@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import ExitStack, closing
+from datetime import timedelta
 from typing import Annotated, Any
 
 from feeder_lab._cli import options
@@ -72,14 +73,13 @@ def demo_command(
         clock = stack.enter_context(ClockServer(start, speed=speed))
         kind = DeviceKind(control, integers, behaviour)
         lab = stack.enter_context(closing(Lab(feeder, scenario, start, clock, kind)))
-        services = stack.enter_context(closing(Services(feeder.name, clock, port)))
-        check = services.children.check
+        lab.listen("127.0.0.1", 0)
 
         say(f"Feeder {feeder.name}: {len(feeder.sites)} sites, {len(feeder.inverters)} inverters.")
         say(SYNTHETIC_LABEL if scenario.synthetic else f"Replaying {readings_path}.")
         say("Starting the operator...")
-        services.start_operator()
-        lab.listen("127.0.0.1", 0)
+        services = stack.enter_context(closing(Services(feeder.name, clock, port)))
+        check = services.children.check
         services.connect(lab)
         say("Loading history and designing the first rules...")
         say_first_design(design_first_rules(services.admin, lab, check))
@@ -104,10 +104,11 @@ def demo_command(
 
 
 def _counts(services: Services, lab: Lab) -> dict[str, Any]:
-    """What the operator saw."""
+    """What the operator saw, but for the tick that an agent makes at once when it starts."""
+    ticks = services.admin.telemetry(lab.start + timedelta(seconds=1))
     return {
         "designs": dict(Counter(design["status"] for design in services.admin.designs())),
-        "agent_ticks": dict(Counter(tick["mode"] for tick in services.admin.telemetry(lab.start))),
+        "agent_ticks": dict(Counter(tick["mode"] for tick in ticks)),
     }
 
 

@@ -30,7 +30,7 @@ from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
 from feeder_lab._outside import OutsideInverter, PolledInverter, ReportedInverter
 from feeder_lab._provision import design_first_rules, feeder_id, issue_agent_tokens
-from feeder_lab._services import wait_for_participants
+from feeder_lab._services import wait_for_agents
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT, ControlModel
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
@@ -176,8 +176,8 @@ def serve_command(
 
         if minutes is not None:
             if clock is not None and operator is not None:
-                everyone = len(feeder.inverters) + 2
-                if not wait_for_participants(clock, everyone, lambda: None, _AGENTS_TIMEOUT_S):
+                everyone = len(feeder.inverters)
+                if not wait_for_agents(clock, everyone, lambda: None, _AGENTS_TIMEOUT_S):
                     warn(["going on although not every agent has joined the clock"])
             print_result(
                 score_minutes(lab, minutes, note_time), scenario.synthetic, as_json, setpoints

@@ -59,7 +59,7 @@ def generate_command(
         raise InputError("the readings will fit only the feeder with that PV; add --feeder-output")
     start = resolve_time(first_day, feeder)
     readings = _generate(feeder, start, start + timedelta(days=days), seed, correlation)
-    write_readings(readings, output, feeder.timezone)
+    write_readings(readings, output, feeder.timezone, origin="synthetic")
     say(f"Wrote {len(readings):,} readings to {output}. {SYNTHETIC_LABEL}")
     if feeder_output is not None:
         feeder_output.write_text(dump_feeder(feeder), encoding="utf-8")

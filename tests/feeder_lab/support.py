@@ -1,7 +1,7 @@
 import json
 import os
 import re
-import socket
+import signal
 import subprocess
 import time
 from datetime import UTC, datetime
@@ -18,11 +18,6 @@ def wait_for(condition, timeout_s=120, pause_s=0.02):
         assert time.monotonic() < give_up_at, "gave up waiting"
         time.sleep(pause_s)
     return value
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def plain_environment():
@@ -81,8 +76,8 @@ class Background:
     def json(self):
         return json.loads(self.expect(r"(?s)\A\{.*?\n\}")[0])
 
-    def stop(self):
-        self.process.terminate()
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
         try:
             return self.process.wait(60)
         finally:

@@ -12,7 +12,7 @@ from feeder_lab._clock_server import ClockServer
 from shared._clock import SystemClock
 from shared._errors import InputError
 from shared._lockstep import ClockError, connect_clock
-from tests.feeder_lab.support import NOON, free_port, wait_for
+from tests.feeder_lab.support import NOON, wait_for
 
 NEVER = threading.Event()
 
@@ -43,9 +43,9 @@ def test_a_bad_address_is_named(address):
         connect_clock(address)
 
 
-def test_an_absent_lab_is_named():
+def test_an_absent_lab_is_named(dead_port):
     with pytest.raises(ClockError, match="KERNELVAR_CLOCK"):
-        connect_clock(f"127.0.0.1:{free_port()}", wait_s=0)
+        connect_clock(f"127.0.0.1:{dead_port}", wait_s=0)
 
 
 def test_loops_run_by_deadline_and_then_by_name(server, pool):
@@ -114,6 +114,7 @@ def test_a_killed_participant_holds_nobody_up(server):
     timer = clock.timer("survivor")
     with subprocess.Popen([sys.executable, "-c", code, server.address], stdin=subprocess.PIPE) as p:
         wait_for(lambda: server.participants() == 2)
+        assert server.participants("doom") == 1
         p.kill()
     assert sleep(clock, timer, 3600)
     assert server.participants() == 1

@@ -9,7 +9,7 @@ from feeder_lab._feeders import random_feeder
 from feeder_lab._sunspec.devices import ControlModel, SunSpecInverter
 from feeder_lab._sunspec.server import ModbusServer
 from shared._inverter import InverterLimits, volt_var_kvar
-from tests.feeder_lab.support import Background, free_port, wait_for, write_feeder
+from tests.feeder_lab.support import Background, wait_for, write_feeder
 
 FEEDER = random_feeder(4, 3)
 SITE, INVERTER = list(FEEDER.inverters.items())[-1]
@@ -32,14 +32,16 @@ def volts_pu(device):
 
 
 @pytest.mark.parametrize(("control", "enable"), [(123, "VArPct_Ena"), (704, "VarSetEna")])
-def test_an_agent_takes_an_inverter_in_real_time_and_hands_it_back(tmp_path, control, enable):
+def test_an_agent_takes_an_inverter_in_real_time_and_hands_it_back(
+    tmp_path, dead_port, control, enable
+):
     high = FEEDER.model_copy(
         update={"source": FEEDER.source.model_copy(update={"voltage_pu": 1.05})}
     )
     with serve(tmp_path, f"--sunspec={control}", feeder=high) as lab:
         device = lab.json()["sites"][SITE]
         settings = {
-            "KERNELVAR_OPERATOR_URL": f"http://127.0.0.1:{free_port()}",
+            "KERNELVAR_OPERATOR_URL": f"http://127.0.0.1:{dead_port}",
             "KERNELVAR_TOKEN": "unused",
             "KERNELVAR_FEEDER": "lab",
             "KERNELVAR_SITE": SITE,
