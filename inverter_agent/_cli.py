@@ -1,6 +1,7 @@
 """The `kernelvar-agent` command. Each command imports its own parts, to start quickly."""
 
 import inspect
+import io
 import json
 import logging
 import signal
@@ -204,6 +205,8 @@ def _text(value: object) -> str:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a maker's name may not fit the terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except KernelvarError as error:

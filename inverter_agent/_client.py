@@ -1,5 +1,6 @@
 """The operator's routes, as an agent calls them. The token goes only into a header."""
 
+import base64
 import ipaddress
 import json
 import re
@@ -148,15 +149,24 @@ def _read_token(settings: AgentSettings) -> str:
 def _trust(settings: AgentSettings) -> ssl.SSLContext:
     if settings.ca_file is not None:
         try:
-            return ssl.create_default_context(cafile=settings.ca_file)
-        except ssl.SSLError:
-            raise InputError(f"The CA file {settings.ca_file} holds no PEM certificate") from None
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            context.load_verify_locations(cadata=_certificates(settings.ca_file.read_bytes()))
+            return context
+        except (ssl.SSLError, ValueError):
+            raise InputError(f"The CA file {settings.ca_file} holds no certificate") from None
         except OSError as error:
             message = f"The CA file {settings.ca_file} cannot be read: {error.strerror}"
             raise InputError(message) from None
     if urlsplit(settings.operator_url).scheme == "https":
         return ssl.create_default_context()
     return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # unused, so spare loading the system's roots
+
+
+def _certificates(data: bytes) -> bytes:
+    """DER, from PEM text in any Unicode encoding or from DER itself."""
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    blocks = re.findall(r"-----BEGIN CERTIFICATE-----(.*?)-----END", text, re.DOTALL)
+    return b"".join(map(base64.b64decode, blocks)) or data
 
 
 def _problem_detail(body: bytes) -> str | None:

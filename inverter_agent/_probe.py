@@ -33,7 +33,7 @@ def probe(settings: DeviceSettings) -> dict[str, Any]:
     if measured.meter_problem:
         warnings.append(f"meter: {measured.meter_problem}")
     limits = measured.limits
-    return {
+    report: dict[str, Any] = {
         "manufacturer": info.manufacturer,
         "model": info.model,
         "firmware": info.firmware,
@@ -55,3 +55,7 @@ def probe(settings: DeviceSettings) -> dict[str, Any]:
         **info.details,
         "warnings": warnings,
     }
+    if state == "no measurements" and (meters := report.get("meters")):
+        values = {name: meters[0][name] for name in ("active_kw", "reactive_kvar", "voltage_v")}
+        report |= {"state": "meter only", **values}
+    return report

@@ -124,7 +124,7 @@ class AgentSettings(IdentitySettings, DeviceSettings):
     token_file: Path | None = Field(
         None, description="Holds the agent token. Or set KERNELVAR_TOKEN."
     )
-    ca_file: Path | None = Field(None, description="PEM certificates to trust for the operator.")
+    ca_file: Path | None = Field(None, description="Certificates to trust for the operator.")
     operator_timeout_s: float = Field(5.0, gt=0, le=600, description="For each operator request.")
     phase_s: float | None = Field(
         None, ge=0, description="Where in the period ticks fall. Default: spread by site."

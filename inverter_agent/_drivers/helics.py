@@ -42,6 +42,8 @@ class HelicsDriver(Driver):
         return q_kvar
 
     def release(self) -> None:
+        if self.clock.failed:
+            raise DeviceError("the federation has failed")
         if self._map.setpoint is not None and not self.clock.ended:
             self._federate.publish(0.0)
 

@@ -29,6 +29,7 @@ class FederationClock:
         self._changed = threading.Condition()
         self._deadlines: dict[_FederationTimer, float | None] = {}  # None: awake
         self.ended = False
+        self.failed = False
         threading.Thread(target=self._pace, name="federation", daemon=True).start()
 
     def now(self) -> datetime:
@@ -74,6 +75,7 @@ class FederationClock:
                 self._time_s = granted_s
         except DeviceError as error:
             if not self.ended:
+                self.failed = True
                 logger.error("The federation has failed: %s", error)
         finally:
             self.end()

@@ -48,8 +48,9 @@ def _read_text(path: Path) -> str:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
         raise ValueError("it is larger than 1 MiB")
-    # In a legacy code page only comments and names can differ, and no number does.
-    return data.decode(json.detect_encoding(data), errors="replace").rstrip("\x1a\0")
+    # A legacy code page does no harm in a comment. In a value it is refused later.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    return text.rstrip("\x1a\0").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _parse(text: str) -> object:
@@ -60,6 +61,8 @@ def _parse(text: str) -> object:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = ". Indent with spaces" if r"'\t'" in (error.problem or "") else ""
+        if "\N{REPLACEMENT CHARACTER}" in text:
+            hint += ". Save the file as UTF-8"
         cause = ", ".join(filter(None, (error.context, error.problem)))
         raise ValueError(f"line {line}: {cause}{hint}") from None
     except (yaml.YAMLError, RecursionError):
@@ -74,7 +77,7 @@ def _plain(node: yaml.Node | None, depth: int, seen: list[yaml.Node]) -> object:
     if depth > _MAX_DEPTH or len(seen) > 10_000:
         raise ValueError("it is nested too deeply, or holds too much, to be a map")
     if isinstance(node, yaml.ScalarNode):
-        return None if node.value in _NULLS else node.value.strip()
+        return _scalar(node)
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, depth + 1, seen) for item in node.value]
     fields: dict[str, object] = {}
@@ -89,6 +92,14 @@ def _plain(node: yaml.Node | None, depth: int, seen: list[yaml.Node]) -> object:
     if not isinstance(inherited, dict):
         raise ValueError(f"line {node.start_mark.line + 1}: << takes one alias")
     return inherited | fields
+
+
+def _scalar(node: yaml.ScalarNode) -> str | None:
+    # JSON escapes an emoji as two halves, which YAML leaves apart.
+    text: str = node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace").strip()
+    if "\N{REPLACEMENT CHARACTER}" in text:
+        raise ValueError(f"line {node.start_mark.line + 1} is not UTF-8: save the file as UTF-8")
+    return None if text in _NULLS else text
 
 
 def _explain(kind: type[BaseModel], fault: ErrorDetails) -> str:

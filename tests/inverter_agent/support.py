@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
-from inverter_agent import DeviceError, Driver, InverterLimits, Measurement
+from inverter_agent import DeviceError, DeviceInfo, Driver, InverterLimits, Measurement
 from inverter_agent._settings import AgentSettings
 from tests.feeder_lab.support import NOON
 
@@ -47,6 +47,9 @@ class MemoryDriver(Driver):
         if self.refuses_writes:
             raise DeviceError("refused")
         self.setpoint_kvar = None
+
+    def describe(self):
+        return DeviceInfo(setpoint="in memory", reversion_timer=True)
 
 
 class SteppedClock:

@@ -94,6 +94,11 @@ def test_every_meter_model_is_measured(connect, model_id):
     assert driver.describe().manufacturer == "Maker"
 
 
+def test_a_meter_can_be_probed_on_its_own(serve):
+    report = probed(serve(Device(sunspec.common(), sunspec.model_203())))
+    assert (report["state"], report["active_kw"], report["voltage_v"]) == ("meter only", -4.5, 230)
+
+
 def test_a_dead_meter_leaves_the_inverter_readable(connect):
     measured = connect(older_inverter(), meter_unit=240).read()
     assert (measured.pv_kw, measured.net_kw) == (6.0, None)
