@@ -92,12 +92,13 @@ class SiteSeries:
         for site, track in slow.items():
             snapshot, reading = self._timeline.spread(track)
             mean = interval_means(sun, snapshot, reading)
-            lit = mean > 0.02
-            shaped = track.value[reading] * sun[snapshot] / np.where(lit, mean, 1.0)
-            over = np.isin(
-                reading, reading[shaped > _ceiling_kw(track.value, self._kva[site], sun)]
-            )
-            pv[site, snapshot[lit & ~over]] = shaped[lit & ~over]
+            level = track.value[reading]
+            swing = np.where(mean > 0.02, level * (sun[snapshot] / np.fmax(mean, 0.02) - 1), 0.0)
+            highest = np.zeros(len(track.time))
+            np.maximum.at(highest, reading, swing)
+            room = _ceiling_kw(track.value, self._kva[site], sun) - track.value
+            damping = np.fmin(room / np.fmax(highest, 1e-12), 1.0)
+            pv[site, snapshot] = level + damping[reading] * swing
 
     def _net(self, tracks: Sequence[Track]) -> tuple[Floats, Flags]:
         net = np.full(len(self._timeline), np.nan)

@@ -169,19 +169,6 @@ class Readings:
     def __len__(self) -> int:
         return len(self.sites) + len(self.flows)
 
-    @classmethod
-    def combine(cls, parts: Sequence["Readings"]) -> "Readings":
-        """All of `parts`. Where two give the same value of the same time, the later wins."""
-
-        def merge(table: str, key: str) -> pd.DataFrame:
-            rows = Rows.join(Rows.from_table(getattr(part, table), key) for part in parts)
-            return rows.merged().to_table(key)
-
-        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-        return cls(
-            merge("sites", "site"), merge("flows", "line"), merge("telemetry", "site"), notes
-        )
-
     def between(self, start: datetime | None = None, end: datetime | None = None) -> "Readings":
         """The readings that lie wholly from `start` up to `end`."""
         if any(moment is not None and moment.utcoffset() is None for moment in (start, end)):

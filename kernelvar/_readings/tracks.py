@@ -49,8 +49,7 @@ class Track:
         last = len(self.time) - 1
         before = np.searchsorted(self.time, moments, side="right") - 1
         age = moments - self.time[before]
-        reach = self.reach_s if self.interval_s else self.reach_s + MINUTE_S // 2
-        value = np.where((before >= 0) & (age < reach), self.value[before], np.nan)
+        value = np.where((before >= 0) & (age < self.reach_s), self.value[before], np.nan)
         if self.interval_s:
             return value
         # An agent measures just before it writes, so its next report tells what was in force.
@@ -119,8 +118,5 @@ def behind_meter(net: Track, generation: Sequence[Track]) -> Track:
 
 
 def reactive_behind_meter(net: Track, injected: Sequence[Track]) -> Track:
-    """As `behind_meter`; before the inverter's first report of vars, it is taken to give none."""
-    first_report = min((track.time[0] for track in injected), default=np.inf)
-    given = value_during(injected, net)
-    given[np.isnan(given) & (net.time + net.interval_s <= first_report)] = 0.0
-    return replace(net, value=net.value + given).take(~np.isnan(given))
+    """As `behind_meter`, but an inverter that never reports vars is taken to give none."""
+    return behind_meter(net, injected) if injected else net

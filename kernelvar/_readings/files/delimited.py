@@ -182,4 +182,4 @@ class Sheet:
 
     def _swallows_rows(self, cells: list[str]) -> bool:
         inner = (line for cell in cells for line in cell.split("\n")[1:])
-        return any(line.count(self.delimiter) >= max(len(cells) - 1, 1) for line in inner)
+        return any(line.count(self.delimiter) >= max(len(cells) - 2, 1) for line in inner)

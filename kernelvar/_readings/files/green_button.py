@@ -35,7 +35,7 @@ class _Entry:
     def holds(self, child: "_Entry") -> bool:
         own = self.link("self")
         below = bool(own) and any(child.link(rel).startswith(f"{own}/") for rel in ("self", "up"))
-        return below or child.link("up") in self.links.get("related", ())
+        return below or child.link("up") in filter(None, self.links.get("related", ()))
 
 
 def green_button_rows(text: bytes, source: Source) -> list[Sent]:
