@@ -12,7 +12,7 @@ from shared._types import Floats, Indices
 _NODES_PER_ROUND = 20
 _MAX_ROUNDS = 30
 # Breaks ties between inverters on one bus, in proportion to their ratings.
-_TIE_BREAK = 1e-9
+_TIE_BREAK = 1e-7
 
 
 def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
@@ -56,6 +56,7 @@ def _solve(
     widening = np.repeat(-np.eye(slacks), nodes, axis=0)
     solver = piqp.DenseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
     solver.setup(
         P=np.asfortranarray(linalg.block_diag(hessian[np.ix_(free, free)], np.eye(slacks))),
         c=np.concatenate([slope[free], np.zeros(slacks)]),

@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import clarabel
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+
+from kernelvar._design.fit import SOLVERS
+from kernelvar._design.qp import KernelQP, Spectrum
+from shared._kernel import Kernel
+
+KERNELS = ["linear", "polynomial", "gaussian"]
+
+
+def random_problem(seed, kind, inverters=4, scenarios=10, rank=None, mu_share=1e-2, room=1.0):
+    """With the sizes of real ones: J near 1e-4. Also returns the kernel matrices."""
+    random = np.random.default_rng(seed)
+    root = random.uniform(0, 0.1, (rank or inverters + 2, inverters))
+    g = root.T @ root
+    inputs = random.normal(size=(inverters, scenarios, 3))
+    wanted = 0.05 * (np.tanh(inputs[:, :, 0]) + 0.3 * random.normal(size=(inverters, scenarios)))
+    lower, upper = room * random.uniform(0.01, 0.05, (2, inverters, scenarios))
+    matrices = Kernel(type=kind, gamma=3).matrix(inputs, inputs)
+    mu = mu_share * np.diag(g).mean()
+    return KernelQP(g, -g @ wanted, -lower, upper, Spectrum.of_kernels(matrices), mu), matrices
+
+
+def solve_paper_form(problem, matrices):
+    """min (1/T) |C Q + Y|^2 + mu sum a'Ka over (a, b) by Clarabel: the outputs and the cost."""
+    inverters, scenarios = problem.h.shape
+    c = linalg.sqrtm(problem.g).real
+    y = np.linalg.solve(c, problem.h).ravel()
+    to_outputs = linalg.block_diag(*[np.c_[k, np.ones(scenarios)] for k in matrices])
+    norm = linalg.block_diag(*[linalg.block_diag(k, 0) for k in matrices])
+    to_residual = np.kron(c, np.eye(scenarios)) @ to_outputs
+    hessian = to_residual.T @ to_residual / scenarios + problem.mu * norm
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    solution = clarabel.DefaultSolver(
+        sparse.csc_matrix(np.triu(2e5 * hessian)),
+        2e5 * to_residual.T @ y / scenarios,
+        sparse.csc_matrix(np.vstack([to_outputs, -to_outputs])),
+        np.r_[problem.upper.ravel(), -problem.lower.ravel()],
+        [clarabel.NonnegativeConeT(2 * inverters * scenarios)],
+        settings,
+    ).solve()
+    assert str(solution.status) == "Solved"
+    return (to_outputs @ solution.x).reshape(problem.h.shape), solution.obj_val / 1e5
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("kind", KERNELS)
+def test_each_solver_agrees_with_clarabel_on_the_papers_form(solver, kind):
+    problem, matrices = random_problem(1, kind)
+    outputs, cost = solve_paper_form(problem, matrices)
+    solution = SOLVERS[solver](problem, 1e-7)
+    assert solution.converged
+    assert np.isclose(outputs, problem.upper).any(), "the limits should bind"
+    assert solution.objective == pytest.approx(cost, rel=1e-5)
+    assert solution.output == pytest.approx(outputs, abs=1e-4)
+
+
+@given(
+    seed=st.integers(0, 10_000),
+    kind=st.sampled_from(KERNELS),
+    inverters=st.integers(1, 7),
+    scenarios=st.integers(2, 16),
+    rank=st.integers(1, 8),
+    mu_share=st.sampled_from([1e-4, 1e-2, 1.0]),
+    room=st.sampled_from([0.2, 1.0, 20.0]),
+)
+def test_admm_agrees_with_osqp_also_where_g_is_singular(**case):
+    problem, _ = random_problem(**case)
+    ours, reference = SOLVERS["admm"](problem), SOLVERS["osqp"](problem, 1e-7)
+    assert ours.converged
+    assert reference.converged
+    assert ours.objective == pytest.approx(reference.objective, rel=1e-5, abs=1e-13)
+    assert ours.limit_violation <= 1e-4
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_solve_that_ran_out_of_iterations_says_so(solver):
+    assert not SOLVERS[solver](random_problem(2, "gaussian")[0], 1e-9, 5).converged
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_inverters_with_no_headroom_give_nothing(solver):
+    problem, _ = random_problem(3, "gaussian")
+    solution = SOLVERS[solver](replace(problem, lower=0 * problem.h, upper=0 * problem.h))
+    assert solution.converged
+    assert solution.output == pytest.approx(0, abs=1e-4)
+
+
+def test_the_spectrum_of_features_is_that_of_their_kernel():
+    features = np.random.default_rng(0).normal(size=(2, 9, 3))
+    direct, by_kernel = Spectrum.of_features(features), Spectrum.of_kernels(features @ features.mT)
+    assert direct.values == pytest.approx(by_kernel.values)
+    assert np.abs(direct.vectors) == pytest.approx(np.abs(by_kernel.vectors))
