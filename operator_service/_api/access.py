@@ -15,6 +15,7 @@ from operator_service._service import Operator
 from operator_service._store.feeders import FeederState, find_feeders, unknown_feeder
 from operator_service._store.tokens import find_tokens
 
+_GATHER_S = 0.008
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 _Found = tuple[dict[str, TokenRecord], dict[str, FeederState]]
@@ -42,7 +43,7 @@ class Gate:
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._lookups = Batcher(self._look_up)
+        self._lookups = Batcher(self._look_up, 0 if operator.settings.clock else _GATHER_S)
         self._rate = RateLimiter(operator.settings.rate_limit_per_s)
 
     async def admit(self, request: Request, roles: Sequence[Role]) -> Caller:

@@ -27,7 +27,7 @@ from shared._wire import Signal, Signals, TelemetryBatch
 router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 
 _JSON = "application/json"
-_GATHER_TELEMETRY_S = 0.01
+_GATHER_TELEMETRY_S = 0.016
 
 
 class TelemetryReceipt(BaseModel):

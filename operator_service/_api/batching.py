@@ -9,18 +9,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_AT_ONCE = 1000
+_CROWD = 3
 
 
 class Batcher(Generic[Item, Result]):
     """Items that arrive while `work` is busy go into its next call together.
 
     That call starts after they arrived, so no result is stale, as one from a cache could be.
-    `work` has a thread of its own, and so never queues behind uploads.
+    `work` has a thread of its own, and so never queues behind uploads. A call costs as much as
+    several requests, so after one that served a crowd, the next waits `linger_s` to gather more.
     """
 
-    def __init__(self, work: Callable[[Sequence[Item]], Result], linger_s: float = 0) -> None:
+    def __init__(self, work: Callable[[Sequence[Item]], Result], linger_s: float) -> None:
         self._work = work
         self._linger_s = linger_s
+        self._crowded = False
         self._thread = ThreadPoolExecutor(1, "batch")
         self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
         self._draining: asyncio.Task[None] | None = None
@@ -36,8 +39,9 @@ class Batcher(Generic[Item, Result]):
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         while self._waiting:
-            await asyncio.sleep(self._linger_s)
+            await asyncio.sleep(self._linger_s if self._crowded else 0)
             batch, self._waiting = self._waiting[:_MOST_AT_ONCE], self._waiting[_MOST_AT_ONCE:]
+            self._crowded = _CROWD <= len(batch) < _MOST_AT_ONCE
             call = loop.run_in_executor(self._thread, self._work, [item for item, _ in batch])
             await asyncio.wait([call])
             error = call.exception()
