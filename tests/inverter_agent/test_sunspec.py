@@ -1,5 +1,8 @@
 """Discovery, measurements and setpoints, over real sockets and a serial line."""
 
+import json
+import random
+
 import pytest
 
 from inverter_agent import DeviceError, DriverConfig
@@ -121,6 +124,33 @@ def test_each_base_address_is_found(serve, base):
 def test_blank_frames_give_no_power(serve, changes, state):
     report = probed(serve(Device(sunspec.common(), sunspec.model_103(**changes))))
     assert (report["state"], report["active_kw"]) == (state, None)
+
+
+def test_a_large_three_wire_inverter(serve):
+    values = {"W": 14100, "W_SF": 1, "PhVphA": None, "PPVphAB": 8080, "PPVphBC": 8080}
+    rated = {"WRtg": 17500, "WRtg_SF": 1, "VARtg": 18500, "VARtg_SF": 1}
+    rated |= {"VArRtgQ1": 17500, "VArRtgQ4": -17500, "VArRtg_SF": 1}
+    models = sunspec.model_103(**values), (120, rated), (121, {"VRef": 800, "VRef_SF": 0})
+    report = probed(serve(Device(sunspec.common(), *models)))
+    expected = {"active_kw": 141, "voltage_v": 808, "voltage_pu": 1.01, "rating_kva": 185}
+    assert {key: report[key] for key in expected} == pytest.approx(expected)
+    assert report["max_absorb_kvar"] == 175
+
+
+def test_any_register_contents_give_a_report(serve):
+    choose = random.Random(0).choice
+    families = [(103, 120, 121, 122, 123, 203), (701, 702, 704), (113, 702, 123, 213)]
+    words = [0, 0, 1, 2, 4, 10, 230, 5000, 0x7F80, 0x7FFF, 0x8000, 0xFFF6, 0xFFFE, 0xFFFF]
+    server = serve({})
+    for _ in range(150):
+        device = server.units[1] = Device(*[(id_, {}) for id_ in (1, *choose(families))])
+        headers = {at for at, name in device.point_starts().items() if name in ("ID", "L")}
+        for address in list(device.tables["holding"])[2:-2]:
+            if address not in headers:
+                device.tables["holding"][address] = choose(words)
+        report = probed(server, unit=1)
+        assert report["state"] != "no measurements", report["warnings"]
+        assert json.loads(json.dumps(report, allow_nan=False)) == report
 
 
 def test_a_line_voltage_nominal_gives_the_same_per_unit(connect):
