@@ -57,7 +57,7 @@ def decode_document(data: bytes, origin: str) -> object:
 def _is_json(text: str) -> bool:
     """YAML may open with a brace too, but then seldom quotes its first key."""
     start = text.lstrip()[:200]
-    return start[0] == "[" or (start[0] == "{" and not start[1:].lstrip()[:1].isalpha())
+    return start[0] in "[/" or (start[0] == "{" and not start[1:].lstrip()[:1].isalpha())
 
 
 def _mapping(pairs: list[tuple[str, Any]], repeated: list[str]) -> dict[str, Any]:

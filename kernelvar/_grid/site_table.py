@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +27,15 @@ _ALIASES = {
     "inverter_kva": "kva",
 }
 _HEADER_WITHIN = 20
-_AMBIGUOUS_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}")
+_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
 def apply_site_table(feeder: Feeder, path: Path) -> tuple[Feeder, list[str]]:
     """The feeder with each row applied to its site, and notes. Raises with every faulty row."""
     line, header, rows, delimiter = _read_table(path)
     editor = _SiteEditor(feeder, decimal_comma=delimiter == ";")
-    problems = []
+    problems = [] if any(map(any, rows)) else ["it has no rows below its header"]
     for number, cells in enumerate(rows, line + 1):
         row = {name: cell for name, cell in zip(header, cells, strict=False) if cell}
         try:
@@ -60,7 +62,7 @@ def _column(cell: str) -> str:
 def _read_table(path: Path) -> tuple[int, list[str], list[list[str]], str]:
     """The header's line number, the header, the rows below it and the delimiter."""
     data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise FeederError(f"{path} is a workbook; save the table as CSV")
     text = decode_text(data, str(path))
     for delimiter in ",;\t|":
@@ -134,18 +136,21 @@ class _SiteEditor:
         numbers = {}
         for column in (column for column in columns if column in row):
             cell = row[column]
-            if not self._decimal_comma and _AMBIGUOUS_COMMA.fullmatch(cell):
-                raise ValueError(f"{column} {cell!r} could be read two ways; leave out the comma")
-            if (
-                self._decimal_comma
-                and _AMBIGUOUS_COMMA.fullmatch(cell.replace(".", ","))
-                and "." in cell
-            ):
-                raise ValueError(f"{column} {cell!r} could be read two ways; leave out the point")
-            try:
-                numbers[column] = float(cell.replace(",", "."))
-            except ValueError:
-                raise ValueError(f"{column} {cell!r} is not a number") from None
+            numbers[column] = _number(column, cell, "," if self._decimal_comma else ".")
             if self._given.setdefault((site.id, column), cell) != cell:
                 raise ValueError(f"an earlier row gives site {site.id!r} another {column}")
         return numbers
+
+
+def _number(column: str, cell: str, decimal_mark: str) -> float:
+    text = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
+    if either := _AMBIGUOUS.fullmatch(text):
+        if either[1] != decimal_mark:
+            mark = "comma" if either[1] == "," else "point"
+            raise ValueError(f"{column} {cell!r} could be read two ways; leave out the {mark}")
+    elif grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{column} {cell!r} is not a number") from None

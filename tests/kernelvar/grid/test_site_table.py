@@ -25,6 +25,11 @@ def test_a_table_as_people_save_it(tmp_path, text, encoding):
     assert sites["a"].inverter is None
 
 
+@pytest.mark.parametrize("kva", ["1600.25", "1600,25", "1,600.25", "1.600,25", "1\xa0600,25"])
+def test_numbers_that_can_be_read_one_way(tmp_path, kva):
+    assert applied(tmp_path, f"site;kva\na;{kva}")[0]["a"].inverter.kva == 1600.25
+
+
 def test_a_row_with_a_bus_adds_a_site(tmp_path):
     sites, notes = applied(tmp_path, "site,bus,kva,owner\nfield,C,500,x\nshed,b.3,5,y\n")
     assert (sites["field"].connection.phases, sites["shed"].connection.phases) == ((1, 2, 3), (3,))
@@ -49,7 +54,8 @@ def test_one_meter_cannot_serve_two_sites(tmp_path):
     assert "duplicate meter id 'm'" in refusal(applied, tmp_path, "site,meter_id\na,m\nc,m\n")
 
 
-def test_a_table_needs_its_header(tmp_path):
+def test_a_table_needs_a_header_and_rows(tmp_path):
+    assert "no rows" in refusal(applied, tmp_path, "site,kva\n,\n")
     assert "needs a header" in refusal(applied, tmp_path, "a,5\n")
 
 
