@@ -117,8 +117,9 @@ def voltage_figure(data: list[Series], x_axis: dict[str, Any], band: tuple[float
     nearer = band[0] if lowest - band[0] < band[1] - highest else band[1]
     lowest, highest = min(lowest, nearer), max(highest, nearer)
     margin = max(0.12 * (highest - lowest), 0.002)
-    span = [lowest - margin, highest + margin]
-    chart = figure(data, x_axis, "Voltage (pu)", range=span, hoverformat=".4f")
+    # Unlike a `range`, these can change at a refresh without undoing the reader's zoom.
+    span = {"minallowed": lowest - margin, "maxallowed": highest + margin}
+    chart = figure(data, x_axis, "Voltage (pu)", autorangeoptions=span, hoverformat=".4f")
     chart["layout"]["shapes"] = [
         {
             "type": "line",

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from kernelvar._backtest.cycle import PERIOD_S, period_starts
-from kernelvar._backtest.result import Backtest, gap_percent
+from kernelvar._backtest.result import Backtest
+from kernelvar._design.objective import gap_percent
 from kernelvar._report.charts import (
     Figure,
     TimeAxis,

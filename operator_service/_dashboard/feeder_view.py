@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -78,12 +79,13 @@ def feeder_view(
 
     voltages = _voltage_series(measured, effect, step_s, local)
     estimated_pu = effect.newest_pu if effect else None
-    band = model.objective.voltage_band_pu
+    reactive = _reactive_series(reports, step_s, local)
+    x_axis, band = shared_time_axis(local, voltages, reactive), model.objective.voltage_band_pu
     return FeederView(
         diagram=diagram_figure(model, measured_pu, estimated_pu, site_link),
         estimated_at=datetime.fromtimestamp(effect.seconds[-1], UTC) if effect else None,
-        voltage=voltage_figure(voltages, time_layout(local), band) if voltages else None,
-        reactive=_reactive_figure(reports, step_s, local),
+        voltage=voltage_figure(voltages, x_axis, band) if voltages else None,
+        reactive=reactive_figure(reactive, x_axis) if reactive else None,
         reactive_kvarh=float(reports["q_kvar"].abs().sum()) * every / 60,
         effect=effect,
         estimate_error=estimate_error,
@@ -108,18 +110,23 @@ def _voltage_series(
     return data
 
 
-def _reactive_figure(reports: pd.DataFrame, step_s: int, local: datetime) -> Figure | None:
+def _reactive_series(reports: pd.DataFrame, step_s: int, local: datetime) -> list[Series]:
     totals = reports.groupby("time")[["setpoint_kvar", "q_kvar"]].sum(min_count=1)
     if totals.isna().all(axis=None):
-        return None
+        return []
     axis = TimeAxis(totals.index.to_numpy(), max(step_s, _BRIDGED_S), local)
-    data = [
+    return [
         axis.line("setpoints", totals["setpoint_kvar"].to_numpy(), ORANGE, width=3.5),
         axis.line("delivered, measured", totals["q_kvar"].to_numpy(), BLUE),
     ]
-    return reactive_figure(data, local)
 
 
-def reactive_figure(data: list[Series], local: datetime) -> Figure:
-    title = "Reactive power (kvar)"
-    return figure(data, time_layout(local), title, rangemode="tozero", hoverformat=",.2f")
+def shared_time_axis(local: datetime, *charts: list[Series]) -> dict[str, Any]:
+    """From the first point of any chart until now, so that they line up and silence shows."""
+    now = local.replace(tzinfo=None).isoformat(timespec="seconds")
+    first = min((series["x"][0] for data in charts for series in data if series["x"]), default=now)
+    return time_layout(local) | {"autorangeoptions": {"include": [first, now]}}
+
+
+def reactive_figure(data: list[Series], x_axis: dict[str, Any]) -> Figure:
+    return figure(data, x_axis, "Reactive power (kvar)", rangemode="tozero", hoverformat=",.2f")

@@ -15,17 +15,17 @@ from kernelvar._report.charts import (
     TimeAxis,
     figure,
     line,
-    time_layout,
     values,
     voltage_figure,
 )
-from operator_service._dashboard.feeder_view import reactive_figure
+from operator_service._dashboard.feeder_view import reactive_figure, shared_time_axis
 from shared._rule import Evaluator, Rule, parse_remote_input
 from shared._types import Floats
 from shared._wire import Telemetry
 
 _CURVE_POINTS = 61
 _CURVE_DEVIATIONS = 2.5
+_SMALLEST_SCALE = 0.05  # of the rating
 _LABELS = {
     "pv_kw": "PV output (kW)",
     "q_max_kvar": "Var headroom (kvar)",
@@ -83,16 +83,17 @@ def tick_figures(
             kvar = np.where(shown, setpoints, np.nan)
             data.append(axis.line(name, kvar, colour, shape="hv", width=3.5))
     data.append(axis.line("delivered, measured", column("q_kvar"), BLUE))
-    reactive, voltage = reactive_figure(data, local), column("voltage_pu")
+    x_axis = shared_time_axis(local, data)
+    reactive, voltage = reactive_figure(data, x_axis), column("voltage_pu")
     if np.isnan(voltage).all():
         return reactive, None
     measured = [axis.line("measured", voltage, BLUE)]
-    return reactive, voltage_figure(measured, time_layout(local), band)
+    return reactive, voltage_figure(measured, x_axis, band)
 
 
 def rule_curves(rule: Rule, names: Sequence[str]) -> list[Curve]:
     """The clipped output as each of these inputs moves, with the others at their training mean."""
-    curves = []
+    curves, largest_kvar = [], _SMALLEST_SCALE * rule.limits.kva
     for name in names:
         inputs = _sweep(rule, name)
         x, pv_kw = values(inputs[name]), inputs["pv_kw"]
@@ -102,12 +103,14 @@ def rule_curves(rule: Rule, names: Sequence[str]) -> list[Curve]:
                 table = np.column_stack([inputs[own] for own in expansion.inputs])
                 output = rule.limits.clip_kvar(Evaluator(expansion).series_kvar(table), pv_kw)
                 data.append(line(label, x, values(output), colour, width=2.2))
+                largest_kvar = np.fmax.reduce(np.abs(output), initial=largest_kvar)
         for limit in rule.limits.var_range_kvar(pv_kw):
             data.append(line("limit", x, values(limit), GREY, width=1))
-        span = [-1.05 * rule.limits.kva, 1.05 * rule.limits.kva]
-        chart = figure(data[::-1], {"hoverformat": ",.2f"}, "kvar", range=span, hoverformat=",.2f")
+        chart = figure(data[::-1], {"hoverformat": ",.2f"}, "kvar", hoverformat=",.2f")
         chart["layout"]["showlegend"] = False
         curves.append(Curve(_label(name), chart))
+    for curve in curves:  # on one scale, the steepest curve is the input that matters most
+        curve.figure["layout"]["yaxis"]["range"] = values([-1.2 * largest_kvar, 1.2 * largest_kvar])
     return curves
 
 

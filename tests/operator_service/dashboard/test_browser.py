@@ -1,5 +1,6 @@
 """The pages in Chromium, served by real operator processes."""
 
+import re
 from datetime import UTC, datetime
 from urllib.parse import quote
 
@@ -9,7 +10,14 @@ from playwright.sync_api import expect
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar._readings.writer import write_readings
-from tests.browsing import MARKUP, assert_fits_a_phone, chromium, wait_for_charts, watched_page
+from tests.browsing import (
+    LAPTOP,
+    MARKUP,
+    assert_fits_a_phone,
+    chromium,
+    wait_for_charts,
+    watched_page,
+)
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, wait_for
 from tests.operator_service.support import MINUTE, F, feeder_file, history, iso, ok
 
@@ -134,11 +142,13 @@ def test_names_stay_text_and_a_refresh_keeps_the_zoom(page, server):
     assert_fits_a_phone(page)
     page.get_by_role("link", name=MARKUP, exact=True).click()
     assert_fits_a_phone(page)
+    page.set_viewport_size(LAPTOP)
+    page.reload()
     wait_for_charts(page, 3)
     expect(page.locator("#diagram .textpoint").get_by_text("<b>1", exact=True)).to_be_visible()
 
-    def axis():
-        return page.evaluate("document.getElementById('diagram').layout.xaxis.range")
+    def axis(chart="diagram"):
+        return page.evaluate(f"document.getElementById('{chart}').layout.yaxis.range")
 
     def measured():
         return page.locator("#diagram .trace").nth(2).locator(".point")
@@ -146,10 +156,17 @@ def test_names_stay_text_and_a_refresh_keeps_the_zoom(page, server):
     whole = axis()
     page.locator("#diagram [data-title='Zoom out']").click()
     zoomed = wait_for(lambda: axis() != whole and axis())
+    whole_voltage = axis("voltage")
+    x, y = point_at(page, page.locator("#voltage .nsdrag"))
+    page.mouse.down()
+    page.mouse.move(x, y + 20, steps=3)
+    page.mouse.up()
+    panned = wait_for(lambda: axis("voltage") != whole_voltage and axis("voltage"))
     report(server, MARKUP, "b", voltage_pu=1.07)
     refresh_until(page, lambda: measured().count() == 2)
     expect(page.locator("h1")).to_contain_text("Voltage outside the band")
-    assert axis() == zoomed
+    expect(page.locator("#voltage")).to_have_attribute("data-figure", re.compile(r"1\.07\b"))
+    assert (axis(), axis("voltage")) == (zoomed, panned)
 
     centre = point_at(page, measured().first)
     expect(page.locator("#diagram .hovertext")).to_contain_text(f"Inverter {MARKUP}")
