@@ -24,6 +24,7 @@ from shared._wire import FlowReading, ReadingBatch, SiteReading
 router = APIRouter(prefix="/v1/feeders/{feeder}", tags=["readings"])
 
 _LARGE_BYTES = 2**20
+_PACKED = (GZIP_MAGIC, *ZIP_MAGIC, b"BZh", b"\xfd7zXZ")
 _OPTIONS = ReadOptions.model_json_schema()["properties"]
 
 
@@ -57,7 +58,7 @@ async def post_readings(request: Request, caller: Meter, feeder: str) -> Receipt
         raise InputError("send the file as the body (curl --data-binary @FILE), not as a form")
     data = await read_body(request, limits.FILE_BYTES)
     lanes: Lanes = request.app.state.lanes
-    is_large = len(data) > _LARGE_BYTES or data.startswith((GZIP_MAGIC, *ZIP_MAGIC))
+    is_large = len(data) > _LARGE_BYTES or data.startswith(_PACKED)
     lane = lanes.files if is_large else lanes.batches
     return await anyio.to_thread.run_sync(ingest, caller, data, options, limiter=lane)
 

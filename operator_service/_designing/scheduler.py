@@ -12,6 +12,7 @@ from operator_service._service import Operator
 from operator_service._store.designs import period_start
 from operator_service._store.schema import feeders, latest_telemetry
 
+_REST_S = 1  # a look reads every feeder, and thousands have their turns milliseconds apart
 _LOOK_EVERY_S = 10
 _LOOK_EVERY_SIMULATED_S = 60
 
@@ -72,7 +73,8 @@ class Scheduler:
                     next_turn = self.queue_due(clock.now())
                     if simulated:
                         self._await_designs()
-                    sleep_s = min(sleep_s, (next_turn - clock.now()).total_seconds())
+                    until_turn_s = (next_turn - clock.now()).total_seconds()
+                    sleep_s = min(sleep_s, max(until_turn_s, 0 if simulated else _REST_S))
                 except DatabaseAwayError as error:
                     log(logging.WARNING, "cannot schedule designs", cause=str(error))
                 except Exception:

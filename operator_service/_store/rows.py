@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -101,9 +101,10 @@ class Rows:
 
     def frame(self) -> pd.DataFrame:
         """As a table of `Readings`."""
+        codes: Any = self.meter  # the stubs take only lists
         columns: dict[str, object] = {
             "time": pd.DatetimeIndex(self.time_s.astype("datetime64[s]"), tz="UTC"),
-            METER_COLUMN[self.kind]: pd.CategoricalIndex(self.names).take(self.meter).array,
+            METER_COLUMN[self.kind]: pd.Categorical.from_codes(codes, pd.Index(self.names)),
             "interval_s": self.interval_s,
         }
         for name, field in zip(FIELDS[self.kind], self.values, strict=True):

@@ -83,6 +83,9 @@ def test_every_route_admits_exactly_its_roles_and_logs_no_token(service, caplog)
         assert 401 not in statuses.values()
         for headers in strangers:
             assert service.request(method, path, json=body, headers=headers).status_code == 401
+    viewers = {scope for scope in callers if service.get("/", headers=callers[scope]).is_success}
+    assert viewers == {"admin", "viewer"}
+    assert service.get("/").status_code == 401
     for route in OPEN:
         ok(service.request(*route.split()))
     assert service.get(f"{F}?access_token={ADMIN_TOKEN}").status_code == 401

@@ -38,7 +38,10 @@ def test_no_request_gets_a_5xx_or_an_answer_outside_the_document(postgres_url, t
         command = ["schemathesis", "run", f"{api.url}/openapi.json", *options.split()]
         command += ["--header", f"Authorization: Bearer {token}"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        metrics = api.admin.get("/metrics").text
     assert done.returncode == 0, done.stdout + done.stderr + api.output()[-5000:]
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 100
+    for reached in ("flows", "rule", "signals", "stop"):
+        assert f'/{reached}",status="200"' in metrics
     assert '"level": "error"' not in api.output()
     assert '"status": 401' not in api.output()

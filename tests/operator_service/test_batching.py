@@ -1,0 +1,28 @@
+import asyncio
+import threading
+
+from operator_service._api.batching import Batcher
+
+
+def test_items_that_arrive_during_a_call_share_the_next_and_its_failure_ends_there():
+    started, release = threading.Event(), threading.Event()
+
+    def work(items):
+        started.set()
+        release.wait(60)
+        if "bad" in items:
+            raise ValueError(items)
+        return items
+
+    async def scenario():
+        batcher = Batcher(work, linger_s=0)
+        first = asyncio.create_task(batcher.submit("first"))
+        await asyncio.to_thread(started.wait, 60)
+        gone, *later = (asyncio.create_task(batcher.submit(item)) for item in ("gone", "bad", "x"))
+        await asyncio.sleep(0)
+        gone.cancel()
+        release.set()
+        failures = await asyncio.gather(*later, return_exceptions=True)
+        return await first, [failure.args[0] for failure in failures], await batcher.submit("last")
+
+    assert asyncio.run(scenario()) == (["first"], [["gone", "bad", "x"]] * 2, ["last"])
