@@ -139,7 +139,9 @@ def fastest(
     return record
 
 
-def rows(sizes: list[int], kinds: list[str], cap_s: float) -> Iterator[list[object]]:
+def rows(
+    sizes: list[int], kinds: list[str], wanted: list[str], cap_s: float
+) -> Iterator[list[object]]:
     for kind, inverters in ((kind, size) for kind in kinds for size in sizes):
         objective, problem = make_problem(inverters, kind)
         best = solve_admm(problem, 1e-7).objective
@@ -152,7 +154,7 @@ def rows(sizes: list[int], kinds: list[str], cap_s: float) -> Iterator[list[obje
             raise SystemExit(f"our solver missed the accuracy at {inverters} inverters")
         coordinates = problem.spectrum.values.size
         entries = {"network": 0, "lifted": 30 * inverters**2, "reduced": coordinates**2}
-        forms = [form for form in FORMS if entries[form] <= MOST_DENSE_ENTRIES]
+        forms = [form for form in wanted if entries[form] <= MOST_DENSE_ENTRIES]
         programs = {form: formulate(objective, problem, form) for form in forms}
         peers = [fastest(peer, programs, best, cap_s) for peer in PEERS]
         cells = [f"{seconds:.3g} ({form})" if form else f"> {cap_s:g}" for seconds, form in peers]
@@ -165,11 +167,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--inverters", nargs="+", type=int, default=[10, 30, 100, 300, 1000])
     parser.add_argument("--kernels", nargs="+", default=["gaussian", "linear"])
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
     parser.add_argument("--cap", type=float, default=30, help="seconds for one solve by a peer")
     arguments = parser.parse_args()
     print(f"Seconds on one thread; {hardware()}\n")
     with threadpool_limits(1):
-        table = rows(arguments.inverters, arguments.kernels, arguments.cap)
+        table = rows(arguments.inverters, arguments.kernels, arguments.forms, arguments.cap)
         print_table(["Kernel", "Inverters", "Ours", *PEERS, "Fastest peer / ours"], table)
 
 
