@@ -82,6 +82,7 @@ def diagram_figure(
         "xaxis": {"visible": False},
         "yaxis": {"visible": False} | ({"scaleanchor": "x"} if mapped else {}),
         "coloraxis": _colour_axis(band),
+        "meta": {"large": len(points) > _MAX_LABELLED_BUSES},  # the page gives it more room
         "hovermode": "closest",
         "hoverlabel": {"bgcolor": "#fff"},
         "margin": {"l": 8, "r": 16, "t": 28, "b": 8},

@@ -51,6 +51,7 @@ class Effect:
     step_minutes: int
     reported: Flags
     reported_share: float  # of the inverters, at those times
+    measured_share: float  # of the sites' loads and PV
     without: Voltages
     delivered: Voltages  # NaN where none reported
     loss_change_kwh: float
@@ -111,6 +112,7 @@ def estimate_effect(
         step_minutes=step_minutes,
         reported=reported,
         reported_share=float(known.sum() / max(reported.sum() * len(model.inverters), 1)),
+        measured_share=float(now.measured.mean()),
         without=Voltages.of(without, grid.v_target),
         delivered=Voltages.of(np.where(reported[:, None], delivered, np.nan), grid.v_target),
         loss_change_kwh=float(loss_change.sum()) * model.base_kva * step_minutes / 60,

@@ -134,6 +134,18 @@ def test_sampling_a_long_span_keeps_totals_and_measured_peaks(service, monkeypat
     assert page.series("reactive", "setpoints")[0]["y"] == [None] * 12
 
 
+def test_the_estimate_takes_interval_readings_and_says_what_it_lacks(operator):
+    quarters = [iso(NOON - back * MINUTE) for back in range(15, 121, 15)]
+    power = {"interval_s": 900, "load_kw": 20, "load_kvar": 8, "pv_kw": 10}
+    rows = [{"time": time, "site": site} | power for time in quarters for site in INVERTERS]
+    ok(operator.put("/v1/feeders/g", json=feeder_file()))
+    ok(operator.post("/v1/feeders/g/readings", json={"readings": rows}))
+    send_ticks(operator, "a", range(1, 41), "g", q_kvar=8)
+    text = read(operator, "/dashboard/feeder?feeder=g&hours=1").text
+    assert "Over 40 minutes" in text
+    assert "25 % of the sites' readings were missing" in text
+
+
 def test_absurd_telemetry_breaks_no_page(service):
     fields = ("setpoint_kvar", "q_kvar", "q_min_kvar", "q_max_kvar", "pv_kw", "voltage_pu")
     for site, value in (("a", 1.7e308), ("b", -1.7e308)):
