@@ -62,6 +62,12 @@ class OperatorClient:
     def put_feeder(self, feeder: Feeder) -> None:
         self._call("PUT", self._path, feeder.model_dump(mode="json", exclude_none=True))
 
+    def feeder_description(self) -> str | None:
+        """None if the operator has no such feeder."""
+        if self._send("GET", self._path).status_code == 404:
+            return None
+        return str(self._call("GET", self._path).get("description", ""))
+
     def issue_token(self, role: str, site: str | None = None) -> str:
         feeder = None if role == "viewer" else self.feeder_id
         scope = {"role": role, "feeder": feeder, "site": site, "name": "lab"}

@@ -5,9 +5,13 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from feeder_lab._errors import LabError
 from feeder_lab._lab import Lab
 from feeder_lab._operator_client import OperatorClient, Row
 from feeder_lab._scenario import MINUTE, floor_time
+from kernelvar._grid.feeder import Feeder
+
+_MARK = "Simulated by kernelvar-lab."
 
 
 def plain_names(names: Iterable[str]) -> dict[str, str]:
@@ -41,6 +45,18 @@ def write_secret(path: Path, secret: str, mode: int = 0o600) -> None:
         os.fchmod(file.fileno(), mode)
         file.write(f"{secret}\n")
     draft.replace(path)
+
+
+def register_feeder(admin: OperatorClient, feeder: Feeder) -> None:
+    """Mark the feeder as the lab's, and never write over one that may be real."""
+    present = admin.feeder_description()
+    if present is not None and not present.startswith(_MARK):
+        raise LabError(
+            f"the operator already has a feeder {admin.feeder_id!r} that no lab made, and "
+            "simulated readings would replace its own; choose another name with --name"
+        )
+    description = f"{_MARK} {feeder.description}".strip()[:1000]
+    admin.put_feeder(feeder.model_copy(update={"description": description}))
 
 
 def issue_agent_tokens(

@@ -13,7 +13,7 @@ from feeder_lab._errors import LabError
 from feeder_lab._lab import Lab
 from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
-from feeder_lab._provision import feeder_id, issue_agent_tokens, write_secret
+from feeder_lab._provision import feeder_id, issue_agent_tokens, register_feeder, write_secret
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT
 from inverter_agent._agent import Agent
 from inverter_agent._settings import AgentSettings
@@ -83,7 +83,7 @@ class Services:
     def connect(self, lab: Lab) -> None:
         """Register the lab's feeder, and make tokens for its meters and agents."""
         self.admin.wait_until_ready(self.children.check)
-        self.admin.put_feeder(lab.feeder)
+        register_feeder(self.admin, lab.feeder)
         meters = OperatorClient(self.url, self.admin.issue_token("meter"), self.admin.feeder_id)
         self._clients.append(meters)
         lab.meters = MeterFeed(meters)

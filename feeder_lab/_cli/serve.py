@@ -29,7 +29,7 @@ from feeder_lab._lab import CLOCK_PORT, FIRST_MODBUS_PORT, Lab
 from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
 from feeder_lab._outside import OutsideInverter, PolledInverter, ReportedInverter
-from feeder_lab._provision import design_first_rules, feeder_id, issue_agent_tokens
+from feeder_lab._provision import design_first_rules, feeder_id, issue_agent_tokens, register_feeder
 from feeder_lab._services import wait_for_agents
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT, ControlModel
@@ -227,7 +227,7 @@ def _outside_inverters(
 def _set_up(admin: OperatorClient, lab: Lab, folder: Path) -> None:
     say(f"Setting up the operator at {admin.url} once it answers...")
     admin.wait_until_ready(lambda: None)
-    admin.put_feeder(lab.feeder)
+    register_feeder(admin, lab.feeder)
     issue_agent_tokens(admin, lab.feeder.inverters, folder)
     say_first_design(design_first_rules(admin, lab, lambda: None))
     say(f"The feeder is {admin.feeder_id!r} there, and the agents' tokens are in {folder}.")

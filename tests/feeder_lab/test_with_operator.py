@@ -53,6 +53,12 @@ def test_a_wrong_token_is_named_at_once(admin, tmp_path):
     assert "401" in run(*serve(admin, tmp_path), status=1, KERNELVAR_TOKEN="mistyped").stderr
 
 
+def test_set_up_leaves_a_real_feeder_alone(operator, admin, tmp_path):
+    command = (*serve(admin, tmp_path), f"--set-up={tmp_path}")
+    assert "--name" in run(*command, status=1, KERNELVAR_TOKEN=ADMIN_TOKEN).stderr
+    assert stored(operator, admin) == []
+
+
 def test_a_refused_batch_does_not_block_the_next(operator, admin, caplog):
     feed, time = MeterFeed(admin), datetime.now(UTC).isoformat()
     for site in ("unknown", "s1"):
