@@ -7,6 +7,13 @@ class NotFoundError(KernelvarError):
     """No such feeder, inverter, design, rule or token."""
 
 
+class FeederDeletedError(NotFoundError):
+    """The feeder was there when the work began."""
+
+    def __init__(self) -> None:
+        super().__init__("the feeder has just been deleted")
+
+
 class ConflictError(KernelvarError):
     """The request is well formed, but not possible in the present state."""
 

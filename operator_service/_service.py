@@ -17,6 +17,7 @@ from operator_service._store.database import Database
 from operator_service._store.designs import DesignStore
 from operator_service._store.feeders import FeederStore, lock_feeder
 from operator_service._store.readings import ReadingStore
+from operator_service._store.retention import erase
 from operator_service._store.rules import RuleStore
 from operator_service._store.schema import EPOCH
 from operator_service._store.signals import SignalCache
@@ -65,6 +66,20 @@ class Operator:
             return "unchanged"
         self._announce("feeder stored", name, actor)
         return "created" if feeder.revision == 1 else "changed"
+
+    def delete_feeder(self, name: str, *, actor: str) -> None:
+        """Its tokens are revoked, so that none reaches a later feeder of the same name."""
+        feeder = self.feeders.get(name)
+        with self.database.write() as connection:
+            if not lock_feeder(connection, feeder.id).stopped:
+                raise ConflictError(
+                    f"stop feeder {name!r} first, and let its agents fall back: "
+                    "once it is deleted they can be told nothing"
+                )
+            self.tokens.revoke_for_feeder(connection, name, actor)
+            erase(connection, feeder.id)
+            record_action(connection, self.clock.now(), actor, "delete-feeder", name)
+        self._announce("feeder deleted", name, actor)
 
     def design_now(self, name: str, when: str | None = None, *, actor: str) -> DesignRecord:
         """Queue a design from the readings before `when`: a time, "latest", or None for now.

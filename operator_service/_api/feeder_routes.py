@@ -61,6 +61,12 @@ def get_feeder(caller: Viewer, feeder: str) -> Response:
     return Response(document, media_type="application/json")
 
 
+@router.delete("/{feeder}", status_code=204)
+def delete_feeder(caller: Admin, feeder: str) -> None:
+    """Delete a stopped feeder with its readings and designs, and revoke its tokens. Role: admin."""
+    caller.operator.delete_feeder(feeder, actor=caller.token.actor)
+
+
 @router.get("/{feeder}/status")
 def get_status(caller: Viewer, feeder: str) -> FeederStatus:
     """Its designs, newest reading and agents by mode. Role: viewer."""

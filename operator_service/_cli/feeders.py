@@ -84,6 +84,13 @@ def rollback(feeder: FeederName, design_id: DesignId, as_json: JsonFlag = False)
     report(record, sentence, as_json=as_json)
 
 
+def delete(feeder: FeederName) -> None:
+    """Delete a stopped feeder with its readings and designs, and revoke its tokens."""
+    with open_operator() as operator:
+        operator.delete_feeder(feeder, actor=actor())
+    print(f"Feeder {feeder} is deleted.")
+
+
 def reproduce(feeder: FeederName, design_id: DesignId, as_json: JsonFlag = False) -> None:
     """Make a past design again from what is stored, and fail if the rules differ."""
     from operator_service._designing import reproduce as reproduction
@@ -138,4 +145,4 @@ def _outcome(record: DesignRecord) -> str:
     return f"Design {record.id} is {record.status}. `serve` or `worker` will finish it."
 
 
-COMMANDS = (status, design, designs, stop, resume, rollback, reproduce, audit)
+COMMANDS = (status, design, designs, stop, resume, rollback, delete, reproduce, audit)

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from importlib.metadata import version
@@ -14,7 +15,7 @@ from kernelvar._design.designer import history_start
 from operator_service._designing.compute import DesignInputs
 from operator_service._designing.processes import DesignProcesses
 from operator_service._designing.roster import Roster, take_roster
-from operator_service._errors import AbandonedError, DatabaseAwayError
+from operator_service._errors import AbandonedError, DatabaseAwayError, FeederDeletedError
 from operator_service._logs import log
 from operator_service._service import Operator
 from operator_service._store import blocks
@@ -33,31 +34,32 @@ class DesignRunner:
 
     def run(self, design_id: int) -> None:
         """Finish this design, or raise `AbandonedError` or `DatabaseAwayError` to be run again."""
-        designs = self._operator.designs
-        claim = designs.claim(design_id)
-        if claim is None:
-            return
+        if claim := self._operator.designs.claim(design_id):
+            with suppress(FeederDeletedError):
+                self._run(claim)
+
+    def close(self) -> None:
+        self._processes.close()
+
+    def _run(self, claim: sa.Row[Any]) -> None:
         feeder = self._operator.feeders.by_id(claim.feeder_id)
         started = time.monotonic()
         try:
             outcome = self._attempt(claim, feeder)
-        except (AbandonedError, DatabaseAwayError):
+        except (AbandonedError, DatabaseAwayError, FeederDeletedError):
             raise
         except Exception as error:
             log(logging.ERROR, "design crashed", exc_info=True, feeder=feeder.name)
             outcome = Outcome("failed", f"{type(error).__name__}: {error}")
         duration_s = round(time.monotonic() - started, 3)
-        if recorded := designs.finish(claim, outcome, duration_s):
+        if recorded := self._operator.designs.finish(claim, outcome, duration_s):
             level = logging.INFO if recorded.status == "published" else logging.WARNING
             facts: dict[str, Any] = {
-                "design": design_id,
+                "design": claim.id,
                 "duration_s": duration_s,
                 "cause": recorded.cause,
             }
             log(level, f"design {recorded.status}", feeder=feeder.name, **facts)
-
-    def close(self) -> None:
-        self._processes.close()
 
     def _attempt(self, claim: sa.Row[Any], feeder: FeederState) -> Outcome:
         operator = self._operator

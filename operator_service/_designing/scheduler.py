@@ -54,10 +54,10 @@ class Scheduler:
         mine = feeders.c.id == feeder_id
         with operator.database.write() as connection:
             locked = sa.select(feeders.c.scheduled_for).where(mine).with_for_update()
+            row = connection.execute(locked).first()
+            is_due = row is not None and self._is_due(row.scheduled_for, period)
             # A feeder that is still being designed waits, so that its jobs cannot pile up.
-            if self._is_due(connection.scalar(locked), period) and not operator.designs.unfinished(
-                connection, feeder_id
-            ):
+            if is_due and not operator.designs.unfinished(connection, feeder_id):
                 connection.execute(feeders.update().where(mine).values(scheduled_for=period))
                 operator.queue_design(connection, feeder_id, "schedule", period)
         operator.queue_changed.set()

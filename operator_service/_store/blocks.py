@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from operator_service._errors import FeederDeletedError
 from operator_service._store.database import Database
 from operator_service._store.rows import HOUR_S, Kind, Rows, concatenate, decode, encode
 from operator_service._store.schema import blocks, feeders
@@ -66,6 +67,8 @@ def append(
 ) -> None:
     """Store one batch. Counting it locks the feeder, so batches commit in their numbers' order."""
     batch = connection.scalar(_NEXT_BATCH, {"feeder_id": feeder_id, "newest": newest_reading})
+    if batch is None:
+        raise FeederDeletedError
     common = {"feeder_id": feeder_id, "batch": batch, "received_at": now}
     connection.execute(_INSERT, [common | block._asdict() for block in packed])
 

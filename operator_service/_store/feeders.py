@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import parse_feeder
-from operator_service._errors import NotFoundError
+from operator_service._errors import FeederDeletedError, NotFoundError
 from operator_service._store.audit import record_action
 from operator_service._store.database import Database
 from operator_service._store.schema import feeder_files, feeders, latest_telemetry
@@ -49,8 +49,14 @@ def find_feeders(connection: sa.Connection, names: Collection[str]) -> dict[str,
 
 def lock_feeder(connection: sa.Connection, feeder_id: int) -> FeederState:
     """The state, which nobody else can change until the transaction ends."""
-    query = _STATES.where(feeders.c.id == feeder_id).with_for_update()
-    return FeederState(*connection.execute(query).one())
+    return _state(connection, _STATES.filter_by(id=feeder_id).with_for_update())
+
+
+def _state(connection: sa.Connection, query: sa.Select[Any]) -> FeederState:
+    row = connection.execute(query).first()
+    if row is None:
+        raise FeederDeletedError
+    return FeederState._make(row)
 
 
 def update_feeder(connection: sa.Connection, feeder_id: int, **values: Any) -> None:
@@ -80,7 +86,7 @@ class FeederStore:
 
     def by_id(self, feeder_id: int) -> FeederState:
         with self._database.read() as connection:
-            return FeederState(*connection.execute(_STATES.filter_by(id=feeder_id)).one())
+            return _state(connection, _STATES.filter_by(id=feeder_id))
 
     def model(self, feeder: FeederState) -> Feeder:
         return self.model_at(feeder.id, feeder.revision)
@@ -132,4 +138,7 @@ class FeederStore:
 
 def _document(connection: sa.Connection, feeder_id: int, revision: int) -> str:
     query = sa.select(feeder_files.c.document).filter_by(feeder_id=feeder_id, revision=revision)
-    return str(connection.execute(query).scalar_one())
+    document = connection.scalar(query)
+    if document is None:
+        raise FeederDeletedError
+    return str(document)

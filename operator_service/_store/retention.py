@@ -12,7 +12,15 @@ from operator_service._settings import Settings
 from operator_service._store.blocks import hour_of
 from operator_service._store.database import Database
 from operator_service._store.feeders import lock_feeder
-from operator_service._store.schema import blocks, designs, feeder_files, rules, telemetry
+from operator_service._store.schema import (
+    blocks,
+    designs,
+    feeder_files,
+    feeders,
+    metadata,
+    rules,
+    telemetry,
+)
 
 _TICKS_AT_ONCE = 5000  # keeps the write lock short when much is due
 
@@ -37,6 +45,16 @@ def prune(
                 ~was_read,
             )
         )
+
+
+def erase(connection: sa.Connection, feeder_id: int) -> None:
+    """Delete a feeder with all that is stored about it. Its id is never used again."""
+    its_designs = sa.select(designs.c.id).filter_by(feeder_id=feeder_id)
+    connection.execute(rules.delete().where(rules.c.design_id.in_(its_designs)))
+    for table in metadata.sorted_tables:
+        if "feeder_id" in table.c:
+            connection.execute(table.delete().filter_by(feeder_id=feeder_id))
+    connection.execute(feeders.delete().filter_by(id=feeder_id))
 
 
 def _prune_designs(database: Database, feeder_id: int, cutoff: datetime) -> None:

@@ -85,6 +85,9 @@ class TokenStore:
             self._revoke(connection, tokens.c.id == token_id, actor)
         return self.get(token_id)
 
+    def revoke_for_feeder(self, connection: sa.Connection, name: str, actor: str) -> None:
+        self._revoke(connection, tokens.c.feeder == name, actor)
+
     def ensure_admin(self, configured: str | None) -> str | None:
         """Put the settings' token in force, or make a token and return it if no admin has one."""
         with self._database.write() as connection:

@@ -21,6 +21,7 @@ REACH = {
     "DELETE /v1/tokens/{id}": set(),
     "POST /v1/sign-in-links": {"viewer"},
     f"PUT {FEEDER}": set(),
+    f"DELETE {FEEDER}": set(),
     f"GET {FEEDER}": {"viewer"},
     **{f"POST {FEEDER}/{action}": set() for action in ("designs", "rollback", "stop", "resume")},
     **{

@@ -60,7 +60,9 @@ def test_feeders_are_steered_and_every_action_is_logged(run, service):
     entries = json.loads(run("audit", "--limit", 4, "--json")[1])["audit"]
     assert [entry["action"] for entry in entries] == ["rollback", "resume", "stop", "design"]
     assert run("audit")[1].count("command line") == 4
-    assert run("stop", "g")[0] == "Error: there is no feeder 'g'"
+    assert "stop feeder 'f' first" in run("delete", "f")[0]
+    assert run("stop", "f")[0] == run("delete", "f")[0] == 0
+    assert run("stop", "f")[0] == "Error: there is no feeder 'f'"
 
 
 def test_a_backup_is_restored(run, service, tmp_path, monkeypatch):

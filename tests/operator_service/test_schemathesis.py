@@ -30,7 +30,9 @@ def test_no_request_gets_a_5xx_or_an_answer_outside_the_document(postgres_url, t
         # Low ids are the ones that get revoked, so the run's own token must not have one.
         for _ in range(137):
             token = ok(api.admin.post("/v1/tokens", json={"role": "admin"}))["token"]
+        # With the feeder deleted, all later requests would get 404.
         options = f"""
+            --exclude-operation-id delete_feeder
             --checks not_a_server_error,response_schema_conformance,content_type_conformance
             --phases fuzzing --mode all --max-examples {examples} --seed 1
             --generation-database none --suppress-health-check all --request-timeout 60

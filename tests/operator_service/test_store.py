@@ -161,6 +161,30 @@ def test_retention_keeps_the_rules_of_a_rollback(database_url):
         assert service.rule()["a"] == held
 
 
+def test_deleting_a_feeder_takes_all_of_it_and_nothing_else(service):
+    tables = [schema.rules, *(t for t in schema.metadata.sorted_tables if "feeder_id" in t.c)]
+    service.tick("a")
+    service.design()
+    before, rule = [count_rows(service, table) for table in tables], service.rule()
+    set_up_feeder(service, "g")
+    agent, path = issue(service, "agent", "g", "a"), "/v1/feeders/g"
+    tick = {"time": iso(NOON), "mode": "rule"}
+    ok(service.post(f"{path}/inverters/a/telemetry", json={"telemetry": [tick]}))
+    ok(service.post(f"{path}/designs?wait_s=0"))
+    service.run_designs()
+    assert service.delete(path).status_code == 409
+
+    ok(service.post(f"{path}/stop"))
+    ok(service.post(f"{path}/designs?wait_s=0"))
+    service.run_designs(meanwhile=lambda: service.delete(path))
+    assert service.get(path).status_code == 404
+    assert [count_rows(service, table) for table in tables] == before
+    assert service.rule() == rule
+    assert ok(service.get("/v1/audit"))["audit"][0]["action"] == "delete-feeder"
+    assert service.put(path, json=feeder_file()).status_code == 201
+    assert service.get(f"{path}/inverters/a/signals", headers=agent).status_code == 401
+
+
 @pytest.mark.parametrize("target", ["sqlite", "postgres"])
 def test_a_backup_restores_into_either_database(service, target, postgres, tmp_path):
     design, agent = service.design(), issue(service, "agent", "f", "a")
