@@ -25,6 +25,7 @@ class Finding(Enum):
     LOAD_NEGATIVE = (
         "Load is negative at {}: a flipped sign, or generation. Send a net meter's power as net_kw."
     )
+    OVERSIZED = "Load is far above the nominal load at {}: check the unit, and nominal_load_kw."
     POWER_FACTOR = "No reactive readings at {}: each site's power factor was used."
     NO_VAR_REPORT = "The inverter's vars are not reported at {}: net_kvar was taken as load."
     NO_LOAD = "No load readings at {}: load was estimated from the nominal load."

@@ -54,6 +54,7 @@ class Limits:
     decompressed_bytes: int = 2**30
     rows: int = 25_000_000
     columns: int = 20_000
+    json_bytes: int = 256 * 2**20  # as objects it takes ten times that
     latest_s: int | None = None  # since the epoch; a later reading is refused as in the future
 
     def check_rows(self, count: int, origin: str) -> None:

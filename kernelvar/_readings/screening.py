@@ -13,6 +13,7 @@ from shared._types import Flags
 
 _HOUR_S, _DAY_S = 3600, 86_400
 _APPLIANCE_KW = 25.0  # no household's own reading is a spike below this
+_OVERSIZED = 10.0  # times the nominal load, on average
 _NEGATIVE_KW = 0.1
 _LONGEST_DAY_H = 17
 # (seconds of data, how many times the usual peak is a spike). A short span has not seen every
@@ -39,6 +40,10 @@ def screen_sites(sites: Sequence[Site], tracks: Sequence[Tracks], findings: Find
         generates = rating > 0 or any(track.value.any() for track in own.get("pv_kw", ()))
         _turn_load(site.id, own, generates, findings)
         _turn_net(site.id, own, generates, findings)
+        if site.nominal_load_kw:
+            most = max(_APPLIANCE_KW, _OVERSIZED * site.nominal_load_kw)
+            if any(t.value.mean() > most for f in ("load_kw", "net_kw") for t in own.get(f, ())):
+                findings.add(Finding.OVERSIZED, site.id)
 
 
 def spike_limits(tracks: Sequence[Tracks], field: str, floors: Sequence[float]) -> list[float]:

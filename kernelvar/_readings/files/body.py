@@ -53,8 +53,8 @@ class _Vocabulary:
 
 
 def _distinct(cells: "pd.Series[str]") -> tuple[list[str], Indices]:
-    texts = [str(text).strip() for text in cells.cat.categories]
-    code = cells.cat.codes.to_numpy(np.intp)
+    code, distinct = pd.factorize(cells.to_numpy())
+    texts = [text.strip() for text in distinct]
     return [*texts, ""], np.where(code < 0, len(texts), code)
 
 
@@ -177,15 +177,13 @@ class BodyReader:
         if others := [column for column in self._numeric if column not in parsed]:
             cells = block.frame(others)
             for column in others:
-                parsed[column] = self._parse(*_distinct(cells[column]), column, block, frame)
+                parsed[column] = self._parse(*_distinct(cells[column]), column, block)
         marks = [n for t in self._missing if (n := numbers.read_number(t, self._mark)) is not None]
         return {
             c: np.where(np.isin(v, marks), np.nan, v) if marks else v for c, v in parsed.items()
         }
 
-    def _parse(
-        self, texts: list[str], code: Indices, column: int, block: Block, frame: pd.DataFrame
-    ) -> Floats:
+    def _parse(self, texts: list[str], code: Indices, column: int, block: Block) -> Floats:
         found = [numbers.read_number(text, self._mark) for text in texts]
         bad = [
             n is None and folded(t) not in self._missing for n, t in zip(found, texts, strict=True)
@@ -198,7 +196,7 @@ class BodyReader:
         def describe(index: int) -> Problem:
             site = self._layout.measures[column].meter if column in self._layout.measures else None
             if "site" in self._labels:
-                site = str(frame[self._labels["site"]].iloc[index]).strip() or None
+                site = block.row(index).cell(self._labels["site"]) or None
             message = numbers.complaint(texts[code[index]], self._mark)
             return Problem(message, int(block.numbers[index]), self._layout.name(column), site)
 

@@ -63,12 +63,12 @@ def _decode(data: bytes, encoding: str | None, source: Source) -> str:
     remedy = f"name the file's, as in {option('encoding', 'cp1252')}"
     try:
         return data.decode(encoding or "utf-8")
-    except LookupError:
-        raise source.log.refusal(f"there is no encoding {quoted(encoding)}: {remedy}") from None
     except UnicodeError as error:
         if encoding is not None:
             row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise source.log.refusal(f"it is not {encoding} text: {remedy}", row) from None
+    except (LookupError, ValueError):
+        raise source.log.refusal(f"there is no encoding {quoted(encoding)}: {remedy}") from None
     # Times and numbers are the same in every code page. Names are checked against the feeder.
     source.guessed_encoding = True
     return data.decode("cp1252", "replace")

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,10 @@ from shared._types import Flags
 UNIT_SEPARATOR = "\x1f"  # parts the cells once quotes are gone
 _HEAD_ROWS, _HEAD_BYTES = 120, 2**22
 _BLOCK_BYTES = 2**23
+# A number must be the same from CSV as from JSON. From 3.1 on, pandas is exact unasked.
+_EXACT_NUMBERS: dict[str, Any] = (
+    {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
+)
 _BREAKS = re.compile(f"[\n\r{UNIT_SEPARATOR}]")
 
 
@@ -81,25 +86,26 @@ class Block:
     def frame(
         self, text: Collection[int], numbers: Collection[int] = (), decimal: str = "."
     ) -> pd.DataFrame:
-        """Columns by position: `text` as categories, and `numbers` as pandas finds them."""
+        """Columns by position: `text` as it is written, and `numbers` as pandas finds them."""
         width = max(int(self.widths.max()), *(column + 1 for column in (*text, *numbers)))
         header = self.delimiter.join(["x"] * width).encode() + b"\n"
-        return pd.read_csv(
+        frame: pd.DataFrame = pd.read_csv(
             io.BytesIO(header + self.data),
             sep=self.delimiter,
             header=0,
             names=range(width),
             index_col=False,
             usecols=sorted({*text, *numbers}),
-            dtype=dict.fromkeys(text, "category"),
+            dtype=dict.fromkeys(text, object),
             keep_default_na=False,
             na_values=[""],
             decimal=decimal,
-            float_precision="round_trip",
             quoting=csv.QUOTE_NONE,
             skip_blank_lines=False,
             low_memory=False,
+            **_EXACT_NUMBERS,
         )
+        return frame
 
 
 @dataclass(frozen=True, eq=False)

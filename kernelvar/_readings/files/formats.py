@@ -18,7 +18,6 @@ from kernelvar._readings.records import json_rows
 
 _DELIMITERS = ",;\t|"
 _OPENING = re.compile(rb"\s*(?:```\w*\s*)?(<|\{|\[\s*[{\]])")
-_LARGEST_JSON_BYTES = 256 * 2**20  # as objects it takes ten times that
 
 
 def text_rows(data: bytes, source: Source) -> list[Sent]:
@@ -45,10 +44,10 @@ def sheet_rows(sheet: Sheet, source: Source) -> list[Sent]:
 
 
 def _json_document(text: bytes, source: Source) -> object:
-    if len(text) > _LARGEST_JSON_BYTES:
+    if len(text) > source.limits.json_bytes:
         raise ReadingsTooLargeError(
-            f"{source.log.origin} is past the limit of {_LARGEST_JSON_BYTES:,} bytes of JSON: "
-            "send it as CSV"
+            f"{source.log.origin} is past the limit of {source.limits.json_bytes:,} bytes "
+            "of JSON: split it, or send it as CSV"
         )
     try:
         return json.loads(text.decode())

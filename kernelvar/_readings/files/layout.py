@@ -190,6 +190,8 @@ def _assign_measures(layout: Layout, free: list[int], above: Row | None, source:
     named = [column for column in free if layout.header.cell(column)]
     found = _header_measures(layout, named, above, source)
     if "value" in layout.roles:
+        if layout.export.columns:
+            raise source.log.refusal(f"to map its columns freely, give {option('format', 'table')}")
         column = layout.roles["value"]
         layout.measures[column] = Measure("", headers.header_unit(layout.name(column)))
     seen: dict[tuple[str, str, str | None], int] = {}
@@ -213,6 +215,11 @@ def _assign_measures(layout: Layout, free: list[int], above: Row | None, source:
             source.log.add(Problem(message, layout.header.number, name))
         else:
             layout.measures[column] = measure
+            if measure.quantity == "load" and "load" not in name.lower() and measure.meter is None:
+                source.notes.append(
+                    f"{name} was read as the site's whole load. If it is what a net meter drew "
+                    "from the grid, map it to import."
+                )
     source.log.raise_if_any()
     if not layout.measures:
         example = f"{(layout.unknown or ['Usage'])[-1]}={EXAMPLE}"

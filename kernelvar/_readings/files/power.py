@@ -13,6 +13,7 @@ from kernelvar._readings.problems import InvalidReadingsError, listed, option
 from kernelvar._readings.table import Rows, Seconds
 from shared._types import Floats, Indices
 
+_ABSURD = 1e100  # refused later like any other value that is too large, but cannot overflow
 _SLOWER_RUN = 12  # this many equal longer steps in a row are a changed interval, not gaps
 
 
@@ -83,6 +84,7 @@ def mean_power(series: Series, stamp: str | None, source: Source) -> Sent:
 
 
 def _scaled(value: Floats, measure: Measure) -> Floats:
+    value = value.clip(-_ABSURD, _ABSURD)
     # Dividing gives 1234 W the very value that 1.234 kW has.
     return value * measure.scale if abs(measure.scale) >= 1 else value / round(1 / measure.scale)
 

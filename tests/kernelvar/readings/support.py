@@ -10,6 +10,7 @@ from kernelvar._readings.problems import InvalidReadingsError
 from kernelvar._readings.reader import parse_readings
 
 MIDNIGHT = pd.Timestamp("2026-06-21T00:00Z")
+ARRAYS = ("times", "load_kw", "load_kvar", "pv_kw", "flow_kw", "measured", "trainable")
 FEEDER_FILE = {
     "name": "lane",
     "timezone": "Europe/Berlin",
@@ -76,3 +77,20 @@ def averaged(table, minutes):
     start = table["time"].dt.floor(f"{minutes}min")
     means = table.drop(columns="time").groupby([start, "site"]).mean()
     return means.reset_index().assign(interval_s=60 * minutes)
+
+
+def assert_same(one, other):
+    assert one.coverage == other.coverage
+    for name in ARRAYS:
+        np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
+
+
+def messy(seed):
+    """Meters of mixed speeds, one of them a net meter, with gaps and spikes."""
+    random = np.random.default_rng(seed)
+    a, b, mill = (own for _, own in truth().groupby("site"))
+    net = b.assign(net_kw=b["load_kw"] - b["pv_kw"]).drop(columns="load_kw")
+    speeds = random.choice([1, 5, 15, 30], 3)
+    table = pd.concat(map(averaged, (a, net, mill), speeds), ignore_index=True)
+    table.loc[random.random(len(table)) < 0.01, "load_kw"] *= 1000
+    return table[random.random(len(table)) > 0.2]

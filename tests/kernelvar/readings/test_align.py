@@ -15,12 +15,20 @@ from kernelvar._readings.records import readings_from_frame
 from kernelvar._readings.signals import latest_signals
 from kernelvar._readings.writer import write_readings
 from shared._rule import flow_input, site_input
-from tests.kernelvar.readings.support import FEEDER, MIDNIGHT, averaged, has_note, truth
+from tests.kernelvar.readings.support import (
+    ARRAYS,
+    FEEDER,
+    MIDNIGHT,
+    assert_same,
+    averaged,
+    has_note,
+    messy,
+    truth,
+)
 
 TRUTH = truth()
 A, B, MILL = (TRUTH["site"] == site for site in ("a", "b", "mühle"))
 NOON = MIDNIGHT + timedelta(hours=12)
-ARRAYS = ("times", "load_kw", "load_kvar", "pv_kw", "flow_kw", "measured", "trainable")
 
 
 def aligned(*tables, end=None, **others):
@@ -28,22 +36,6 @@ def aligned(*tables, end=None, **others):
 
 
 CLEAN = aligned(TRUTH)
-
-
-def assert_same(one, other):
-    assert one.coverage == other.coverage
-    for name in ARRAYS:
-        np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
-
-
-def messy(seed):
-    """Meters of mixed speeds, one of them a net meter, with gaps and spikes."""
-    random = np.random.default_rng(seed)
-    net = TRUTH[B].assign(net_kw=TRUTH["load_kw"] - TRUTH["pv_kw"]).drop(columns="load_kw")
-    speeds = random.choice([1, 5, 15, 30], 3)
-    table = pd.concat(map(averaged, (TRUTH[A], net, TRUTH[MILL]), speeds), ignore_index=True)
-    table.loc[random.random(len(table)) < 0.01, "load_kw"] *= 1000
-    return table[random.random(len(table)) > 0.2]
 
 
 def test_complete_readings_pass_unchanged():
@@ -183,6 +175,12 @@ def test_spikes_are_flagged_and_kept_out_of_training():
     assert np.flatnonzero(~snapshots.trainable).tolist() == [700, 800]
     assert snapshots.coverage.flagged_sites == ("a", "b")
     np.testing.assert_allclose(snapshots.load_kw, CLEAN.load_kw, rtol=0.2)
+
+
+def test_watts_sent_as_kilowatts_are_noticed():
+    table = TRUTH.copy()
+    table.loc[B, "load_kw"] *= 1000
+    assert has_note(aligned(table).coverage, "far above the nominal load at b")
 
 
 def test_a_car_charger_is_no_spike():

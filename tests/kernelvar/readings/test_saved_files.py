@@ -116,6 +116,11 @@ def test_each_form_gives_the_clean_readings(form):
     assert read(SAVED[form]).site_rows() == EXPECTED
 
 
+def test_ids_that_look_like_numbers_stay_as_written():
+    content = f"time,site,load_kw\n{NOON},007,1\n{NOON},1e3,1\n{NOON},1.10,1\n"
+    assert column(read(content, feeder=None), "site") == ["007", "1.10", "1e3"]
+
+
 def test_a_clean_file_gives_no_notes():
     assert read(CLEAN).notes == ()
 
@@ -182,6 +187,7 @@ def test_every_fault_is_listed_at_once():
         (SEMICOLONS.replace("1.5", "1,5"), {}, "decimal point"),
         (HEADER.replace("\n", ",note\n") + ROWS.replace("\n", ',"5\n', 1), {}, "quotation mark"),
         (CLEAN, {"encoding": "klingon"}, "no encoding"),
+        (CLEAN.replace("1.5", "1e308").replace("load_kw", "load MW"), {}, "check the unit"),
         (CLEAN, {"delimiter": "ab"}, "cannot part cells"),
         (CLEAN, {"format": "shelly"}, "Active energy"),
         (CLEAN, {"column": ["watts=load:W"]}, "no column 'watts'"),
@@ -254,8 +260,9 @@ MANY = HEADER + ROWS * 100
         (MANY.encode(), Limits(rows=299), "299 readings"),
         (zipped(june=CLEAN, july=CLEAN), Limits(rows=5), "5 readings"),
         (MANY.encode(), Limits(columns=4), "4 columns"),
+        (zipped(june='{"readings": []}'), Limits(json_bytes=9), "bytes of JSON"),
     ],
-    ids=["file", "gzip", "zip", "xlsx", "rows", "rows in all", "columns"],
+    ids=["file", "gzip", "zip", "xlsx", "rows", "rows in all", "columns", "json"],
 )
 def test_limits_are_stated_when_passed(content, limits, cause):
     with pytest.raises(ReadingsTooLargeError, match=cause):
