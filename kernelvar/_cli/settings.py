@@ -5,9 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
+from kernelvar._cli.console import warn
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.models import load_model
+from kernelvar._grid.models import import_model
 from shared._errors import InputError
 
 
@@ -65,7 +66,9 @@ def split_numbers(text: str, option: str) -> list[float]:
 
 
 def load_feeder(path: Path, **changes: Any) -> Feeder:
-    return override(load_model(path), **changes)
+    imported = import_model(path)
+    warn(imported.notes)
+    return override(imported.feeder, **changes)
 
 
 def override(

@@ -15,7 +15,6 @@ Singles = NDArray[np.float32]
 _MEMORY = 12
 _NODES_PER_ROUND = 48
 _WATCH_WITHIN_PU = 0.003
-_BAND_ROUNDS = 3
 
 
 def outputs(features: Singles, weights: Floats) -> Singles:
@@ -94,6 +93,7 @@ def descend(
     ridge: Floats,
     start: Floats,
     iterations: int,
+    band_rounds: int,
 ) -> Floats:
     """Weights (N, F) that lower the clipped cost, for features (N, F, T) and a ridge (F,)."""
     gram = (features @ features.transpose(0, 2, 1)).astype(np.float64) / len(scenarios)
@@ -102,13 +102,15 @@ def descend(
 
     weights = start
     watched = _nodes_to_watch(objective, scenarios, features, weights, _WATCH_WITHIN_PU)
-    for _ in range(_BAND_ROUNDS):
+    for rounds_left in reversed(range(band_rounds)):
         cost = _ClippedCost(objective, scenarios, features, ridge, weights, watched)
         weights = _minimise(cost, weights, preconditioner, iterations)
+        if not rounds_left:
+            break
         outside = _nodes_to_watch(objective, scenarios, features, weights, 0.0)
         if np.isin(outside, watched).all():
             break
-        watched = np.union1d(watched, outside)
+        watched, iterations = np.union1d(watched, outside), max(iterations // 2, 1)
     return weights
 
 

@@ -28,8 +28,10 @@ _QP_SCENARIOS = 150
 _QP_MU_SHARE = 1e-4
 _QP_TOLERANCE = 1e-3
 _QP_ITERATIONS = 60
-_TRIAL_ITERATIONS = 25
-_FINAL_ITERATIONS = 80
+# Iterations, and rounds of finding the nodes that leave the band. A trial needs only one round,
+# since the next trial starts from it and looks again.
+_TRIAL_EFFORT = (25, 1)
+_FINAL_EFFORT = (80, 3)
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ class _Learner:
 
         final = self._sample(self._mixed(self._history.take(self._rows), best.mix))
         features = basis.features(self._values(final.snapshots, names))
-        weights = self._train(basis, best.model, final, features, best.weights, _FINAL_ITERATIONS)
+        weights = self._train(basis, best.model, final, features, best.weights, _FINAL_EFFORT)
         mu = best.model.mu * float(curvatures(objective.g).mean())
         return basis.fit(weights * objective.feeder.base_kva, mu)
 
@@ -122,7 +124,7 @@ class _Learner:
             weights = self._solve_qp(sample.scenarios, features[:, 1 : basis.linear_size])
             costs: list[float] = []
             for model in (model for model in _MODELS if bends or not model.gaussian):
-                weights = self._train(basis, model, sample, features, weights, _TRIAL_ITERATIONS)
+                weights = self._train(basis, model, sample, features, weights, _TRIAL_EFFORT)
                 wanted = outputs(held_out_features[:, : weights.shape[1]], weights)
                 q = held_out.clip(wanted.astype(np.float64))
                 costs.append(float(self._objective.cost(held_out, q).mean()))
@@ -152,12 +154,12 @@ class _Learner:
         sample: _Sample,
         features: Singles,
         start: Floats,
-        iterations: int,
+        effort: tuple[int, int],
     ) -> Floats:
         ridge = model.ridge(basis)
         start = np.pad(start, ((0, 0), (0, len(ridge) - start.shape[1])))
         used = features[:, : len(ridge)]
-        return descend(self._objective, sample.scenarios, used, ridge, start, iterations)
+        return descend(self._objective, sample.scenarios, used, ridge, start, *effort)
 
     def _mixed(self, drawn: Snapshots, mix: sampling.Mix) -> Snapshots:
         return sampling.mixed(self._objective.feeder, drawn, self._flow_shares, mix)
