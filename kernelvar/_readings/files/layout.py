@@ -193,6 +193,8 @@ def _assign_measures(layout: Layout, free: list[int], above: Row | None, source:
         if layout.export.columns:
             raise source.log.refusal(f"to map its columns freely, give {option('format', 'table')}")
         column = layout.roles["value"]
+        if "quantity" not in layout.roles:
+            _ask(layout, column, "has no column of quantities beside it", source)
         layout.measures[column] = Measure("", headers.header_unit(layout.name(column)))
     seen: dict[tuple[str, str, str | None], int] = {}
     for column in named:

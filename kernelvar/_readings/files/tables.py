@@ -136,14 +136,14 @@ def _columns(body: Body, layout: Layout, source: Source) -> Iterator[tuple[str, 
     """Header, measure and values of each column, or of each label in a column of quantities."""
     if layout.export.derive is not None:
         columns = [(measure, body.values[c]) for c, measure in layout.measures.items()]
-        for measure, values in layout.export.derive(columns, body.texts["site"][1]):
+        _, site = _names(body, Measure("load", "kw"), source)
+        for measure, values in layout.export.derive(columns, site):
             yield measure.field, measure, values
         return
     nothing = (("",), np.zeros(len(body.rows), dtype=np.int32))
     for column, measure in layout.measures.items():
-        by_label = "quantity" in body.texts and len(layout.measures) == 1
-        by_unit = "unit" in body.texts and len(layout.measures) == 1
-        if not by_label and not by_unit and measure.quantity:
+        is_stacked = len(layout.measures) == 1 and body.texts.keys() & {"quantity", "unit"}
+        if measure.quantity and measure.unit and not is_stacked:
             yield layout.name(column), measure, body.values[column]
             continue
         labels, label = body.texts.get("quantity", nothing)

@@ -188,6 +188,7 @@ def test_every_fault_is_listed_at_once():
         (HEADER.replace("\n", ",note\n") + ROWS.replace("\n", ',"5\n', 1), {}, "quotation mark"),
         (CLEAN, {"encoding": "klingon"}, "no encoding"),
         (CLEAN.replace("1.5", "1e308").replace("load_kw", "load MW"), {}, "check the unit"),
+        (CLEAN, {"column": ["pv_kw=value"]}, "no column of quantities"),
         (CLEAN, {"delimiter": "ab"}, "cannot part cells"),
         (CLEAN, {"format": "shelly"}, "Active energy"),
         (CLEAN, {"column": ["watts=load:W"]}, "no column 'watts'"),
