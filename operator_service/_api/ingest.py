@@ -10,7 +10,7 @@ from kernelvar._readings.problems import Limits
 from kernelvar._readings.reader import parse_readings
 from operator_service._api import limits
 from operator_service._api.access import Caller
-from operator_service._api.bodies import as_utf8, check_depth, gunzip, too_large
+from operator_service._api.bodies import as_utf8, check_depth, gunzip
 from operator_service._store.readings import MAX_FUTURE
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -28,10 +28,11 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
     if data.startswith(GZIP_MAGIC):
         data = gunzip(data, limits.FILE_BYTES)
     if _OPENS_AS_JSON.match(as_utf8(data[:1024])):
-        _check_json(data)
+        _check_json(as_utf8(data))
     most = Limits(
         file_bytes=limits.FILE_BYTES,
         decompressed_bytes=limits.FILE_BYTES,
+        json_bytes=limits.JSON_BYTES,
         rows=limits.FILE_ROWS,
         latest_s=int((operator.clock.now() + MAX_FUTURE).timestamp()),
     )
@@ -44,9 +45,6 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
 
 
 def _check_json(data: bytes) -> None:
-    if len(data) > limits.JSON_BYTES:
-        raise too_large(limits.JSON_BYTES, "the JSON")
-    data = as_utf8(data)
     # Parsing takes many times the memory of the text, so count the objects first.
     if data.count(b"{") > limits.JSON_ROWS + 1:
         raise HTTPException(413, f"a batch may hold {limits.JSON_ROWS:,} readings: split it")

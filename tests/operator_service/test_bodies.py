@@ -147,6 +147,9 @@ def test_rows_and_nesting_are_limited(service, monkeypatch):
     monkeypatch.setattr(limits, "FILE_ROWS", 30)
     table = TABLE + "".join(f"2026-06-21T11:{minute:02}:00Z,a,1,1,1\n" for minute in range(30))
     refusal(service, service.post(f"{F}/readings", content=table), 413)
+    refusal(
+        service, service.post(f"{F}/readings", content=BATCH + " " * limits.JSON_BYTES + "}"), 413
+    )
     many = {"readings": [{}] * (limits.JSON_ROWS + 1)}
     assert "100,000" in refusal(service, service.post(f"{F}/readings", json=many), 413)["detail"]
     many = {"telemetry": [{"time": iso(NOON), "mode": "rule"}] * (limits.TELEMETRY_ROWS + 1)}
