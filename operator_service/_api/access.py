@@ -90,4 +90,3 @@ class Requires(HTTPBearer):
 Admin = Annotated[Caller, Depends(Requires())]
 Viewer = Annotated[Caller, Depends(Requires("viewer"))]
 Meter = Annotated[Caller, Depends(Requires("meter", "agent"))]
-Agent = Annotated[Caller, Depends(Requires("agent"))]

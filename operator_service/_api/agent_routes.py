@@ -10,7 +10,7 @@ from starlette.concurrency import run_in_threadpool
 
 from kernelvar._readings.problems import InvalidReadingsError, Problem
 from operator_service._api import limits
-from operator_service._api.access import Agent
+from operator_service._api.access import Requires
 from operator_service._api.batching import Batcher
 from operator_service._api.bodies import documented, parse_model, read_body
 from operator_service._errors import DatabaseAwayError
@@ -28,6 +28,17 @@ router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents
 
 _JSON = "application/json"
 _GATHER_TELEMETRY_S = 0.016
+
+# FastAPI's injection of parameters would take a third of a request's time, so these routes
+# admit the caller themselves, and tell the OpenAPI document what it would have seen.
+_admit = Requires("agent")
+_DECLARED = {
+    "security": [{_admit.scheme_name: []}],
+    "parameters": [
+        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        for name in ("feeder", "site")
+    ],
+}
 
 
 class TelemetryReceipt(BaseModel):
@@ -76,9 +87,10 @@ class AgentDesk:
         return _Offer((feeder.revision, feeder.rules_id), inputs)
 
 
-@router.get("/signals", response_model=Signals)
-async def get_signals(request: Request, caller: Agent, feeder: str, site: str) -> Response:
+@router.get("/signals", response_model=Signals, openapi_extra=_DECLARED)
+async def get_signals(request: Request) -> Response:
     """The rule's remote inputs now, its version, and the stop flag. Role: that agent."""
+    caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
     state, now = caller.feeder, caller.operator.clock.now()
     inputs = await desk.remote_inputs(state, site)
@@ -93,10 +105,13 @@ async def get_signals(request: Request, caller: Agent, feeder: str, site: str) -
 
 
 @router.post(
-    "/telemetry", response_model=TelemetryReceipt, openapi_extra=documented(TelemetryBatch)
+    "/telemetry",
+    response_model=TelemetryReceipt,
+    openapi_extra=_DECLARED | documented(TelemetryBatch),
 )
-async def post_telemetry(request: Request, caller: Agent, feeder: str, site: str) -> Response:
+async def post_telemetry(request: Request) -> Response:
     """Store ticks. One that is sent again is ignored. Role: that agent."""
+    caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
     await desk.remote_inputs(caller.feeder, site)
     data = await read_body(request, limits.TELEMETRY_BYTES)
@@ -108,9 +123,15 @@ async def post_telemetry(request: Request, caller: Agent, feeder: str, site: str
     return Response(b'{"stored":%d}' % len(batch.telemetry), media_type=_JSON)
 
 
-@router.get("/rule", response_model=Rule, responses={304: {"description": "It has not changed."}})
-async def get_rule(request: Request, caller: Agent, feeder: str, site: str) -> Response:
+@router.get(
+    "/rule",
+    response_model=Rule,
+    openapi_extra=_DECLARED,
+    responses={304: {"description": "It has not changed."}},
+)
+async def get_rule(request: Request) -> Response:
     """The inverter's rule, with an ETag for `If-None-Match`. Role: that agent."""
+    caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
     state, now = caller.feeder, caller.operator.clock.now()
     headers = {"ETag": f'"{state.version}-{state.revision}"', "Cache-Control": "private, no-cache"}
