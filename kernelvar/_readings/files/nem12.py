@@ -19,6 +19,7 @@ _MARKET_OFFSET_S = 10 * 3600  # from UTC, in every state, all year
 # By a suffix's letter. The format's own words are the network's: it calls E export.
 _DIRECTIONS = {"E": "import", "B": "export", "Q": "import", "K": "export"}
 _QUALITIES = tuple("AEFNSV")
+_INTERVAL_MINUTES = {str(minutes) for minutes in range(1, 1441) if 1440 % minutes == 0}
 
 
 def is_nem(sheet: Sheet) -> bool:
@@ -44,7 +45,7 @@ def nem12_rows(sheet: Sheet, source: Source) -> list[Sent]:
         elif unit not in UNITS or ("var" in unit) != (suffix[0] in "QK"):
             message = f"{quoted(details.cell(7))} is not a unit of channel {suffix}"
             source.log.add(Problem(message, details.number, "UOM"))
-        elif not details.cell(8).isdigit() or 1440 % (int(details.cell(8)) or 7):
+        elif details.cell(8).lstrip("0") not in _INTERVAL_MINUTES:
             message = f"{quoted(details.cell(8))} is not a number of minutes that divides a day"
             source.log.add(Problem(message, details.number, "IntervalLength"))
         else:
@@ -89,7 +90,7 @@ def _channel(
 ) -> Sent | None:
     from nemreader import NEMFile  # slow to import, and seldom needed
 
-    minutes = int(details.cell(8))
+    minutes = int(details.cell(8).lstrip("0"))
     # nemreader passes over a short day or a bad number with only a line in its log.
     checked = [_checked(row, 1440 // minutes, mark, source) for row in records]
     if not records or None in checked:
