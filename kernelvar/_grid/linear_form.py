@@ -23,6 +23,8 @@ class LinearModel:
     site_nodes: sparse.csr_array  # (S, M) averages the nodes that each site is connected to
     loss_qp: Floats | None = None  # (S, S)
     loss_q: Floats | None = None  # (S,)
+    # (K, S) for K capacitors that switch on var flow. Inverters' output q costs |switching q|^2.
+    switching: Floats | None = None
 
     def voltages_pu(self, p_pu: Floats, q_pu: Floats) -> Floats:
         """Voltages (T, M) for injections (T, S)."""

@@ -11,6 +11,7 @@ from kernelvar._grid.linear_form import LinearModel
 from kernelvar._grid.nominal import stated_load
 from kernelvar._grid.regulation import Regulation
 from kernelvar._grid.site_nodes import site_nodes
+from kernelvar._grid.switching import watched_flows
 from kernelvar._grid.topology import network_of, sources_of
 from shared._types import Floats
 
@@ -75,6 +76,7 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
         site_nodes=site_nodes(feeder.sites, circuit.probes),
         loss_qp=loss_qp,
         loss_q=loss_q,
+        switching=watched_flows(circuit, volts) @ by_q,
     )
     if not all(np.isfinite(array).all() for array in (model.v0, r, x, loss_qq, loss_qp)):
         raise PowerFlowError("the feeder has no linear model: a site's connection has no voltage")

@@ -87,6 +87,15 @@ def test_the_error_on_the_ieee_feeders(reference_data, path, sites):
     assert report["voltage_error_pu"]["unsolved_points"] == 0
 
 
+def test_only_vars_beyond_a_var_controlled_capacitors_line_are_priced():
+    feeder = model("regulated")
+    linear = linear_model(feeder)
+    half_step = 150 / feeder.base_kva
+    deviation_pu = np.abs(linear.switching[0]) * half_step / np.sqrt(len(linear.nodes))
+    assert deviation_pu == pytest.approx([0, 0, 0, 0.004, 0], abs=1e-4)
+    assert not linear_model(model("delta")).switching.size
+
+
 def test_the_error_grows_with_the_square_of_the_load():
     def error(kw):
         sites = [{"id": "farm", "bus": "b", "nominal_load_kw": kw}]
