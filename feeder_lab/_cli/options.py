@@ -14,7 +14,7 @@ from kernelvar._backtest.window import resolve_time
 from kernelvar._cli.console import warn
 from kernelvar._grid.attach import add_inverters
 from kernelvar._grid.feeder import Feeder, Inverter
-from kernelvar._grid.models import load_model
+from kernelvar._grid.models import import_model
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from shared._errors import InputError
@@ -94,7 +94,11 @@ def choose_feeder(
 
 
 def choose_model(path: Path | None) -> Feeder:
-    return demo_feeder() if path is None else load_model(path)
+    if path is None:
+        return demo_feeder()
+    imported = import_model(path)
+    warn(imported.notes)
+    return imported.feeder
 
 
 def with_pv(model: Feeder, share: float | None, seed: int) -> Feeder:
