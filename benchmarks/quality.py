@@ -36,8 +36,10 @@ def with_dissimilar_roofs(feeder: Feeder, readings: Readings) -> Readings:
     return readings_from_frame(readings.sites.assign(pv_kw=pv_kw), feeder)
 
 
-def week(feeder: Feeder, readings: Readings, hours: str | None = "11-18") -> Gaps:
-    result = backtest(feeder, readings, start=FIRST_DAY, hours=hours, controllers=CONTROLLERS)
+def scored(
+    feeder: Feeder, readings: Readings, hours: str | None = "11-18", start: str = FIRST_DAY
+) -> Gaps:
+    result = backtest(feeder, readings, start=start, hours=hours, controllers=CONTROLLERS)
     return {name: score.gap_percent for name, score in result.scores.items()}
 
 
@@ -56,10 +58,10 @@ def first_days(feeder: Feeder, readings: Readings) -> Gaps:
 
 
 SETTINGS: dict[str, Callable[[Feeder, Readings], Gaps]] = {
-    "11-18": week,
-    "whole-days": partial(week, hours=None),
+    "11-18": scored,
+    "whole-days": partial(scored, hours=None, start="2023-06-26"),
     "first-day": first_days,
-    "dissimilar-roofs": lambda f, readings: week(f, with_dissimilar_roofs(f, readings)),
+    "dissimilar-roofs": lambda f, readings: scored(f, with_dissimilar_roofs(f, readings)),
     "first-day-dissimilar": lambda f, readings: first_days(f, with_dissimilar_roofs(f, readings)),
 }
 

@@ -17,7 +17,8 @@ _DAYLIGHT_WEIGHT = 0.1
 _ANY_TIME_WEIGHT = 0.01
 _BLOCK_S = 30 * 60
 _HELD_OUT_EVERY = 4
-_SKY_FACTORS = (0.3, 1.15)
+_LOAD_SPREAD = 0.8  # of the logarithm: a home that has been quiet so far may not stay so
+_SKY_FACTORS = (0.05, 1.4)
 # Near the rating an inverter has no vars left. Such costly scenarios must have occurred.
 _INVENTED_PV_SHARE = 0.9
 _SHORT_HISTORY_S = 6 * 3600
@@ -40,8 +41,8 @@ class Mix:
 def candidate_mixes(snapshots: Snapshots) -> tuple[Mix, Mix]:
     """One near the history and one far. No held-out block shows what has yet to happen, so the
     shorter the history, the more even the near one is widened."""
-    widened = 0.3 * min(1.0, _SHORT_HISTORY_S / (len(snapshots) * snapshots.step_s))
-    return Mix(0.3, widened, 0.15), Mix(0.4, 0.35, 0.4)
+    widened = 0.4 * min(1.0, _SHORT_HISTORY_S / (len(snapshots) * snapshots.step_s))
+    return Mix(0.3, widened, 0.2), Mix(0.3, 0.45, 0.7)
 
 
 def relevance(snapshots: Snapshots, at_s: float) -> Floats:
@@ -83,6 +84,7 @@ def mixed(feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix) -> Sn
     if size_kw.any():
         donor[wide] = random.choice(np.flatnonzero(size_kw), size=(wide.sum(), sites))
     resize = np.divide(size_kw, size_kw[donor], out=np.ones(donor.shape), where=size_kw[donor] > 0)
+    resize[wide] *= random.lognormal(-(_LOAD_SPREAD**2) / 2, _LOAD_SPREAD, (wide.sum(), sites))
     load_kw, load_kvar, pv_kw = drawn.load_kw.copy(), drawn.load_kvar.copy(), drawn.pv_kw.copy()
     load_kw[rows] = drawn.load_kw[donor_time, donor] * resize
     load_kvar[rows] = drawn.load_kvar[donor_time, donor] * resize
