@@ -31,7 +31,7 @@ _STAND_INS = {"name": "feeder", "base_kv": 1, "base_kva": 1, "r_ohm": 1, "x_ohm"
 
 def parse_feeder(document: object, origin: str = "the feeder") -> Feeder:
     """Validate a decoded feeder file. Raises `FeederError` with every problem found."""
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or document.get("_class") == "pandapowerNet":
         raise FeederError(
             f"{origin} is not a feeder file: that is a JSON or YAML mapping with name, source, "
             "lines and sites. Convert a model with `kernelvar feeder import`"

@@ -42,10 +42,11 @@ def harmless(words: Sequence[Word], kind: str = "") -> list[Word]:
         if word.name in _BUSES and _NEGATIVE_NODE.search(word.value):
             raise LineError(f"{word.name} has a negative node number")
         if word.name in _COUNTS:
+            least = 2 if word.name == "windings" else 1
             most = 3 if kind in _AT_MOST_THREE_PHASES else _MAX_COUNT
             count = word.value.strip().partition(".")[0]
-            if not (count.isdecimal() and len(count) < 3 and 1 <= int(count) <= most):
-                raise LineError(f"{word.name} must be a whole number from 1 to {most}")
+            if not (count.isdecimal() and len(count) < 3 and least <= int(count) <= most):
+                raise LineError(f"{word.name} must be a whole number from {least} to {most}")
     return kept
 
 

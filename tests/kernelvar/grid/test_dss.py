@@ -168,6 +168,7 @@ def test_a_script_writes_nothing_and_runs_nothing(tmp_path, monkeypatch):
         ("edit line.l linecode=absent", '"absent" not found'),
         ("edit load.home colour=red", "load has no property 'colour'"),
         ("edit load.home phases=4", "phases must be a whole number from 1 to 3"),
+        ("new transformer.t windings=1", "windings must be a whole number from 2"),
         ("edit load.home bus1=b.-1", "negative node number"),
         ("edit line.l rmatrix=(file=r.csv)", "is read from a file"),
         ("new upfc.u", "upfc elements are not supported"),

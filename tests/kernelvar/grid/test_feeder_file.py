@@ -82,6 +82,7 @@ ALIAS_BOMB = "a0: &a0 [x]\n" + "".join(
         (b"[" * 100_000, "nested too deeply"),
         (b"a: " + b"[" * 100, "nested too deeply"),
         (ALIAS_BOMB.encode(), "expands to more than"),
+        (b'{"_class": "pandapowerNet"}', "Convert a model with"),
         (b"[1, 2]", "is not a feeder file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
