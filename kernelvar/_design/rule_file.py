@@ -21,10 +21,11 @@ def read_design(path: str | PathLike[str]) -> Design:
     try:
         return Design.model_validate(json.loads(data))
     except ValidationError as error:
-        faults = {".".join(map(str, fault["loc"])): fault["msg"] for fault in error.errors()}
-        if "format_version" in faults:
+        faults = {".".join(map(str, fault["loc"])): fault for fault in error.errors()}
+        version = faults["format_version"]["input"] if "format_version" in faults else None
+        if isinstance(version, int) and version > 1:
             raise InputError(f"{path} is in a newer format; upgrade Kernelvar to read it") from None
-        problems = [f"{place}: {message}" for place, message in faults.items()]
+        problems = [f"{place}: {fault['msg']}" for place, fault in faults.items()]
         raise InputError(f"{path} is not a rule file", problems) from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a rule file: it is not JSON ({error})") from None

@@ -12,7 +12,7 @@ from shared._types import Flags, Floats, Indices, Times
 class Coverage(BaseModel):
     """How much of a design's data was measured."""
 
-    model_config = ConfigDict(frozen=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     measured_share: float = Field(description="Of all sites in all snapshots.")
     newest_reading: AwareDatetime | None

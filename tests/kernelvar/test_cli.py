@@ -97,7 +97,12 @@ def test_a_mistake_gets_one_message(kernelvar, line, cause):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"", "not JSON"), (b"[]", "not a rule file"), (b'{"format_version": 2}', "newer format")],
+    [
+        (b"", "not JSON"),
+        (b"[]", "not a rule file"),
+        (b'{"format_version": 2}', "newer format"),
+        (b'{"format_version": "1"}', "format_version: Input should be 1"),
+    ],
 )
 def test_a_bad_rule_file_is_named(tmp_path, content, cause):
     (tmp_path / "rules.json").write_bytes(content)
