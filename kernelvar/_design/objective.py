@@ -60,6 +60,9 @@ class Objective:
         weight = feeder.objective.voltage_weight
         losses = self.model.loss_qq[np.ix_(self.columns, self.columns)]
         self.g = weight * self.x.T @ self.x + (1 - weight) * (losses + losses.T) / 2
+        if self.model.switching is not None:  # so that the rules do not switch capacitors
+            switching = self.model.switching[:, self.columns]
+            self.g += switching.T @ switching
 
         low, high = feeder.objective.voltage_band_pu
         margin = min(BAND_MARGIN_PU, (high - low) / 10)

@@ -66,8 +66,12 @@ def _solve(
         x_l=np.concatenate([lower[free], -unbounded]),
         x_u=np.concatenate([upper[free], unbounded]),
     )
-    status = solver.solve()
-    if status != piqp.PIQP_SOLVED:
+    # Now and then the interior-point method cycles. Shorter steps break the cycle.
+    for step_share in (0.99, 0.9, 0.6):
+        solver.settings.tau = step_share
+        if (status := solver.solve()) == piqp.PIQP_SOLVED:
+            break
+    else:
         raise DesignError(f"the per-minute optimum was not found ({status.name})")
     result[free] = solver.result.x[: np.count_nonzero(free)]
     return result

@@ -8,9 +8,10 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar._backtest.run import backtest
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.attach import add_inverters
-from kernelvar._grid.feeder_file import parse_feeder
+from kernelvar._grid.feeder_file import amend_feeder, parse_feeder
 from kernelvar._grid.linear import linear_model
 from kernelvar._grid.linearise import linearise
+from kernelvar._grid.models import load_model
 from kernelvar._grid.nominal import stated_load
 from kernelvar._grid.power_flow import PowerFlow
 from tests.kernelvar.grid.support import MODEL_NAMES, fork, line, model
@@ -100,3 +101,19 @@ def test_rules_do_not_fight_regulators_or_capacitors():
     assert rules.minutes_outside_band <= none.minutes_outside_band
     assert 0 < rules.tap_operations <= none.tap_operations
     assert rules.capacitor_operations <= none.capacitor_operations
+
+
+def test_vars_do_not_switch_a_capacitor_on(tmp_path):
+    (tmp_path / "master.dss").write_text(
+        "new circuit.a basekv=12.47\n"
+        "new line.l bus1=sourcebus bus2=b r1=1 x1=2\n"
+        "new load.town bus1=b kv=12.47 kw=100\n"
+        "new pvsystem.field bus1=b kv=12.47 kva=1500 pmpp=1300\n"
+        "new capacitor.c bus1=b kv=12.47 kvar=300 states=[0]\n"
+        "new capcontrol.c capacitor=c element=line.l type=kvar on=200 off=-225\n"
+    )
+    feeder = amend_feeder(load_model(tmp_path / "master.dss"), objective={"voltage_weight": 1})
+    readings = synthetic_readings(feeder, datetime(2024, 6, 1, tzinfo=UTC), 1440)
+    score = backtest(feeder, readings, hours="6-13", controllers=["optimal"]).scores["optimal"]
+    assert score.reactive_kvarh > 10
+    assert score.capacitor_operations == 0
