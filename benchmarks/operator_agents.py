@@ -19,10 +19,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import psutil
 
 from benchmarks._support import hardware, print_table
-from benchmarks.operator_rig import Rig, Sample, new_rig, parser, processor_s
+from benchmarks.operator_rig import Rig, Sample, api_processes, new_rig, parser, processor_s
 from operator_service._designing.compute import DesignInputs, compute
 from operator_service._designing.roster import Roster
 
@@ -87,6 +86,12 @@ class Traffic:
                 await asyncio.sleep(max(0, started + due_s - time.perf_counter()))
                 visits.create_task(self._connect(visit, sender, started + due_s))
 
+    async def catch_up(self, agents: list[Sender], meters: list[Sender]) -> None:
+        """Give every feeder fresh readings and a first visit, as an operator in service has."""
+        for meter, agent in zip(meters, agents[::INVERTERS], strict=True):
+            await self._connect(self._meter, meter, 0)
+            await self._connect(self._tick, agent, 0)
+
     async def _tick(self, call: _Call, agent: Sender, due: float) -> None:
         signals = await call("signals", since=due)
         if not signals["signals"]:
@@ -140,18 +145,20 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--agents", type=int, default=10_000)
     options.add_argument("--seconds", type=int, default=60)
-    options.add_argument("--warm-up-s", type=int, default=15, help="traffic that is not timed")
+    options.add_argument("--processes", type=int, default=1, help="that answer requests")
     given = options.parse_args()
     sample = Sample(INVERTERS, INVERTERS, days=1)
     with new_rig(given.database) as rig:
         agents, meters = set_up(rig, sample, given.agents)
-        with rig.serve() as server:
+        with rig.serve(processes=given.processes) as server:
             port = int(server.url.rpartition(":")[2])
-            asyncio.run(Traffic(port, sample).run(agents, meters, given.warm_up_s))
+            asyncio.run(Traffic(port, sample).catch_up(agents, meters))
             traffic, designs, used_s = Traffic(port, sample), published(rig), processor_s(server)
+            started = time.perf_counter()
             asyncio.run(traffic.run(agents, meters, given.seconds))
+            elapsed_s = time.perf_counter() - started
             designs, used_s = published(rig) - designs, processor_s(server) - used_s
-            memory_mb = psutil.Process(server.process.pid).memory_info().rss / 1e6
+            memory_mb = sum(each.memory_info().rss for each in api_processes(server)) / 1e6
             with rig.operator.database.read() as connection:
                 waiting = len(rig.operator.designs.unfinished(connection))
     routes = dict(sorted(traffic.latencies_s.items()))
@@ -173,7 +180,9 @@ def main() -> None:
     )
     print(f"Failures: {dict(traffic.failures) or 'none'}")
     print(f"Designs published meanwhile: {designs}, with {waiting} still waiting")
-    print(f"API process: {used_s / given.seconds:.0%} of a core, {memory_mb:.0f} MB")
+    print(
+        f"{given.processes} API process(es): {used_s / elapsed_s:.0%} of a core, {memory_mb:.0f} MB"
+    )
 
 
 if __name__ == "__main__":

@@ -97,6 +97,11 @@ def new_rig(database: str) -> Iterator[Rig]:
         yield Rig(operator, folder)
 
 
+def api_processes(server: OperatorProcess) -> list[psutil.Process]:
+    """Without those that design, which have a lower priority."""
+    parent = psutil.Process(server.process.pid)
+    return [parent, *(child for child in parent.children() if child.nice() == parent.nice())]
+
+
 def processor_s(server: OperatorProcess) -> float:
-    """What the API process has used so far, without its designs and without PostgreSQL."""
-    return sum(psutil.Process(server.process.pid).cpu_times()[:2])
+    return sum(sum(process.cpu_times()[:2]) for process in api_processes(server))
