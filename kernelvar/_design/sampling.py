@@ -42,7 +42,7 @@ def candidate_mixes(snapshots: Snapshots) -> tuple[Mix, Mix]:
     """One near the history and one far. No held-out block shows what has yet to happen, so the
     shorter the history, the more even the near one is widened."""
     widened = 0.4 * min(1.0, _SHORT_HISTORY_S / (len(snapshots) * snapshots.step_s))
-    return Mix(0.3, widened, 0.2), Mix(0.3, 0.45, 0.7)
+    return Mix(0.55, widened, 0.2), Mix(0.3, 0.45, 0.7)
 
 
 def relevance(snapshots: Snapshots, at_s: float) -> Floats:
