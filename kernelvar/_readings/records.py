@@ -37,12 +37,6 @@ _HUGE_S = 1e15
 _Describe = Callable[[int, str, str], Problem]
 
 
-def readings_from_json(document: object, feeder: Feeder | None) -> Readings:
-    """Check a decoded `{"readings": [...], "flows": [...]}`. The error lists every problem."""
-    log = ProblemLog("the batch")
-    return assemble(json_rows(document, log, Limits()), feeder, log)
-
-
 def readings_from_frame(
     sites: pd.DataFrame | None,
     feeder: Feeder | None,

@@ -1,5 +1,6 @@
 """From readings to published rules, on both databases."""
 
+import json
 from datetime import UTC, datetime, timedelta
 from unittest.mock import patch
 
@@ -8,7 +9,7 @@ import sqlalchemy as sa
 
 from kernelvar._design.designer import design_rules
 from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._readings.records import readings_from_json
+from kernelvar._readings.reader import parse_readings
 from operator_service._designing.reproduce import reproduce
 from operator_service._store import schema
 from operator_service._store.designs import DesignStore, Outcome
@@ -42,7 +43,9 @@ def test_a_scheduled_design_is_the_librarys_at_the_start_of_the_period(service):
     service.schedule()
     service.run_designs()
     feeder = parse_feeder(feeder_file())
-    expected = design_rules(feeder, readings_from_json(history(), feeder), NOON).rules
+    expected = design_rules(
+        feeder, parse_readings(json.dumps(history()).encode(), feeder), NOON
+    ).rules
     for site in INVERTERS:
         served = service.rule(site)
         assert coefficients(served) == coefficients(expected[site].model_dump(mode="json"))
@@ -276,7 +279,9 @@ def test_an_inverter_that_never_reported_gets_a_rule_that_no_other_relies_on(ser
     report_for(service, 7, {"a": -20, "b": -20})
     assert service.design(at=iso(NOON))["shadow"] == ["c"]
     feeder = parse_feeder(feeder_file())
-    without = design_rules(feeder, readings_from_json(history(), feeder), NOON, exclude=["c"])
+    without = design_rules(
+        feeder, parse_readings(json.dumps(history()).encode(), feeder), NOON, exclude=["c"]
+    )
     assert service.rule("a")["a"] == without.rules["a"].a
     assert service.rule("c")["site"] == "c"
 
