@@ -80,7 +80,11 @@ class Federate:
                 helics.helicsFederateDisconnect(self._federate)
                 self._left = True
         except DeviceError:
-            self._abandon()
+            # This ends a time request that is under way. Closing the core would too, but the
+            # others would then wait for this federate for ever.
+            self._left = True
+            with suppress(helics.HelicsException):
+                helics.helicsFederateDisconnect(self._federate)
 
     def _register(self, topics: TopicMap, site: str) -> None:
         self._inputs = {
