@@ -27,7 +27,7 @@ from shared._wire import Signal, Signals, TelemetryBatch
 router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 
 _JSON = "application/json"
-_GATHER_TELEMETRY_S = 0.016
+_GATHER_TELEMETRY_S = 0.024
 
 # FastAPI's injection of parameters would take a third of a request's time, so these routes
 # admit the caller themselves, and tell the OpenAPI document what it would have seen.

@@ -23,6 +23,7 @@ from operator_service._api import (
 from operator_service._api.access import Gate
 from operator_service._api.guard import Guard
 from operator_service._api.metrics import Metrics
+from operator_service._api.shortcut import Shortcut
 from operator_service._service import Operator
 from shared._wire import ReadingBatch, TelemetryBatch
 
@@ -60,6 +61,7 @@ def create_app(operator: Operator) -> FastAPI:
         app.include_router(module.router)
     problems.answer_errors(app)
     _dashboard.install(app, operator)
+    app.add_middleware(Shortcut, agent_routes.router)
     app.add_middleware(Guard, app.state.metrics)
     app.openapi = cache(partial(_document, app))  # type: ignore[method-assign]
     return app

@@ -20,6 +20,15 @@ from shared._errors import InputError
 MEDIA_TYPE = "application/problem+json"
 _RETRY_AFTER_S = 5
 _FAULTS_LISTED = 200
+ANSWERED_ERRORS = (
+    HTTPException,
+    RequestValidationError,
+    InputError,
+    NotFoundError,
+    ConflictError,
+    DatabaseAwayError,
+    SchemaError,
+)
 
 
 class Fault(BaseModel):
@@ -68,7 +77,7 @@ def _invalid(error: InputError) -> Response:
     return problem(status, detail, problems=error.problems, errors=errors)
 
 
-async def _answer(request: Request, error: Exception) -> Response:
+async def answer_error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         return problem(error.status_code, error.detail, error.headers)
     if isinstance(error, RequestValidationError):
@@ -84,13 +93,5 @@ async def _answer(request: Request, error: Exception) -> Response:
 
 
 def answer_errors(app: FastAPI) -> None:
-    for kind in (
-        HTTPException,
-        RequestValidationError,
-        InputError,
-        NotFoundError,
-        ConflictError,
-        DatabaseAwayError,
-        SchemaError,
-    ):
-        app.add_exception_handler(kind, _answer)
+    for kind in ANSWERED_ERRORS:
+        app.add_exception_handler(kind, answer_error)

@@ -17,7 +17,7 @@ from operator_service._store.database import Database
 from operator_service._store.designs import Outcome
 
 _CHECK_EVERY_S = 1.0
-_NICENESS = 10
+_NICENESS = 15
 
 
 def _serve(pipe: Any, database_url: str, log_level: str) -> None:
