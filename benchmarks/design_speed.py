@@ -2,6 +2,7 @@
 
 import argparse
 import gzip
+import statistics
 import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor
@@ -28,7 +29,8 @@ def design(inverters: int) -> list[object]:
     largest = max(len(gzip.compress(rule.model_dump_json().encode())) for rule in rules)
     evaluator = Evaluator(next(iter(rules)))
     inputs = dict.fromkeys(evaluator.inputs, 1.0)
-    evaluation_us = timeit.timeit(lambda: evaluator.kvar(inputs), number=10_000) * 100
+    runs_s = timeit.repeat(lambda: evaluator.kvar(inputs), number=1000, repeat=21)
+    evaluation_us = 1000 * statistics.median(runs_s)
     return [
         inverters,
         (NOON - start).days,
