@@ -15,7 +15,7 @@ Engine = Any
 Phasors = NDArray[np.complex128]
 
 _starting = threading.Lock()
-_idle: list[Engine] = []
+_this_thread = threading.local()
 
 
 def new_engine() -> Engine:
@@ -37,13 +37,15 @@ def lend_engine(owner: object) -> Engine:
     """An empty engine that is `owner`'s alone until `owner` is collected.
 
     The binding never frees an engine, so a service that made one for each design would grow.
+    Only the thread that made an engine gets it again: clearing another's can crash the process.
     """
-    try:
-        engine = _idle.pop()
+    idle: list[Engine] = vars(_this_thread).setdefault("idle", [])
+    if idle:
+        engine = idle.pop()
         engine.Text.Command("clear")
-    except IndexError:
+    else:
         engine = new_engine()
-    weakref.finalize(owner, _idle.append, engine)
+    weakref.finalize(owner, idle.append, engine)
     return engine
 
 
