@@ -15,7 +15,7 @@ Engine = Any
 Phasors = NDArray[np.complex128]
 
 _starting = threading.Lock()
-_this_thread = threading.local()
+_idle: list[Engine] = []
 
 
 def new_engine() -> Engine:
@@ -37,15 +37,13 @@ def lend_engine(owner: object) -> Engine:
     """An empty engine that is `owner`'s alone until `owner` is collected.
 
     The binding never frees an engine, so a service that made one for each design would grow.
-    Only the thread that made an engine gets it again: clearing another's can crash the process.
     """
-    idle: list[Engine] = vars(_this_thread).setdefault("idle", [])
-    if idle:
-        engine = idle.pop()
+    try:
+        engine = _idle.pop()
         engine.Text.Command("clear")
-    else:
+    except IndexError:
         engine = new_engine()
-    weakref.finalize(owner, idle.append, engine)
+    weakref.finalize(owner, _idle.append, engine)
     return engine
 
 

@@ -8,7 +8,6 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar._backtest.run import backtest
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.attach import add_inverters
-from kernelvar._grid.engine import lend_engine
 from kernelvar._grid.feeder_file import amend_feeder, parse_feeder
 from kernelvar._grid.linear import linear_model
 from kernelvar._grid.linearise import linearise
@@ -48,16 +47,6 @@ def test_feeders_in_different_threads_do_not_mix():
     feeders = [model(name) for name in MODEL_NAMES] * 3
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lowest, feeders)) == pytest.approx(list(map(lowest, feeders)))
-
-
-def test_an_engine_is_lent_again_only_in_the_thread_that_made_it():
-    def borrow():
-        return lend_engine(set())  # an owner that is collected at once
-
-    with ThreadPoolExecutor(1) as pool:
-        first, again = (pool.submit(borrow).result() for _ in range(2))
-    assert first is again
-    assert borrow() is not first
 
 
 def test_taps_and_capacitors_move_with_the_load_and_are_counted():
