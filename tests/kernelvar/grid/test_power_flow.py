@@ -1,5 +1,8 @@
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -40,13 +43,19 @@ def test_an_impossible_load_is_an_error_that_leaves_no_trace(kw):
     np.testing.assert_allclose(flow.solve([-100, -50], [0, 0]).voltage_pu, before, atol=1e-8)
 
 
-def test_feeders_in_different_threads_do_not_mix():
+def solve_in_threads():
     def lowest(feeder):
         return at_load(PowerFlow(feeder), feeder, 1).voltage_pu.min()
 
     feeders = [model(name) for name in MODEL_NAMES] * 3
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lowest, feeders)) == pytest.approx(list(map(lowest, feeders)))
+
+
+def test_feeders_in_different_threads_do_not_mix():
+    # In a process of its own, because of the crash under "Known fault" in docs/architecture.md.
+    script = "from tests.kernelvar.grid.test_power_flow import *; solve_in_threads()"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[3], check=True)
 
 
 def test_taps_and_capacitors_move_with_the_load_and_are_counted():
