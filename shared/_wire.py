@@ -6,6 +6,9 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 Mode = Literal["rule", "local", "fallback"]
 
+# An agent names the newest rule format that it can run. Without this header it gets format 1.
+RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
+
 
 class _Message(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -23,6 +26,7 @@ class SiteReading(_Message):
     net_kvar: float | None = Field(default=None, description="A net meter's import.")
     q_kvar: float | None = Field(default=None, description="What the inverter injected.")
     interval_s: int | None = Field(default=None, ge=0)
+    voltage_pu: float | None = Field(default=None, description="The mean of the site's phases.")
 
 
 class FlowReading(_Message):
@@ -34,9 +38,19 @@ class FlowReading(_Message):
     interval_s: int | None = Field(default=None, ge=0)
 
 
+class VoltageReading(_Message):
+    """The voltage at a bus of the feeder's `voltage_meters`, as the mean of its phases."""
+
+    time: AwareDatetime
+    bus: str
+    voltage_pu: float
+    interval_s: int | None = Field(default=None, ge=0)
+
+
 class ReadingBatch(_Message):
     readings: list[SiteReading] = []
     flows: list[FlowReading] = []
+    voltages: list[VoltageReading] = []
 
 
 class Signal(_Message):
@@ -69,6 +83,13 @@ class Telemetry(_Message):
     load_kvar: float | None = None
     voltage_pu: float | None = None
     shadow: bool = Field(default=False, description="True: the setpoint was not written.")
+    rule_format: int = Field(default=1, ge=1, le=1000, description="The newest that it can run.")
+    feedback_share: float | None = Field(
+        default=None,
+        ge=0,
+        le=1,
+        description="Of the rule's gain. Under 1: the agent has lowered it to calm an oscillation.",
+    )
 
 
 class TelemetryBatch(_Message):

@@ -51,6 +51,7 @@ def design_rules(
     valid_for: timedelta = RULE_VALIDITY,
     exclude: Collection[str] = (),
     without_load_meter: Collection[str] = (),
+    without_voltage: Collection[str] = (),
 ) -> Design:
     """Design every inverter's rule from the readings before `at`, as `feeder.design` says.
 
@@ -71,6 +72,7 @@ def design_rules(
         valid_for=valid_for,
         exclude=exclude,
         without_load_meter=without_load_meter,
+        without_voltage=without_voltage,
     )
 
 
@@ -83,7 +85,9 @@ def design_from_snapshots(
     valid_for: timedelta = RULE_VALIDITY,
     exclude: Collection[str] = (),
     without_load_meter: Collection[str] = (),
+    without_voltage: Collection[str] = (),
     companion: bool = True,
+    linear: bool = False,
 ) -> Design:
     """`design_rules` after alignment. Leaving out the `companion` does not change the rules."""
     inverters = {site: limits for site, limits in feeder.inverters.items() if site not in exclude}

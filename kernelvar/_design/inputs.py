@@ -6,7 +6,14 @@ import numpy as np
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
-from shared._rule import LOCAL_INPUTS, SITE_FIELDS, flow_input, parse_remote_input, site_input
+from shared._rule import (
+    LOCAL_INPUTS,
+    POWER_INPUTS,
+    SITE_FIELDS,
+    flow_input,
+    parse_remote_input,
+    site_input,
+)
 from shared._types import Floats
 
 # Inverters times inputs. Beyond this the training arrays no longer fit in a few gigabytes.
@@ -20,12 +27,12 @@ def _expand(feeder: Feeder, site_ids: Collection[str], own_site: str, selector: 
     """The input names that one selector stands for. Raises ValueError with the remedy."""
     flows = [flow_input(line) for line in feeder.flow_meters]
     if selector == "local":
-        return list(LOCAL_INPUTS)
+        return list(POWER_INPUTS)
     if selector == "flows":
         return flows
     if selector == "all":
         others = (site.id for site in feeder.sites if site.id != own_site)
-        return [*LOCAL_INPUTS, *flows, *(site_input(s, f) for s in others for f in SITE_FIELDS)]
+        return [*POWER_INPUTS, *flows, *(site_input(s, f) for s in others for f in SITE_FIELDS)]
     if selector in LOCAL_INPUTS or selector in flows:
         return [selector]
     kind, _, target = selector.partition(":")

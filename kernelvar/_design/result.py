@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
+from kernelvar._calibration.report import CalibrationReport
 from kernelvar._design_settings import Method
 from kernelvar._readings.snapshots import Coverage
 from shared._kernel import Kernel
@@ -22,6 +23,14 @@ class HoldoutCheck(_Record):
     cost_none: float
 
 
+class Certificate(_Record):
+    """The loop through the inverters' voltages settles, whichever companion each one runs."""
+
+    contraction: float = Field(description="The most of a disturbance that a tick leaves. Under 1.")
+    reactance_factor: float = Field(description="It holds from 0 to this times the model's.")
+    inverters: int = Field(description="How many feed their voltage back.")
+
+
 class DesignReport(_Record):
     """What a design was made from, and what it chose."""
 
@@ -36,12 +45,17 @@ class DesignReport(_Record):
     )
     excluded: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    calibration: CalibrationReport | None = Field(default=None, description="None: no voltages.")
+    certificate: Certificate | None = Field(default=None, description="None: no feedback.")
+    without_feedback: tuple[str, ...] = Field(
+        default=(), description="Inverters whose rule does not take their voltage."
+    )
 
 
 class Design(_Record):
     """The rules of one feeder, by site."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
     feeder: str
     time: AwareDatetime
     report: DesignReport

@@ -23,7 +23,7 @@ def read_design(path: str | PathLike[str]) -> Design:
     except ValidationError as error:
         faults = {".".join(map(str, fault["loc"])): fault for fault in error.errors()}
         version = faults["format_version"]["input"] if "format_version" in faults else None
-        if isinstance(version, int) and version > 1:
+        if isinstance(version, int) and version > 2:
             raise InputError(f"{path} is in a newer format; upgrade Kernelvar to read it") from None
         problems = [f"{place}: {fault['msg']}" for place, fault in faults.items()]
         raise InputError(f"{path} is not a rule file", problems) from None

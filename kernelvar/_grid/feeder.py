@@ -78,6 +78,7 @@ class Feeder(Part):
     lines: tuple[Line, ...] = ()
     sites: tuple[Site, ...]
     flow_meters: tuple[Name, ...] = ()
+    voltage_meters: tuple[Name, ...] = ()
     objective: Objective = Objective()
     design: DesignSettings = DesignSettings()
     network: Network | None = None

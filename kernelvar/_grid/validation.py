@@ -88,6 +88,7 @@ def _id_problems(feeder: Feeder) -> Iterator[str]:
     yield from _duplicates("line id", line_ids)
     yield from _duplicates("site id", site_ids)
     yield from _duplicates("flow meter", feeder.flow_meters)
+    yield from _duplicates("voltage meter", feeder.voltage_meters)
     yield from _duplicates("meter id", (m for site in feeder.sites for m in site.meter_ids))
     for what, name in [("name", feeder.name), *(("site id", name) for name in site_ids)]:
         if UNFIT_FOR_URL.search(name):
@@ -118,6 +119,8 @@ def _bus_problems(feeder: Feeder) -> Iterator[str]:
     for site in feeder.sites:
         if buses and site.bus not in buses:
             yield f"site {site.id!r}: unknown bus {site.bus!r}, which no line touches"
+    if strays := [bus for bus in feeder.voltage_meters if bus not in buses]:
+        yield f"voltage_meters: unknown bus {some(strays)}"
     if strays := [bus for bus in feeder.coordinates if bus not in buses]:
         yield f"coordinates: unknown bus {some(strays)}"
 

@@ -1,9 +1,10 @@
 """Readings aligned on one time grid, with every value filled in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from shared._types import Flags, Floats, Indices, Times
@@ -30,6 +31,25 @@ class Coverage(BaseModel):
 
 
 @dataclass(frozen=True, eq=False)
+class Voltages:
+    """What S sites and V voltage meters measured at T times. NaN where nothing sound was read.
+
+    A slow meter's mean stands at every snapshot of its interval. A span is the length of that
+    interval, and 0 for an instant or a mean over one snapshot or less.
+    """
+
+    site_pu: Floats  # (T, S) the inverter's own sensor, where it has reported
+    meter_pu: Floats  # (T, V)
+    q_kvar: Floats  # (T, S) the inverter's output as `site_pu` was read; 0 without an inverter
+    site_span_s: NDArray[np.int32]  # (T, S)
+    meter_span_s: NDArray[np.int32]  # (T, V)
+    load_span_s: NDArray[np.int32]  # (T, S) of the reading behind `Snapshots.load_kw`
+
+    def take(self, rows: Indices | Flags | slice) -> "Voltages":
+        return Voltages(**{name: array[rows] for name, array in vars(self).items()})
+
+
+@dataclass(frozen=True, eq=False)
 class Snapshots:
     """The whole feeder at T times, for S sites and F flow meters in the feeder file's order."""
 
@@ -42,6 +62,10 @@ class Snapshots:
     measured: Flags  # (T, S) False where a site's values are estimates
     trainable: Flags  # (T,) False where a snapshot is too suspect to train on
     coverage: Coverage
+    voltages: Voltages | None = None  # None if no voltage was read
+    supply_pu: Floats | None = None  # (T,) the source's voltage; None: as the feeder file has it
+    # (T, K) for K regulators: where in its band each one stands, from -1 to 1. None: at 0.
+    band_position: Floats | None = None
 
     @classmethod
     def empty(cls, site_ids: Sequence[str], flow_meters: int) -> "Snapshots":
@@ -56,14 +80,7 @@ class Snapshots:
         return len(self.times)
 
     def take(self, rows: Indices | Flags | slice) -> "Snapshots":
-        return Snapshots(
-            self.times[rows],
-            self.step_s,
-            self.load_kw[rows],
-            self.load_kvar[rows],
-            self.pv_kw[rows],
-            self.flow_kw[rows],
-            self.measured[rows],
-            self.trainable[rows],
-            self.coverage,
-        )
+        series = {
+            n: value[rows] for n, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        return replace(self, voltages=self.voltages and self.voltages.take(rows), **series)

@@ -66,7 +66,7 @@ def test_a_rule_without_inputs_is_a_constant():
         ({"valid_until": RULE["valid_from"]}, "after valid_from"),
         ({"valid_from": "2024-06-01T12:00:00"}, "timezone"),
         ({"local": RULE}, "must not use remote inputs"),
-        ({"format_version": 2}, "format_version"),
+        ({"format_version": 3}, "format_version"),
     ],
 )
 def test_a_malformed_rule_is_refused(change, named):

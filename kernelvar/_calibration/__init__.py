@@ -1,0 +1,1 @@
+"""Fitting the grid model, the supply and the sensors to measured voltages."""
