@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from kernelvar._design import paper
 from kernelvar._design.inputs import local_only, select_inputs
-from kernelvar._design.learner import learn_rules
+from kernelvar._design.learned.learner import learn_rules
 from kernelvar._design.objective import Objective, Scenarios
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._design.result import Design, DesignReport, HoldoutCheck

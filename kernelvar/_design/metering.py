@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kernelvar._design import sampling
 from kernelvar._design.inputs import input_values, local_only, select_inputs
-from kernelvar._design.learner import learn_rules
+from kernelvar._design.learned import sampling
+from kernelvar._design.learned.learner import learn_rules
 from kernelvar._design.objective import Objective, curvatures, gap_percent
 from kernelvar._design.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernelvar._design import sampling
-from kernelvar._design.basis import Basis
-from kernelvar._design.descent import _ClippedCost, outputs
+from kernelvar._design.learned import sampling
+from kernelvar._design.learned.basis import Basis
+from kernelvar._design.learned.descent import _ClippedCost, outputs
 from kernelvar._design.objective import Objective
 from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.align import align

@@ -7,11 +7,11 @@ from datetime import datetime
 
 import numpy as np
 
-from kernelvar._design import sampling
-from kernelvar._design.basis import Basis
-from kernelvar._design.descent import Singles, descend, outputs
 from kernelvar._design.fit import SOLVERS, Fit
 from kernelvar._design.inputs import input_values
+from kernelvar._design.learned import sampling
+from kernelvar._design.learned.basis import Basis
+from kernelvar._design.learned.descent import Singles, descend, outputs
 from kernelvar._design.objective import Objective, Scenarios, curvatures
 from kernelvar._design.qp import KernelQP, Spectrum
 from kernelvar._grid.flows import flow_shares

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kernelvar._design.descent import Singles
 from kernelvar._design.fit import Fit
 from kernelvar._design.inputs import standardise
+from kernelvar._design.learned.descent import Singles
 from shared._kernel import Kernel
 from shared._types import Floats
 
