@@ -89,12 +89,16 @@ def demo_feeder() -> Feeder:
             "lines": lines,
             "sites": sites,
             "flow_meters": ["632-671", "632-645", "632-633"],
+            "voltage_meters": ["650"],
         }
     )
 
 
 def random_feeder(sites: int, inverters: int, seed: int = 0) -> Feeder:
-    """A radial 12.47 kV feeder with three flow meters, on which peak load drops 6 % of voltage."""
+    """A radial 12.47 kV feeder on which peak load drops 6 % of voltage.
+
+    It has three flow meters, and a voltage meter at the source.
+    """
     if not 0 <= inverters <= sites or sites < 1:
         raise InputError("a random feeder needs a site, and no more inverters than sites")
     random = np.random.default_rng([seed, sites])
@@ -144,6 +148,7 @@ def random_feeder(sites: int, inverters: int, seed: int = 0) -> Feeder:
                 for number, bus in enumerate(range(buses - sites, buses), start=1)
             ],
             "flow_meters": [lines[bus - 1]["id"] for bus in metered],
+            "voltage_meters": ["b0"],
         }
     )
 
