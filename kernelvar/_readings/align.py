@@ -34,7 +34,13 @@ def align(
     screen_sites(feeder.sites, tracks, findings)
     _recover_load(feeder, tracks, findings)
 
-    every = [t for own in tracks for field in own if field != "q_kvar" for t in own[field]]
+    every = [
+        t
+        for own in tracks
+        for field in own
+        if field not in ("q_kvar", "voltage_pu")
+        for t in own[field]
+    ]
     timeline = Timeline.covering(every, end)
     if not len(timeline):
         return Snapshots.empty(ids, len(feeder.flow_meters))

@@ -27,8 +27,8 @@ _UNKNOWN_LISTED = 1000
 class Sent:
     """Rows as a source gave them, under the names that it used.
 
-    `key` is "site" or "line". Rows of one site in different `channel`s are parts of one sum,
-    as a meter's phases are.
+    `key` is "site", "line" or "bus". Rows of one site in different `channel`s are parts of one
+    sum, as a meter's phases are.
     """
 
     key: str
@@ -83,7 +83,7 @@ def _folded(name: str) -> str:
 
 
 class Directory:
-    """Finds the site or line that a name stands for. Without a feeder every name is its own."""
+    """Finds the site, line or bus that a name stands for. Without a feeder, each is its own."""
 
     def __init__(self, feeder: Feeder | None, key: str) -> None:
         self._key = key
@@ -95,7 +95,7 @@ class Directory:
             self.ids = tuple(site.id for site in feeder.sites)
             self._exact = {meter: site.id for site in feeder.sites for meter in site.meter_ids}
         elif feeder is not None:
-            self.ids = line_ids(feeder)
+            self.ids = line_ids(feeder) if key == "line" else feeder.voltage_meters
         self._exact.update(zip(self.ids, self.ids, strict=True))
         self._folded: dict[str, str | None] | None = None
 
@@ -149,6 +149,8 @@ class Directory:
         hint = f" (did you mean {quoted(close[0])}?)" if close else ""
         if self._key == "line":
             return f"the feeder has no line {quoted(name)}{hint}: use the id of one of its lines"
+        if self._key == "bus":
+            return f"{quoted(name)} is not one of the feeder's voltage_meters{hint}: add it there"
         return (
             f"the feeder has no site or meter {quoted(name)}{hint}: "
             "correct it, or add it to a site's meter_ids"

@@ -7,7 +7,7 @@ import numpy as np
 
 from kernelvar._readings.checks import LONGEST_INTERVAL_S, Directory, Sent
 from kernelvar._readings.problems import listed
-from kernelvar._readings.table import Rows
+from kernelvar._readings.table import VOLTAGE, Rows
 
 
 def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Rows:
@@ -37,7 +37,9 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
     groups = _shared_sites(meters, owners)
     if groups:
         exports = {code for (_, channel), code in meters.items() if channel.startswith("export")}
-        rows = _add_up(rows, groups, exports, notes)
+        power = {field: column for field, column in rows.values.items() if field != VOLTAGE}
+        sums = _add_up(replace(rows, values=power), groups, exports, notes)
+        rows = Rows.join([sums, _mean_voltages(rows, groups)])
     notes += _channel_notes(sents, directory)
     return replace(rows, names=ids, code=owner_codes[rows.code]).merged()
 
@@ -61,7 +63,7 @@ def _channel_notes(sents: Sequence[Sent], directory: Directory) -> list[str]:
         for _, name in _used_names(sent.rows):
             spelling = directory.spelling(name)
             if spelling is not None and (sent.channel or directory.owner(spelling) != spelling):
-                for field in sent.rows.values:
+                for field in sent.rows.values.keys() - {VOLTAGE}:
                     key = directory.owner(spelling), field, direction
                     terms.setdefault(key, set()).add((spelling, sent.channel))
 
@@ -86,6 +88,15 @@ def _channel_notes(sents: Sequence[Sent], directory: Directory) -> list[str]:
 
 def _used_names(rows: Rows) -> list[tuple[int, str]]:
     return [(code, rows.names[code]) for code in np.flatnonzero(np.bincount(rows.code)).tolist()]
+
+
+def _mean_voltages(rows: Rows, groups: Mapping[str, list[int]]) -> Rows:
+    """The voltages of `rows`, with each group's mean under its first meter's code."""
+    rows = replace(rows, values={VOLTAGE: rows.column(VOLTAGE)}).merged()
+    first = np.arange(len(rows.names))
+    for codes in groups.values():
+        first[codes] = codes[0]
+    return replace(rows, code=first[rows.code]).averaged(VOLTAGE)
 
 
 def _add_up(

@@ -14,7 +14,7 @@ from kernelvar._readings.files.workbook import workbook_sheets
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import Limits, ProblemLog, listed, option, quoted
 from kernelvar._readings.records import merge
-from kernelvar._readings.table import Readings
+from kernelvar._readings.table import TABLES, Readings
 
 
 def read_readings(
@@ -59,7 +59,7 @@ def _read(
     options: ReadOptions,
     limits: Limits,
 ) -> Readings:
-    directories = {key: Directory(feeder, key) for key in ("site", "line")}
+    directories = {key: Directory(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
     sents: list[Sent] = []
     noted: dict[str, list[str]] = {}

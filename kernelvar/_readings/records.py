@@ -20,18 +20,15 @@ from kernelvar._readings.checks import (
 )
 from kernelvar._readings.gathering import gather
 from kernelvar._readings.problems import Limits, Problem, ProblemLog, listed, quoted
-from kernelvar._readings.table import (
-    FLOW_VALUES,
-    SITE_VALUES,
-    Readings,
-    Rows,
-    Seconds,
-    epoch_seconds,
-)
+from kernelvar._readings.table import TABLES, VALUES, Readings, Rows, Seconds, epoch_seconds
 from shared._types import Floats
 
-_FIELDS = {"site": SITE_VALUES, "line": FLOW_VALUES}
-_SHAPE = 'send {"readings": [{"time": ..., "site": ..., "load_kw": ...}], "flows": [...]}'
+_FIELDS = VALUES
+_PARTS = {"readings": "site", "flows": "line", "voltages": "bus"}
+_SHAPE = (
+    'send {"readings": [{"time": ..., "site": ..., "load_kw": ...}], '
+    '"flows": [...], "voltages": [...]}'
+)
 _HUGE_S = 1e15
 
 _Describe = Callable[[int, str, str], Problem]
@@ -44,16 +41,17 @@ def readings_from_frame(
     flows: pd.DataFrame | None = None,
     telemetry: pd.DataFrame | None = None,
     skip_unknown: bool = False,
+    voltages: pd.DataFrame | None = None,
 ) -> Readings:
     """Check frames with the columns of a readings file. A later row corrects an earlier one.
 
     `time` holds times with a zone, ISO 8601 text with an offset, or seconds since the epoch.
-    NaN means not measured. `skip_unknown` leaves out sites and lines that the feeder lacks.
+    NaN means not measured. `skip_unknown` leaves out sites, lines and buses that the feeder lacks.
     """
     log = ProblemLog("the frame")
     sents = [
         _frame_rows(frame, key, part, log)
-        for frame, key, part in ((sites, "site", "sites"), (flows, "line", "flows"))
+        for frame, (key, part) in zip((sites, flows, voltages), TABLES.items(), strict=True)
         if frame is not None and len(frame)
     ]
     reported = Rows.empty()
@@ -86,20 +84,20 @@ def assemble(
 def merge(sents: Sequence[Sent], directories: dict[str, Directory], notes: list[str]) -> Readings:
     """Checked rows as `Readings`."""
     tables = {}
-    for key, table in (("site", "sites"), ("line", "flows")):
+    for key, table in TABLES.items():
         if chosen := [sent for sent in sents if sent.key == key]:
             tables[table] = gather(chosen, directories[key], notes).to_table(key)
     return Readings(**tables, notes=tuple(dict.fromkeys(notes)))
 
 
 def json_rows(document: object, log: ProblemLog, limits: Limits) -> list[Sent]:
-    if not isinstance(document, dict) or not document.keys() & {"readings", "flows"}:
+    if not isinstance(document, dict) or not document.keys() & _PARTS.keys():
         raise log.refusal(f"there is no list of readings: {_SHAPE}", field="readings")
     # A page of the API's own answer may be sent back, so `next` is no stranger.
-    for stranger in sorted(document.keys() - {"readings", "flows", "next"}, key=str)[:10]:
+    for stranger in sorted(document.keys() - {*_PARTS, "next"}, key=str)[:10]:
         log.add(Problem(f"is not a part of a batch: {_SHAPE}", field=str(stranger)))
     sents = []
-    for part, key in (("readings", "site"), ("flows", "line")):
+    for part, key in _PARTS.items():
         records = document.get(part, [])
         if not isinstance(records, list):
             raise log.refusal(f"is not a list: {_SHAPE}", field=part)

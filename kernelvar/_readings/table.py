@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, Self
 
@@ -15,13 +15,17 @@ from shared._types import Flags, Floats, Indices
 
 SITE_VALUES = ("load_kw", "load_kvar", "pv_kw", "net_kw", "net_kvar", "q_kvar")
 FLOW_VALUES = ("flow_kw",)
+VOLTAGE = "voltage_pu"
+# By the column that names a row's meter: the values of its table, and the table.
+VALUES = {"site": (*SITE_VALUES, VOLTAGE), "line": FLOW_VALUES, "bus": (VOLTAGE,)}
+TABLES = {"site": "sites", "line": "flows", "bus": "voltages"}
 
 Seconds = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Readings of sites, or of lines, as plain arrays."""
+    """Readings of sites, of lines or of buses, as plain arrays."""
 
     time: Seconds  # since the epoch
     interval: Seconds  # 0 for an instant
@@ -39,7 +43,7 @@ class Rows:
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, key: str) -> Self:
-        """The rows of one of the tables of `Readings`; `key` is "site" or "line"."""
+        """The rows of one of the tables of `Readings`; `key` is "site", "line" or "bus"."""
         if table.empty:
             return cls.empty()
         names = pd.Categorical(table[key])
@@ -47,8 +51,7 @@ class Rows:
         interval = np.zeros_like(time)
         if "interval_s" in table:
             interval = table["interval_s"].to_numpy(np.int64)
-        fields = SITE_VALUES if key == "site" else FLOW_VALUES
-        values = {name: table[name].to_numpy(np.float64) for name in fields if name in table}
+        values = {name: table[name].to_numpy(np.float64) for name in VALUES[key] if name in table}
         return cls(time, interval, tuple(names.categories), np.asarray(names.codes), values)
 
     @classmethod
@@ -106,6 +109,16 @@ class Rows:
             result.values[name][group[last]] = column[last]
         return result
 
+    def averaged(self, name: str) -> "Rows":
+        """Sorted, with the mean of `name` for each time, name and interval. Zeros do not count."""
+        if not len(self):
+            return self
+        rows = self.take(np.lexsort((self.interval, self.code, self.time)))
+        is_first = np.concatenate([[True], rows._ascends()])
+        group, value = np.cumsum(is_first) - 1, rows.values[name]
+        mean = np.bincount(group, value) / np.bincount(group, value != 0).clip(min=1)
+        return replace(rows.take(is_first), values={name: mean})
+
     def corrections(self, name: str) -> Indices:
         """The rows that change the value which an earlier row gave for their time and name."""
         if self._ascends().all():
@@ -122,14 +135,13 @@ class Rows:
         return after
 
     def to_table(self, key: str) -> pd.DataFrame:
-        fields = SITE_VALUES if key == "site" else FLOW_VALUES
         names = pd.Index(self.names, dtype=object)
         columns = {
             "time": pd.DatetimeIndex(self.time.view("datetime64[s]"), tz="UTC"),
             key: pd.Categorical.from_codes(self.code, names),  # type: ignore[arg-type]
             "interval_s": self.interval,
         }
-        for name in fields:
+        for name in VALUES[key]:
             if name in self.values and not np.isnan(self.values[name]).all():
                 columns[name] = self.values[name]
         return pd.DataFrame(columns, copy=False)
@@ -143,38 +155,41 @@ class Rows:
         return list(zip(self.time.tolist(), names, self.interval.tolist(), *columns, strict=True))
 
 
-def _no_sites() -> pd.DataFrame:
-    return Rows.empty().to_table("site")
-
-
-def _no_flows() -> pd.DataFrame:
-    return Rows.empty().to_table("line")
+def _empty_table(key: str) -> Any:
+    return field(default_factory=lambda: Rows.empty().to_table(key))
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """Checked readings. Make them with `read_readings` or `readings_from_frame`.
 
-    Each table is sorted by `time` (UTC), and has `site` or `line`, `interval_s` (0 for an instant,
-    else the value is the mean over that long from `time`) and a column for each quantity that
-    holds a value. NaN means not measured. `telemetry` is what inverters' agents reported, and
-    counts only where no meter did. `notes` says what the reader assumed or left out.
+    Each table is sorted by `time` (UTC), and has `site`, `line` or `bus`, `interval_s` (0 for an
+    instant, else the value is the mean over that long from `time`) and a column for each quantity
+    that holds a value. NaN means not measured. `telemetry` is what inverters' agents reported: its
+    power counts only where no meter's does, and its voltage instead of the meter's. `voltages` is
+    from the feeder's `voltage_meters`. `notes` says what the reader assumed or left out.
     """
 
-    sites: pd.DataFrame = field(default_factory=_no_sites)
-    flows: pd.DataFrame = field(default_factory=_no_flows)
-    telemetry: pd.DataFrame = field(default_factory=_no_sites)
+    sites: pd.DataFrame = _empty_table("site")
+    flows: pd.DataFrame = _empty_table("line")
+    telemetry: pd.DataFrame = _empty_table("site")
     notes: tuple[str, ...] = ()
+    voltages: pd.DataFrame = _empty_table("bus")
 
     def __len__(self) -> int:
-        return len(self.sites) + len(self.flows)
+        return len(self.sites) + len(self.flows) + len(self.voltages)
 
     def between(self, start: datetime | None = None, end: datetime | None = None) -> "Readings":
         """The readings that lie wholly from `start` up to `end`."""
         if any(moment is not None and moment.utcoffset() is None for moment in (start, end)):
             raise ReadingsError("start and end need a UTC offset")
-        tables = (_between(table, start, end) for table in (self.sites, self.flows, self.telemetry))
-        return Readings(next(tables), next(tables), next(tables), self.notes)
+        names = (*TABLES.values(), "telemetry")
+        tables = {name: _between(getattr(self, name), start, end) for name in names}
+        return Readings(**tables, notes=self.notes)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """What meters sent, by the column that names the meter: "site", "line" and "bus"."""
+        return {key: getattr(self, name) for key, name in TABLES.items()}
 
     def site_rows(self) -> list[tuple[Any, ...]]:
         """(epoch seconds, site, interval_s, *SITE_VALUES) of each reading; None if not sent."""

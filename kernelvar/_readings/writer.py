@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from kernelvar._readings.table import FLOW_VALUES, SITE_VALUES, Readings
+from kernelvar._readings.table import FLOW_VALUES, VALUES, Readings
 
 _ALWAYS = ("time", "site", "load_kw", "load_kvar", "pv_kw")
-_ORDER = ("time", "site", *SITE_VALUES, "line", *FLOW_VALUES, "interval_s")
+_ORDER = ("time", "site", *VALUES["site"], "line", *FLOW_VALUES, "bus", "interval_s")
 
 
 def write_readings(
@@ -48,10 +48,9 @@ def write_readings(
 
 
 def _write(readings: Readings, text: TextIO, timezone: str, origin: str | None) -> None:
-    table = readings.sites
-    if len(readings.flows):
-        tables = [table, readings.flows] if len(table) else [readings.flows]
-        table = pd.concat(tables).sort_values("time", kind="stable")
+    table, *others = [each for each in readings.tables().values() if len(each)] or [readings.sites]
+    if others:
+        table = pd.concat([table, *others]).sort_values("time", kind="stable")
     columns = [name for name in _ORDER if name in _ALWAYS or name in table]
     if "interval_s" in columns and not np.any(table["interval_s"]):
         columns.remove("interval_s")
