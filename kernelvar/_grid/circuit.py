@@ -36,7 +36,8 @@ class Circuit:
         sites: Sequence[tuple[str, Connection]] = (),
         keep: Collection[str] = (),
     ) -> None:
-        self.network = network
+        self.network, self.sources = network, sources
+        self._supply_share = 1.0
         self.injections = [*sites, *((unit.bus, unit.connection) for unit in network.generators)]
         self.script = Script(network, keep)
         self.engine = engine = lend_engine(self)
@@ -77,6 +78,15 @@ class Circuit:
             select(index)
             set_kw(kw)
             set_kvar(kvar)
+
+    def supply(self, voltage_pu: float | None) -> None:
+        """Set the first source's voltage, and the others' in proportion. None: as stated."""
+        share = 1.0 if voltage_pu is None else float(voltage_pu) / self.sources[0].voltage_pu
+        if share != self._supply_share:
+            self._supply_share = share
+            for index, source in enumerate(self.sources, 1):
+                self.engine.Vsources.Idx(index)
+                self.engine.Vsources.PU(source.voltage_pu * share)
 
     def solve(self, *, controls: bool) -> Phasors:
         """Node voltages, after the regulators and capacitors have settled if `controls`."""

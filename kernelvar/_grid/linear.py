@@ -3,6 +3,7 @@
 import hashlib
 import threading
 from collections import OrderedDict
+from typing import Any
 
 import numpy as np
 
@@ -16,36 +17,39 @@ __all__ = ["LinearModel", "flow_shares", "line_ids", "linear_model"]
 
 _CACHE_BYTES = 512 * 2**20
 _CACHE_MODELS = 256
-_ELECTRICAL = {
-    "base_kv": True,
-    "base_kva": True,
-    "source": True,
-    "lines": True,
-    "network": True,
-    "sites": {"__all__": {"bus", "connection", "nominal_load_kw", "power_factor"}},
+# Calibration gives a feeder new impedances at every design, and the old ones never come back.
+_MODELS_PER_FEEDER = 3
+# The key is all the rest, so a new field counts until it is named here.
+_NOT_ELECTRICAL: dict[str, Any] = {
+    **dict.fromkeys(("name", "description", "timezone", "coordinates"), True),
+    **dict.fromkeys(("flow_meters", "objective", "design"), True),
+    "sites": {"__all__": {"id", "inverter", "meter_ids"}},
 }
 
-_cache: OrderedDict[bytes, LinearModel] = OrderedDict()
+_cache: OrderedDict[bytes, tuple[str, LinearModel]] = OrderedDict()
 _cache_lock = threading.Lock()
 
 
 def linear_model(feeder: Feeder) -> LinearModel:
     """The model for design. Equal grids share one, so its arrays are read-only."""
-    key = hashlib.sha256(feeder.model_dump_json(include=_ELECTRICAL).encode()).digest()  # type: ignore[arg-type]
+    key = hashlib.sha256(feeder.model_dump_json(exclude=_NOT_ELECTRICAL).encode()).digest()
     with _cache_lock:
         if key in _cache:
             _cache.move_to_end(key)
-            return _cache[key]
+            return _cache[key][1]
     model = radial_model(feeder) if feeder.network is None else linearise(feeder)
     for array in vars(model).values():
         if isinstance(array, np.ndarray):
             array.flags.writeable = False
     with _cache_lock:
-        _cache[key] = model
+        _cache[key] = feeder.name, model
+        own = [other for other, (name, _) in _cache.items() if name == feeder.name]
+        for stale in own[:-_MODELS_PER_FEEDER]:
+            del _cache[stale]
         while len(_cache) > 1 and (len(_cache) > _CACHE_MODELS or _cached_bytes() > _CACHE_BYTES):
             _cache.popitem(last=False)
     return model
 
 
 def _cached_bytes() -> int:
-    return sum(2 * (model.r.nbytes + model.loss_qq.nbytes) for model in _cache.values())
+    return sum(2 * (model.r.nbytes + model.loss_qq.nbytes) for _, model in _cache.values())

@@ -21,6 +21,7 @@ class LinearModel:
     x: Floats  # (M, S)
     loss_qq: Floats  # (S, S)
     site_nodes: sparse.csr_array  # (S, M) averages the nodes that each site is connected to
+    meter_nodes: sparse.csr_array  # (V, M) averages the nodes of each voltage meter's bus
     loss_qp: Floats | None = None  # (S, S)
     loss_q: Floats | None = None  # (S,)
     # (K, S) for K capacitors that switch on var flow. Inverters' output q costs |switching q|^2.

@@ -10,7 +10,7 @@ from kernelvar._grid.jacobian import Jacobian, blocks, magnitude_change
 from kernelvar._grid.linear_form import LinearModel
 from kernelvar._grid.nominal import stated_load
 from kernelvar._grid.regulation import Regulation
-from kernelvar._grid.site_nodes import site_nodes
+from kernelvar._grid.site_nodes import meter_nodes, site_nodes
 from kernelvar._grid.switching import watched_flows
 from kernelvar._grid.topology import network_of, sources_of
 from shared._types import Floats
@@ -74,6 +74,7 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
         x=x,
         loss_qq=loss_qq,
         site_nodes=site_nodes(feeder.sites, circuit.probes),
+        meter_nodes=meter_nodes(feeder.voltage_meters, [probe.bus for probe in circuit.probes]),
         loss_qp=loss_qp,
         loss_q=loss_q,
         switching=watched_flows(circuit, volts) @ by_q,

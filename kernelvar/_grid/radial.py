@@ -5,6 +5,7 @@ from scipy import sparse
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear_form import LinearModel
+from kernelvar._grid.site_nodes import meter_nodes
 from kernelvar._grid.topology import Tree, edges, walk
 from shared._types import Flags
 
@@ -39,4 +40,5 @@ def radial_model(feeder: Feeder) -> LinearModel:
         (np.ones(count), (np.arange(count), site_rows)), shape=(count, len(rows))
     )
     v0 = np.full(len(rows), feeder.source.voltage_pu)
-    return LinearModel(tuple(rows), v0, v0, r, x, r[site_rows], site_nodes)
+    meters = meter_nodes(feeder.voltage_meters, tuple(rows))
+    return LinearModel(tuple(rows), v0, v0, r, x, r[site_rows], site_nodes, meters)
