@@ -14,9 +14,10 @@ from urllib.parse import quote, urlsplit
 import httpx
 from pydantic import ValidationError
 
+from inverter_agent._orders import RULE_FORMAT
 from inverter_agent._settings import AgentSettings
 from shared._errors import InputError, KernelvarError
-from shared._wire import Signals
+from shared._wire import RULE_FORMAT_HEADER, Signals
 
 _MAX_REPLY_BYTES = 16 * 2**20
 _PLAUSIBLE_YEARS = range(1970, 9000)
@@ -44,6 +45,7 @@ class OperatorClient:
         self._feeder_url = f"{settings.operator_url}/v1/feeders/{quote(settings.feeder, safe='')}"
         self._inverter_url = f"{self._feeder_url}/inverters/{quote(settings.site, safe='')}"
         self._http = httpx.Client(
+            headers={RULE_FORMAT_HEADER: str(RULE_FORMAT)},
             verify=_trust(settings),
             timeout=settings.operator_timeout_s,
             # Servers commonly drop an idle connection at five seconds; be done with it sooner.

@@ -9,10 +9,12 @@ from datetime import datetime, timedelta
 from pydantic import ValidationError
 
 from shared._errors import KernelvarError
-from shared._rule import Evaluator, Rule
+from shared._modes import ReadyRule
+from shared._rule import Rule, expansions_of
+from shared._tick import STOPPED
 from shared._wire import Signal
 
-_RULE_FORMAT = 1
+RULE_FORMAT = 2  # the newest that this agent can run
 _EARLY_START = timedelta(seconds=5)
 
 
@@ -20,14 +22,12 @@ class RuleRefusedError(KernelvarError):
     """The rule on offer must not be used."""
 
 
-class HeldRule:
+class HeldRule(ReadyRule):
     """A checked rule, ready to evaluate."""
 
     def __init__(self, rule: Rule, etag: str | None = None) -> None:
-        self.rule = rule
+        super().__init__(rule)
         self.etag = etag
-        self.main = Evaluator(rule)
-        self.local = None if rule.local is None else Evaluator(rule.local)
 
     def is_early(self, now: datetime) -> bool:
         return self.rule.valid_from - now > _EARLY_START
@@ -44,6 +44,16 @@ class Orders:
     stopped: bool = False
     signals: Mapping[str, Signal] = field(default_factory=dict)
 
+    def rule_at(self, now: datetime) -> HeldRule | str:
+        """The rule to run, or why there is none."""
+        if self.stopped:
+            return STOPPED
+        if self.held is None:
+            return "no rule"
+        if self.held.has_expired(now):
+            return "the rule has expired"
+        return "the rule is not valid yet" if self.held.is_early(now) else self.held
+
 
 def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> HeldRule:
     """Refuses a rule that is malformed, not finite, or meant for another inverter."""
@@ -54,11 +64,10 @@ def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> H
     if (rule.feeder, rule.site) != (feeder, site):
         raise RuleRefusedError(f"it is for site {rule.site!r} of feeder {rule.feeder!r}")
     held = HeldRule(rule, etag)
-    for expansion, evaluator in ((rule, held.main), (rule.local, held.local)):
-        if expansion is not None and evaluator is not None:
-            typical = dict(zip(expansion.inputs, expansion.offset, strict=True))
-            if not math.isfinite(evaluator.kvar(typical)):
-                raise RuleRefusedError("its output is not finite")
+    for expansion, evaluator in zip(expansions_of(rule), held.evaluators, strict=True):
+        typical = dict(zip(expansion.inputs, expansion.offset, strict=True))
+        if not math.isfinite(evaluator.kvar(typical)):
+            raise RuleRefusedError("its output is not finite")
     return held
 
 
@@ -80,6 +89,6 @@ def _explain(error: ValidationError, body: bytes | str) -> str:
     faults = error.errors(include_input=False)
     if any(fault["loc"] == ("format_version",) for fault in faults):
         found = json.loads(body)["format_version"]
-        return f"it has format {found!r:.20} and this agent reads {_RULE_FORMAT}: upgrade the agent"
+        return f"it has format {found!r:.20} and this agent reads {RULE_FORMAT}: upgrade the agent"
     where = ".".join(map(str, faults[0]["loc"]))
     return f"it is malformed: {where + ': ' if where else ''}{faults[0]['msg']}"

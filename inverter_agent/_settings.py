@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import parse_qsl, quote, urlsplit
@@ -12,6 +13,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from inverter_agent._driver import DriverConfig
 from shared._clock import Clock
 from shared._errors import InputError
+from shared._tick import TickSettings
 
 Inverted = Literal["setpoint", "vars", "meter-kw", "meter-kvar"]
 
@@ -56,7 +58,9 @@ class DeviceSettings(_Settings):
         None, gt=0, description="One per unit, in place of the device's own figure."
     )
     device_timeout_s: float = Field(3.0, gt=0, le=600, description="For each device request.")
-    period_s: float = Field(30.0, ge=0.01, le=3600, description="Seconds between ticks.")
+    period_s: float = Field(
+        TickSettings.period_s, ge=0.01, le=3600, description="Seconds between ticks."
+    )
     revert_s: int | None = Field(
         None, gt=0, lt=0xFFFF, description="The device's reversion timer. Default: four periods."
     )
@@ -134,13 +138,18 @@ class AgentSettings(IdentitySettings, DeviceSettings):
     )
     max_signal_age_s: float = Field(120.0, gt=0, description="Older remote inputs are stale.")
     fallback: Literal["volt-var", "zero"] = Field(
-        "volt-var", description="What to do without a rule: volt-var or zero."
+        TickSettings.fallback, description="What to do without a rule: volt-var or zero."
     )
     ramp_percent_per_s: float = Field(
-        2.0, ge=0, description="Ramp limit, in percent of the kVA rating a second. 0: none."
+        TickSettings.ramp_percent_per_s,
+        ge=0,
+        description="Ramp limit, in percent of the kVA rating a second. 0: none.",
     )
     deadband_percent: float = Field(
-        0.2, ge=0, le=100, description="Smaller moves, in percent of the rating, are not written."
+        TickSettings.deadband_percent,
+        ge=0,
+        le=100,
+        description="Smaller moves, in percent of the rating, are not written.",
     )
     shadow: bool = Field(False, description="Compute and report, but write nothing.")
     post_readings: bool = Field(False, description="Send this site's readings to the operator.")
@@ -171,6 +180,12 @@ class AgentSettings(IdentitySettings, DeviceSettings):
         if self.lead_s is not None and self.lead_s >= self.period_s / 2:
             raise ValueError("the lead (lead_s) must be under half the period")
         return self
+
+    @property
+    def tick_settings(self) -> TickSettings:
+        return TickSettings(
+            **{each.name: getattr(self, each.name) for each in fields(TickSettings)}
+        )
 
     @property
     def tick_phase_s(self) -> float:

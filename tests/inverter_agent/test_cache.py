@@ -23,8 +23,8 @@ def test_a_cache_of_the_first_version_opens_whole():
     assert (orders.stopped, orders.held.etag, orders.held.rule.version) == (True, '"5"', 5)
     inputs = {"load_kvar": 0.5, "flow:trunk": 100.0}  # standardised: (1, 0)
     by_hand = 0.25 + 2 * (1 + 0.5) - 1 * (0 + 0.5 * math.exp(-2 / 4))
-    assert orders.held.main.kvar(inputs) == pytest.approx(by_hand)
-    assert orders.held.local.kvar(inputs) == 1.5
+    assert orders.held.evaluators[0].kvar(inputs) == pytest.approx(by_hand)
+    assert orders.held.evaluators[1].kvar(inputs) == 1.5
 
 
 def test_what_is_saved_comes_back(tmp_path):

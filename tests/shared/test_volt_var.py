@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from inverter_agent._volt_var import DampedVoltVar
 from shared._inverter import volt_var_kvar
+from shared._volt_var import DampedVoltVar
 from tests.inverter_agent.fleet import Fleet, hard_conditions, ticks_to_settle
 
 SLOPE = 0.44 / 0.06  # of the curve: share of the rating per unit of voltage
