@@ -16,7 +16,7 @@ class DesignSettings(BaseModel):
 
     method: Method = "rules"
     solver: Solver = "admm"
-    inputs: tuple[str, ...] = ("local", "flows")
+    inputs: tuple[str, ...] = ("local", "flows", "voltages")
     history_days: float = Field(default=7.0, gt=0, le=60)
     max_data_age_minutes: float = Field(default=24 * 60, gt=0, le=60 * 24 * 60)
     min_coverage: float = Field(default=0.25, ge=0, le=1)

@@ -1,7 +1,7 @@
 """What agents running given rules would output."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -9,20 +9,35 @@ from kernelvar._design.inputs import input_values
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._errors import InputError
-from shared._rule import Evaluator, Expansion, Rule
+from shared._rule import Evaluator, Expansion, Rule, expansions_of, needs_voltage
 from shared._types import Floats
+
+_PLAUSIBLE_VOLTAGE_PU = (0.5, 1.5)
 
 
 def evaluate_rule(rule: Rule, inputs: Mapping[str, float]) -> float:
     """The setpoint in kvar, within the limits, for `pv_kw` and the rest of `rule.inputs` by name.
 
-    `q_max_kvar` follows from `pv_kw`, and need not be given.
+    `q_max_kvar` follows from `pv_kw`, and need not be given. A rule that feeds back takes
+    `voltage_pu` with `q_kvar`, the output that was in force as it was read, and gives the setpoint
+    for the next 30 seconds. Without a voltage that it takes, a companion that needs none answers.
     """
-    needed = [name for name in dict.fromkeys(["pv_kw", *rule.inputs]) if name != "q_max_kvar"]
-    if missing := [name for name in needed if not math.isfinite(inputs.get(name, math.nan))]:
-        raise InputError(f"the rule needs a finite value for {', '.join(missing)}")
+
+    def missing(names: Iterable[str]) -> list[str]:
+        return [name for name in names if not math.isfinite(inputs.get(name, math.nan))]
+
+    able = (e for e in expansions_of(rule) if not missing(filter(needs_voltage, e.inputs)))
+    expansion = next(able, rule)
+    needed = [name for name in dict.fromkeys(["pv_kw", *expansion.inputs]) if name != "q_max_kvar"]
+    if lacking := missing(needed):
+        raise InputError(f"the rule needs a finite value for {', '.join(lacking)}")
+    low, high = _PLAUSIBLE_VOLTAGE_PU
+    for name in filter(needs_voltage, needed):
+        if name != "q_kvar" and not low <= inputs[name] <= high:
+            raise InputError(f"{name} is {inputs[name]:g}: give it in per unit, or leave it out")
     pv_kw = inputs["pv_kw"]
-    wanted = Evaluator(rule).kvar({**inputs, "q_max_kvar": float(rule.limits.headroom_kvar(pv_kw))})
+    headroom = float(rule.limits.headroom_kvar(pv_kw))
+    wanted = Evaluator(expansion).kvar({**inputs, "q_max_kvar": headroom})
     if not math.isfinite(wanted):
         raise InputError("the inputs are too large for the rule to give a number")
     return float(rule.limits.clip_kvar(wanted, pv_kw))
@@ -31,7 +46,7 @@ def evaluate_rule(rule: Rule, inputs: Mapping[str, float]) -> float:
 def rule_outputs_kvar(
     feeder: Feeder, snapshots: Snapshots, rules: Mapping[str, Expansion]
 ) -> Floats:
-    """Clipped outputs (N, T) of the rules, given by site."""
+    """Clipped outputs (N, T) of rules that take no voltage, given by site."""
     values = input_values(feeder, snapshots, list(rules), [rule.inputs for rule in rules.values()])
     column = {site.id: index for index, site in enumerate(feeder.sites)}
     inverters = feeder.inverters

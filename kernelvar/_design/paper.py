@@ -65,7 +65,7 @@ def fit_paper(
     """The rules, and their cross-validated outputs (N, T) in per unit."""
     scenarios = objective.scenarios(snapshots)
     values = input_values(objective.feeder, snapshots, objective.sites, names)
-    inputs, offset, scale = standardise(values, objective.kva)
+    inputs, offset, scale = standardise(values, objective.kva, names)
     mus = np.array(_MU_SHARES) * curvatures(objective.g).mean()
 
     trials = []

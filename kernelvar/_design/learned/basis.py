@@ -6,6 +6,7 @@ from kernelvar._design.fit import Fit
 from kernelvar._design.inputs import standardise
 from kernelvar._design.learned.descent import Singles
 from shared._kernel import Kernel
+from shared._rule import FEEDBACK_INPUTS
 from shared._types import Floats
 
 _MAX_LANDMARKS = 24
@@ -21,6 +22,7 @@ _JITTER = 1e-5
 # So far out that the Gaussian is zero for any input, and only the linear kernel is left.
 _FAR = 1e4
 _BATCH = 64
+_FEEDBACK_SCALE_PU = 0.01
 
 
 class Basis:
@@ -30,11 +32,11 @@ class Basis:
     """
 
     def __init__(self, names: list[list[str]], values: Floats, kva: Floats) -> None:
-        _, offset, scale = standardise(values, kva)
+        _, offset, scale = standardise(values, kva, names)
         width = values.shape[2]
         for row, own in zip(scale, names, strict=True):
             row[: len(own)] *= [_LOAD_STRETCH if "load_k" in name else 1.0 for name in own]
-        self._names = names
+        self._names, self._kva = names, kva
         self._offset, self._scale = _rounded(offset, 4), _rounded(scale, 3)
         self.linear_size = 1 + width
         affordable = _NUMBERS_IN_A_RULE // width - _NUMBERS_PER_INPUT if width else 0
@@ -59,8 +61,11 @@ class Basis:
             features[batch, self.linear_size :] = self._whitening[batch].mT @ bells
         return features
 
-    def fit(self, weights_kvar: Floats, mu: float) -> Fit:
-        """The rules as (a, b, scenarios), for weights on the linear features or on all."""
+    def fit(self, weights_kvar: Floats, mu: float, feedback: Floats | None = None) -> Fit:
+        """The rules as (a, b, scenarios), for weights on the linear features or on all.
+
+        `feedback` (N, 2) adds -gain (voltage_pu - 1) + memory q_kvar where the gain is positive.
+        """
         slope = weights_kvar[:, 1 : self.linear_size]
         kernel, landmarks, a = Kernel(type="linear"), self._landmarks[:, :0], slope[:, :0]
         if weights_kvar.shape[1] > self.linear_size:
@@ -70,13 +75,21 @@ class Basis:
             a = _rounded((self._whitening @ bell_weights)[:, :, 0], 8)
         # One more scenario carries whatever slope the landmarks' linear terms leave over.
         slope = slope - np.einsum("nl,nld->nd", a, landmarks)
+        names, offset, scale = self._names, self._offset, self._scale
+        if feedback is not None:
+            names = list(names)
+            slope, offset, scale = (np.pad(x, ((0, 0), (0, 2))) for x in (slope, offset, scale))
+            landmarks = np.pad(landmarks, ((0, 0), (0, 0), (0, 2)))
+            for n in np.flatnonzero(feedback[:, 0] > 0).tolist():
+                own = n, slice(len(names[n]), len(names[n]) + 2)
+                names[n] = [*names[n], *FEEDBACK_INPUTS]
+                offset[own], scale[own] = (1.0, 0.0), (_FEEDBACK_SCALE_PU, self._kva[n])
+                slope[own] = feedback[n] * (-1, 1) * scale[own]
         length = np.linalg.norm(slope, axis=1, keepdims=True)
         far = (_FAR * np.divide(slope, length, out=np.ones_like(slope), where=length > 0)).round(4)
         scenarios = np.concatenate([landmarks, far[:, None]], axis=1)
         a = np.hstack([a, length / _FAR])
-        return Fit(
-            kernel, mu, self._names, self._offset, self._scale, scenarios, a, weights_kvar[:, 0]
-        )
+        return Fit(kernel, mu, names, offset, scale, scenarios, a, weights_kvar[:, 0])
 
 
 def _centres(points: Floats, count: int) -> Floats:

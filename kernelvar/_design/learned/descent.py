@@ -22,12 +22,54 @@ def outputs(features: Singles, weights: Floats) -> Singles:
     return np.asarray((weights.astype(np.float32)[:, None] @ features)[:, 0])
 
 
-class _ClippedCost:
-    """Mean cost of the clipped outputs, plus sum of curvature[n] ridge[f] weights[n, f]^2.
+class StepCost:
+    """J and the band penalty at the `watched` nodes, for steps (N, T) from the outputs `origin`.
 
-    It is measured from the starting outputs, which keeps the small differences that matter from
-    drowning in single precision.
+    Measuring from there keeps the small differences that matter from drowning in single precision.
+    Each scenario's outputs may stand several times over, as (N, repeats x T).
     """
+
+    def __init__(
+        self, objective: Objective, scenarios: Scenarios, origin: Singles, watched: Indices
+    ) -> None:
+        repeats = origin.shape[1] // len(scenarios)
+        self._g = objective.g.astype(np.float32)
+        self._slope = (objective.g @ origin + np.tile(scenarios.h, repeats)).astype(np.float32)
+        low, high = objective.band
+        root = np.sqrt(objective.band_weight)
+        voltage = np.tile(scenarios.guarded[watched], repeats) + objective.x[watched] @ origin
+        self._x = (root * objective.x[watched]).astype(np.float32)
+        self._voltage = (root * (voltage - (low + high) / 2)).astype(np.float32)
+        self._half_band = np.float32(root * (high - low) / 2)
+
+    def __call__(self, step: Singles, shares: Singles | None = None) -> tuple[float, Singles]:
+        """The sum over the scenarios, each times its share (T,), and half its slope (N, T)."""
+        slope = self._g @ step
+        slope += self._slope
+        weighted = step if shares is None else step * shares
+        value = _inner(weighted, slope) + _inner(weighted, self._slope)
+        if len(self._x):
+            value += self._add_band_penalty(step, slope, shares)
+        if shares is not None:
+            slope *= shares
+        return value, slope
+
+    def _add_band_penalty(self, step: Singles, slope: Singles, shares: Singles | None) -> float:
+        """Return the penalty, and add half its gradient to `slope`."""
+        voltage = self._x @ step
+        voltage += self._voltage
+        value = 0.0
+        for sign, extreme in ((1, voltage.max(axis=0)), (-1, -voltage.min(axis=0))):
+            outside = np.flatnonzero(extreme > self._half_band)
+            excess = extreme[outside] - self._half_band
+            nodes = (sign * voltage[:, outside]).argmax(axis=0)
+            slope[:, outside] += self._x[nodes].T * (sign * excess)
+            value += _inner(excess, excess if shares is None else excess * shares[outside])
+        return value
+
+
+class _ClippedCost:
+    """Mean cost of the clipped outputs, plus sum of curvature[n] ridge[f] weights[n, f]^2."""
 
     def __init__(
         self,
@@ -43,43 +85,19 @@ class _ClippedCost:
         self._lower = scenarios.lower.astype(np.float32)
         self._upper = scenarios.upper.astype(np.float32)
         self._origin = np.clip(outputs(features, start), self._lower, self._upper)
-        self._g = objective.g.astype(np.float32)
-        self._slope = (objective.g @ self._origin + scenarios.h).astype(np.float32)
-        low, high = objective.band
-        root = np.sqrt(objective.band_weight)
-        voltage = scenarios.guarded[watched] + objective.x[watched] @ self._origin
-        self._x = (root * objective.x[watched]).astype(np.float32)
-        self._voltage = (root * (voltage - (low + high) / 2)).astype(np.float32)
-        self._half_band = np.float32(root * (high - low) / 2)
+        self._cost = StepCost(objective, scenarios, self._origin, watched)
 
     def __call__(self, weights: Floats) -> tuple[float, Floats]:
         wanted = outputs(self._features, weights)
         step = np.minimum(np.maximum(wanted, self._lower), self._upper)
         unclipped = step == wanted
         step -= self._origin
-        slope = self._g @ step
-        slope += self._slope
-        value = _inner(step, slope) + _inner(step, self._slope)
-        if len(self._x):
-            value += self._add_band_penalty(step, slope)
+        value, slope = self._cost(step)
         slope *= unclipped
         count = wanted.shape[1]
         pull = self._ridge * weights
         gradient = (self._features @ slope[:, :, None])[:, :, 0] / np.float64(count) + pull
         return value / count + float(np.vdot(pull, weights)), 2 * gradient
-
-    def _add_band_penalty(self, step: Singles, slope: Singles) -> float:
-        """Return the penalty, and add half its gradient to `slope`."""
-        voltage = self._x @ step
-        voltage += self._voltage
-        value = 0.0
-        for sign, extreme in ((1, voltage.max(axis=0)), (-1, -voltage.min(axis=0))):
-            outside = np.flatnonzero(extreme > self._half_band)
-            excess = extreme[outside] - self._half_band
-            nodes = (sign * voltage[:, outside]).argmax(axis=0)
-            slope[:, outside] += self._x[nodes].T * (sign * excess)
-            value += _inner(excess, excess)
-        return value
 
 
 def _inner(left: Singles, right: Singles) -> float:
@@ -100,25 +118,27 @@ def descend(
     curvature = curvatures(objective.g)[:, None, None]
     preconditioner = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5))).astype(np.float64)
 
+    def clipped(weights: Floats) -> Floats:
+        return scenarios.clip(outputs(features, weights).astype(np.float64))
+
     weights = start
-    watched = _nodes_to_watch(objective, scenarios, features, weights, _WATCH_WITHIN_PU)
+    watched = nodes_to_watch(objective, scenarios, clipped(weights))
     for rounds_left in reversed(range(band_rounds)):
         cost = _ClippedCost(objective, scenarios, features, ridge, weights, watched)
         weights = _minimise(cost, weights, preconditioner, iterations)
         if not rounds_left:
             break
-        outside = _nodes_to_watch(objective, scenarios, features, weights, 0.0)
+        outside = nodes_to_watch(objective, scenarios, clipped(weights), 0.0)
         if np.isin(outside, watched).all():
             break
         watched, iterations = np.union1d(watched, outside), max(iterations // 2, 1)
     return weights
 
 
-def _nodes_to_watch(
-    objective: Objective, scenarios: Scenarios, features: Singles, weights: Floats, within: float
+def nodes_to_watch(
+    objective: Objective, scenarios: Scenarios, q: Floats, within: float = _WATCH_WITHIN_PU
 ) -> Indices:
-    """The nodes that are most often the extreme one and `within` the band's edge."""
-    q = scenarios.clip(outputs(features, weights).astype(np.float64))
+    """The nodes that outputs (N, T) most often make the extreme one, `within` the band's edge."""
     voltage = scenarios.guarded + objective.x @ q
     highest = voltage[:, voltage.max(axis=0) > objective.band[1] - within].argmax(axis=0)
     lowest = voltage[:, voltage.min(axis=0) < objective.band[0] + within].argmin(axis=0)

@@ -22,6 +22,9 @@ _SKY_FACTORS = (0.05, 1.4)
 # Near the rating an inverter has no vars left. Such costly scenarios must have occurred.
 _INVENTED_PV_SHARE = 0.9
 _SHORT_HISTORY_S = 6 * 3600
+_SUPPLY_SPREAD_PU = 0.005  # a supply that has been steady so far may not stay so
+_LONGEST_HOLE = 3  # in snapshots
+_LONGEST_HOLD = 3  # in minutes
 
 
 @dataclass(frozen=True)
@@ -64,16 +67,39 @@ def draw(weights: Floats, count: int) -> Indices:
     return np.asarray(np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count))
 
 
-def held_out_blocks(snapshots: Snapshots) -> Flags:
-    """The newest block of time and every fourth before it. Single minutes would leak."""
+def held_out_blocks(
+    snapshots: Snapshots, block_s: int = _BLOCK_S, every: int = _HELD_OUT_EVERY
+) -> Flags:
+    """The newest block of time and one in `every` before it. Single minutes would leak."""
     count = len(snapshots)
-    length = max(1, min(_BLOCK_S // snapshots.step_s, count // (2 * _HELD_OUT_EVERY)))
-    return np.asarray(np.arange(count)[::-1] // length % _HELD_OUT_EVERY == 0)
+    length = max(1, min(block_s // snapshots.step_s, count // (2 * every)))
+    return np.asarray(np.arange(count)[::-1] // length % every == 0)
 
 
-def mixed(feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix) -> Snapshots:
-    """`drawn` with a share of it replaced as `mix` says. `flow_shares` is (meters, sites)."""
-    count, sites = drawn.load_kw.shape
+def stretches(snapshots: Snapshots, weights: Floats, count: int, minutes: int) -> Indices:
+    """Rows (minutes, count) of stretches of time, which start as often as `weights` say.
+
+    A stretch stands still from where the snapshots or their weights end.
+    """
+    rows = np.arange(len(snapshots))
+    apart = np.diff(snapshots.times) > np.timedelta64(_LONGEST_HOLE * snapshots.step_s, "s")
+    ends = rows[np.r_[apart | (weights[1:] == 0), True]]
+    last = ends[np.searchsorted(ends, rows)]
+    # A slow meter's value holds for several ticks, in which the loop settles.
+    steps = np.arange(minutes) // min(snapshots.step_s // 60, _LONGEST_HOLD)
+    whole = np.minimum((last - rows + 1) / (steps[-1] + 1), 1.0)
+    starts = draw(weights * whole**2, count)
+    return np.asarray(np.minimum(starts + steps[:, None], last[starts]))
+
+
+def mixed(
+    feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix, minutes: int = 1
+) -> Snapshots:
+    """`drawn` with a share of it replaced as `mix` says. `flow_shares` is (meters, sites).
+
+    Stretches of `minutes`, which stand minute by minute, are replaced whole.
+    """
+    count, sites = len(drawn) // minutes, drawn.load_kw.shape[1]
     random = np.random.default_rng(0)
     rows = _evenly(np.arange(count), mix.recombined + mix.widened)
     wide = np.isin(rows, _evenly(rows, mix.widened / (mix.recombined + mix.widened)))
@@ -85,19 +111,28 @@ def mixed(feeder: Feeder, drawn: Snapshots, flow_shares: Floats, mix: Mix) -> Sn
         donor[wide] = random.choice(np.flatnonzero(size_kw), size=(wide.sum(), sites))
     resize = np.divide(size_kw, size_kw[donor], out=np.ones(donor.shape), where=size_kw[donor] > 0)
     resize[wide] *= random.lognormal(-(_LOAD_SPREAD**2) / 2, _LOAD_SPREAD, (wide.sum(), sites))
-    load_kw, load_kvar, pv_kw = drawn.load_kw.copy(), drawn.load_kvar.copy(), drawn.pv_kw.copy()
-    load_kw[rows] = drawn.load_kw[donor_time, donor] * resize
-    load_kvar[rows] = drawn.load_kvar[donor_time, donor] * resize
+    series = np.array([drawn.load_kw, drawn.load_kvar, drawn.pv_kw])
+    load, _, pv = by_minute = series.reshape(3, minutes, count, sites)
+    by_minute[:2, :, rows] = by_minute[:2, :, donor_time, donor] * resize
 
     ratings = np.array([site.inverter.kva if site.inverter else 0.0 for site in feeder.sites])
     ceiling_kw = np.maximum(_INVENTED_PV_SHARE * ratings, drawn.pv_kw.max(axis=0))
     sky = random.uniform(*_SKY_FACTORS, size=(wide.sum(), 1))
     roofs = random.uniform(1 - mix.roof_spread, 1 + mix.roof_spread / 3, size=(wide.sum(), sites))
-    pv_kw[rows[wide]] = np.minimum(pv_kw[rows[wide]] * sky * roofs, ceiling_kw)
+    pv[:, rows[wide]] = np.minimum(pv[:, rows[wide]] * sky * roofs, ceiling_kw)
 
-    more_kw = (load_kw - pv_kw) - (drawn.load_kw - drawn.pv_kw)
+    more_kw = (load - pv).reshape(-1, sites) - (drawn.load_kw - drawn.pv_kw)
     flow_kw = drawn.flow_kw + more_kw @ flow_shares.T
-    return replace(drawn, load_kw=load_kw, load_kvar=load_kvar, pv_kw=pv_kw, flow_kw=flow_kw)
+    invented = replace(
+        drawn, load_kw=series[0], load_kvar=series[1], pv_kw=series[2], flow_kw=flow_kw
+    )
+    if drawn.supply_pu is None:
+        return invented
+    supply = drawn.supply_pu.reshape(minutes, count).copy()
+    supply[:, rows] = supply[:, random.integers(count, size=len(rows))]
+    shift = random.normal(0, _SUPPLY_SPREAD_PU, wide.sum())
+    supply[:, rows[wide]] += shift - shift.sum() / max(len(shift), 1)
+    return replace(invented, supply_pu=supply.ravel())
 
 
 def _evenly(rows: Indices, share: float) -> Indices:

@@ -1,0 +1,93 @@
+"""The checks on finished rules: against no control, and against the band."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelvar._design.inputs import input_values
+from kernelvar._design.learned import sampling
+from kernelvar._design.learned.loop import SETTLING_MINUTES, Loop
+from kernelvar._design.objective import Objective, Scenarios
+from kernelvar._design.result import HoldoutCheck
+from kernelvar._design.sensors import Sensors
+from kernelvar._readings.snapshots import Snapshots
+from shared._rule import Evaluator, Expansion
+from shared._types import Flags, Floats
+
+_BLOCK_S = 10 * 60
+_UNSEEN_EVERY = 12
+_STRETCHES, _MINUTES = 120, 6
+_SETTLING_RUNS = 4
+_STRAY_SHARE = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What rules output (N, T) in T scenarios, which came from so many distinct snapshots."""
+
+    objective: Objective
+    scenarios: Scenarios
+    q: Floats
+    snapshots: int
+
+    def check(self) -> HoldoutCheck:
+        cost_rules, cost_none = (
+            float(self.objective.cost(self.scenarios, q).mean()) for q in (self.q, 0 * self.q)
+        )
+        return HoldoutCheck(snapshots=self.snapshots, cost_rules=cost_rules, cost_none=cost_none)
+
+    def beats_no_control(self) -> bool:
+        objective, scenarios = self.objective, self.scenarios
+        excess = objective.cost(scenarios, self.q) - objective.cost(scenarios, 0 * self.q)
+        # On an idle feeder no control is optimal, so allow what 1 % of every rating would cost.
+        negligible = 1e-4 * float(objective.rating @ np.abs(objective.g) @ objective.rating)
+        return bool(excess.mean() <= negligible)
+
+    def nodes_outside_band(self) -> tuple[str, ...]:
+        """Nodes that leave the band in more than a stray scenario, worst first."""
+        voltage = self.objective.voltages(self.scenarios, self.q)
+        low, high = self.objective.feeder.objective.voltage_band_pu
+        excess = np.quantile(np.maximum(voltage - high, low - voltage), 1 - _STRAY_SHARE, axis=1)
+        return tuple(self.objective.model.nodes[m] for m in np.argsort(-excess) if excess[m] > 1e-6)
+
+
+def unseen_blocks(snapshots: Snapshots) -> Flags:
+    """Short blocks from all through the history, which training must leave for the check.
+
+    The newest minutes alone would be the night's, with meters that report once a day, or chance.
+    """
+    return sampling.held_out_blocks(snapshots, _BLOCK_S, _UNSEEN_EVERY)
+
+
+class Replay:
+    """Stretches of the history as it happened, drawn by `weights`, to run finished rules on."""
+
+    def __init__(self, sensors: Sensors, snapshots: Snapshots, weights: Floats) -> None:
+        self._objective = objective = sensors.objective
+        rows = sampling.stretches(snapshots, weights, _STRETCHES, _MINUTES).ravel()
+        self._snapshots = snapshots.take(rows)
+        self._scored = slice(SETTLING_MINUTES * _STRETCHES, None)
+        self._distinct = len(np.unique(rows[self._scored]))
+        scenarios = objective.scenarios(self._snapshots)
+        self._loop = Loop(objective, scenarios, _MINUTES, sensors.own_errors_pu(len(rows)))
+        self._meter_pu = sensors.meters_pu(scenarios)
+
+    def outcome(self, expansions: Sequence[Expansion]) -> Outcome:
+        """After each minute's first tick, from the very numbers that agents will get."""
+        objective, loop = self._objective, self._loop
+        feeder, names = objective.feeder, [each.inputs for each in expansions]
+        values = input_values(feeder, self._snapshots, objective.sites, names, self._meter_pu)
+        evaluators = [Evaluator(each) for each in expansions]
+        gain_kvar, memory = np.array([each.feedback for each in evaluators]).T
+        at_no_voltage = [
+            each.series_kvar(own[:, : len(each.inputs)])
+            for each, own in zip(evaluators, values, strict=True)
+        ]
+        wanted = ((at_no_voltage - gain_kvar[:, None]) / feeder.base_kva).astype(np.float32)
+        start = np.zeros((len(wanted), _STRETCHES), dtype=np.float32)
+        for _ in range(_SETTLING_RUNS):
+            q = loop.run(wanted, gain_kvar / feeder.base_kva, memory, start).q
+            start = q[:, 2, 0]
+        scored = q[:, 1].reshape(len(q), -1)[:, self._scored].astype(np.float64)
+        return Outcome(objective, loop.scenarios.take(self._scored), scored, self._distinct)

@@ -1,0 +1,44 @@
+"""The voltage sensors that rules may take, and how they show the model's voltages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelvar._design.objective import Objective, Scenarios
+from shared._rule import voltage_input
+from shared._types import Floats
+
+# A meter that the inverters' vars move by more than a sensor's noise would close a second loop,
+# over a link with delays, which no certificate covers.
+_UNMOVED_PU = 0.0005
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """Of the objective's N inverters and the feeder's V meters. NaN offsets mark unusable ones."""
+
+    objective: Objective
+    own_offset_pu: Floats  # (N,)
+    own_noise_pu: Floats  # (N,)
+    meter_offset_pu: Floats  # (V,)
+    meter_noise_pu: Floats  # (V,)
+
+    def meter_inputs(self) -> list[str]:
+        """The voltage meters that are sound, and that the inverters cannot move."""
+        objective = self.objective
+        reach = np.abs(objective.model.meter_nodes @ objective.x) @ objective.rating
+        usable = np.isfinite(self.meter_offset_pu) & (reach < _UNMOVED_PU)
+        buses = objective.feeder.voltage_meters
+        return [voltage_input(bus) for bus, fit in zip(buses, usable, strict=True) if fit]
+
+    def own_errors_pu(self, count: int) -> Floats:
+        """(N, 2, count): by how much each inverter reads high at the two ticks of each scenario."""
+        noise = np.random.default_rng(1).standard_normal((len(self.own_noise_pu), 2, count))
+        errors = self.own_offset_pu[:, None, None] + self.own_noise_pu[:, None, None] * noise
+        return np.nan_to_num(errors)
+
+    def meters_pu(self, scenarios: Scenarios) -> Floats:
+        """(V, T): what the meters show."""
+        true = self.objective.model.meter_nodes @ scenarios.voltage
+        noise = self.meter_noise_pu[:, None] * np.random.default_rng(2).standard_normal(true.shape)
+        return np.asarray(true + np.nan_to_num(self.meter_offset_pu[:, None] + noise))
