@@ -16,6 +16,7 @@ from kernelvar._readings.snapshots import Coverage, Snapshots
 from kernelvar._readings.table import Readings, Rows
 from kernelvar._readings.timeline import Timeline
 from kernelvar._readings.tracks import Tracks, behind_meter, reactive_behind_meter, split_tracks
+from kernelvar._readings.voltage.sensors import Sensor, place_voltages, site_sensor
 from shared._types import Flags
 
 MAX_SITE_SNAPSHOTS = 120_000_000
@@ -30,17 +31,11 @@ def align(
     readings = readings.between(start, end)
     ids = [site.id for site in feeder.sites]
     findings = Findings()
-    tracks = _site_tracks(readings, ids)
+    tracks, sensors = _site_tracks(feeder, readings)
     screen_sites(feeder.sites, tracks, findings)
     _recover_load(feeder, tracks, findings)
 
-    every = [
-        t
-        for own in tracks
-        for field in own
-        if field not in ("q_kvar", "voltage_pu")
-        for t in own[field]
-    ]
+    every = [t for own in tracks for field in own if field != "q_kvar" for t in own[field]]
     timeline = Timeline.covering(every, end)
     if not len(timeline):
         return Snapshots.empty(ids, len(feeder.flow_meters))
@@ -52,6 +47,7 @@ def align(
 
     series = SiteSeries(feeder, timeline, tracks, findings)
     flow_kw = line_flows_kw(feeder, readings, timeline, series, findings)
+    voltages = place_voltages(feeder, readings, timeline, sensors, tracks, findings)
     suspect = np.zeros_like(series.measured)
     for own, name in zip(suspect, ids, strict=True):
         for track in findings.suspect.get(name, ()):
@@ -84,17 +80,21 @@ def align(
         np.ascontiguousarray(measured.T),
         trainable,
         coverage,
+        voltages,
     )
 
 
-def _site_tracks(readings: Readings, ids: Sequence[str]) -> list[Tracks]:
-    """Each site's tracks. Where two are equally fine, a meter's goes before an agent's."""
+def _site_tracks(feeder: Feeder, readings: Readings) -> tuple[list[Tracks], list[Sensor]]:
+    """Each site's powers and voltage sensor. Of powers equally fine, a meter's goes first."""
+    ids = [site.id for site in feeder.sites]
     tracks = split_tracks(Rows.from_table(readings.sites, "site"), ids)
     reported = split_tracks(Rows.from_table(readings.telemetry, "site"), ids)
-    for own, agent in zip(tracks, reported, strict=True):
+    sensors = []
+    for site, own, agent in zip(feeder.sites, tracks, reported, strict=True):
+        sensors.append(site_sensor(feeder, site, own, agent))
         for field, more in agent.items():
             own[field] = sorted([*own.get(field, ()), *more], key=lambda track: track.interval_s)
-    return tracks
+    return tracks, sensors
 
 
 def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) -> None:

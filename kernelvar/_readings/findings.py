@@ -32,6 +32,19 @@ class Finding(Enum):
     PV_FROM_OTHERS = "No PV readings at {}: PV was estimated from the other roofs."
     PV_FROM_EXPORT = "No PV readings at {}: export was taken as PV, and import as load."
     NO_PV = "No PV readings at {}, nor at any other roof: PV was taken as zero."
+    VOLTAGE_ZERO = "Voltages of zero were left out at {}."
+    VOLTAGE_SPIKE = "Spikes in the voltage were left out at {}."
+    VOLTAGE_FROZEN = "The voltage stands still, and was left out, at {}: check the sensor."
+    VOLTS_AS_PU = "Volts were sent as per unit, and left out, at {}: send them as voltage_v."
+    VOLTAGE_BASE = (
+        "The voltage is not on its bus's base, and was left out, at {}: check the nominal voltage. "
+        "1.73 or 0.58 is phase to phase against phase to neutral, 2 or 0.5 is 240 V against 120 V, "
+        "and 1.15 or 0.87 is 240 V against 208 V."
+    )
+    VOLTAGE_APART = (
+        "The voltage is 4 % from its neighbours' at {}: check whether the nominal voltage is "
+        "230 V or 240 V. The readings are still used."
+    )
 
 
 _SUSPECT = {Finding.SPIKE, Finding.LOAD_NEGATIVE, Finding.VARS_FLIPPED}

@@ -7,12 +7,15 @@ import numpy as np
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import flow_shares
 from kernelvar._readings import estimates
+from kernelvar._readings.findings import Findings
 from kernelvar._readings.table import Readings, Rows
 from kernelvar._readings.tracks import MINUTE_S, reactive_behind_meter, split_tracks, value_during
-from shared._rule import SITE_FIELDS, flow_input, site_input
+from kernelvar._readings.voltage.sensors import meter_sensors
+from shared._rule import SITE_FIELDS, flow_input, site_input, voltage_input
 from shared._types import Floats
 from shared._wire import Signal
 
+VOLTAGE_HISTORY_S = 2 * 3600  # of a voltage meter's readings show whether its newest is sound
 _STALE_SHARE = 0.05  # of a summed flow, by size, may be older than the time that it carries
 _ESTIMATED_SHARE = 0.75  # of a summed flow may come from sites that have no reading
 _NEGATIVE_LOAD_KW = -0.1
@@ -48,7 +51,7 @@ class _Latest:
 
 
 def latest_signals(feeder: Feeder, readings: Readings, now: datetime) -> dict[str, Signal]:
-    """Every metered flow and site value that is known at `now`, by its input name."""
+    """Every metered flow, voltage and site value that is known at `now`, by its input name."""
     now_s = now.timestamp()
     meters, agents, lines = (
         rows.take(rows.time <= now_s)
@@ -68,6 +71,18 @@ def latest_signals(feeder: Feeder, readings: Readings, now: datetime) -> dict[st
     for field, latest in sites.items():
         for index in np.flatnonzero(np.isfinite(latest.time)).tolist():
             signals[site_input(feeder.sites[index].id, field)] = latest.signal(index)
+    return signals | _voltages(feeder, Rows.from_table(readings.voltages, "bus"), now_s)
+
+
+def _voltages(feeder: Feeder, rows: Rows, now_s: float) -> dict[str, Signal]:
+    """Each meter's newest sound reading, with its own time, so that it ages while faults last."""
+    rows = rows.take((rows.time <= now_s) & (rows.time > now_s - VOLTAGE_HISTORY_S))
+    signals = {}
+    for bus, sensor in zip(feeder.voltage_meters, meter_sensors(feeder, rows), strict=True):
+        if tracks := sensor.sound(Findings()):
+            newest = max(tracks, key=lambda t: (t.time[-1] + t.interval_s) // MINUTE_S)
+            time = datetime.fromtimestamp(min(int(newest.time[-1]) + newest.interval_s, now_s), UTC)
+            signals[voltage_input(bus)] = Signal(value=float(newest.value[-1]), time=time)
     return signals
 
 

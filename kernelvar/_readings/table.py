@@ -155,8 +155,8 @@ class Rows:
         return list(zip(self.time.tolist(), names, self.interval.tolist(), *columns, strict=True))
 
 
-def _empty_table(key: str) -> Any:
-    return field(default_factory=lambda: Rows.empty().to_table(key))
+def _empty_table(key: str) -> pd.DataFrame:
+    return Rows.empty().to_table(key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,11 +170,11 @@ class Readings:
     from the feeder's `voltage_meters`. `notes` says what the reader assumed or left out.
     """
 
-    sites: pd.DataFrame = _empty_table("site")
-    flows: pd.DataFrame = _empty_table("line")
-    telemetry: pd.DataFrame = _empty_table("site")
+    sites: pd.DataFrame = field(default_factory=lambda: _empty_table("site"))
+    flows: pd.DataFrame = field(default_factory=lambda: _empty_table("line"))
+    telemetry: pd.DataFrame = field(default_factory=lambda: _empty_table("site"))
     notes: tuple[str, ...] = ()
-    voltages: pd.DataFrame = _empty_table("bus")
+    voltages: pd.DataFrame = field(default_factory=lambda: _empty_table("bus"))
 
     def __len__(self) -> int:
         return len(self.sites) + len(self.flows) + len(self.voltages)

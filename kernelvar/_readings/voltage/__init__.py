@@ -1,0 +1,1 @@
+"""Measured voltages: their base, their faults and their place in snapshots."""
