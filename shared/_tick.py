@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Literal, NamedTuple
 
+from shared._calming import GainCeiling, OscillationWatch, Sample
 from shared._frozen_voltage import FrozenVoltageWatch
 from shared._inverter import volt_var_kvar
 from shared._modes import NO_FEEDBACK, Decision, ReadyRule
@@ -56,6 +57,8 @@ class ControlLaw:
     def __init__(self, settings: TickSettings | None = None) -> None:
         self._settings = settings or TickSettings()
         self._frozen = FrozenVoltageWatch()
+        self._oscillation = OscillationWatch()
+        self._ceiling = GainCeiling()
         self._volt_var: DampedVoltVar | None = None
         self._ticked_at_s = -math.inf
         self._moved = 0.0  # at the last tick, as a share of the rating
@@ -99,7 +102,7 @@ class ControlLaw:
         else:
             target, self._volt_var = allowed.clip(decision.q_kvar), None
         if decision.feedback != NO_FEEDBACK:
-            share = 1.0
+            share = self._ceiling.share(decision.feedback.gain_kvar_per_pu, at_s)
             pace = share * min(elapsed_s / TRAINED_PERIOD_S, 1.0)
             target = in_force + pace * (target - in_force)
             # A move that is held back would have been repeated, 1 / (pace (1 - memory)) times.
@@ -110,6 +113,12 @@ class ControlLaw:
             target = in_force
         self.commanded_kvar = target
         self._moved = (target - in_force) / allowed.kva if allowed.kva else 0.0
+        gain = decision.feedback.gain_kvar_per_pu
+        if gain > 0 and voltage_pu is not None and (kva := allowed.kva):
+            lag = abs(inputs.get("q_kvar", in_force) - in_force) / kva
+            sample = Sample(target / kva, voltage_pu, inputs["pv_kw"] / kva, lag)
+            if self._oscillation.oscillates(sample, gain / kva, self._frozen.resolution_pu):
+                self._ceiling.lower(gain, at_s)
         frozen = why_open_loop == FROZEN_VOLTAGE
         return Step(decision.mode, decision.reason, target, target != last, share, frozen)
 
