@@ -40,7 +40,7 @@ def set_up(rig: Rig, sample: Sample, count: int) -> tuple[list[Sender], list[Sen
     operator, agents, meters, outcome = rig.operator, [], [], None
     for first in range(0, count, INVERTERS):
         feeder = rig.add_feeder(name := f"f{first // INVERTERS}", sample)
-        inputs = DesignInputs(feeder.id, feeder.revision, 1, sample.end, Roster({}, [], []))
+        inputs = DesignInputs(feeder.id, feeder.revision, 1, sample.end, Roster({}, [], [], {}))
         outcome = outcome or compute(operator.database, inputs)
         with operator.database.write() as connection:
             design_id = operator.designs.add(connection, feeder.id, "request", sample.end)

@@ -10,6 +10,7 @@ Role = Literal["admin", "viewer", "meter", "agent"]
 Trigger = Literal["schedule", "request", "feeder-change", "rollback"]
 DesignStatus = Literal["queued", "running", "published", "refused", "failed"]
 UNFINISHED = ("queued", "running")
+OLD_AGENT = "its agent runs only rules of format 1: upgrade it"
 
 
 class _Record(BaseModel):
@@ -64,12 +65,23 @@ class DesignRecord(_Record):
     left_out: dict[str, str] = Field(description="The reason, by site.")
     shadow: list[str] = Field(description="Sites that got a rule which no other relies on.")
     without_load_meter: list[str]
-    report: dict[str, Any] | None = Field(description="Data coverage, kernel and held-out check.")
+    without_voltage: dict[str, str] = Field(
+        default={}, description="Why an agent could not be given feedback, by site."
+    )
+    report: dict[str, Any] | None = Field(description="Coverage, held-out check and certificate.")
+    calibration: dict[str, Any] | None = Field(
+        default=None, description="How well the model explains the voltages, even if refused."
+    )
     software: str | None = Field(description="The version of Kernelvar that made it.")
 
     @property
     def finished(self) -> bool:
         return self.status not in UNFINISHED
+
+    @property
+    def certificate(self) -> dict[str, Any] | None:
+        """None if no rule has feedback."""
+        return self.report.get("certificate") if self.report else None
 
 
 class SiteTelemetry(Telemetry):
@@ -83,6 +95,9 @@ class InverterStatus(_Record):
     )
     last_seen: AwareDatetime | None
     left_out: str | None = Field(description="Why the current design has no rule for it.")
+    without_feedback: str | None = Field(
+        default=None, description="Why the rule that it is served does not take its voltage."
+    )
     telemetry: Telemetry | None = Field(description="Its newest.")
 
 
@@ -98,3 +113,20 @@ class FeederStatus(_Record):
     last_design: DesignRecord | None = Field(description="The last that finished in any way.")
     agents: dict[str, int] = Field(description="The number of inverters in each state.")
     outcomes: dict[str, int] = Field(description="Designs ever published, refused and failed.")
+    feedback_withheld: bool = Field(
+        default=False, description="The rules were certified for a grid that has since changed."
+    )
+    agents_at_lower_gain: int = Field(default=0, description="They are calming an oscillation.")
+    agents_on_format_1: int = Field(default=0, description="They need an upgrade for feedback.")
+
+    @property
+    def calibration(self) -> dict[str, Any] | None:
+        """The newest, although its design may have been refused."""
+        designs = (self.last_design, self.current_design)
+        return next((one.calibration for one in designs if one and one.calibration), None)
+
+    @property
+    def certificate(self) -> dict[str, Any] | None:
+        """That of the rules on offer. None if they have no feedback."""
+        design = self.current_design
+        return None if design is None or self.feedback_withheld else design.certificate

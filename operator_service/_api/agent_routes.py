@@ -13,6 +13,7 @@ from operator_service._api import limits
 from operator_service._api.access import Requires
 from operator_service._api.batching import Batcher
 from operator_service._api.bodies import documented, parse_model, read_body
+from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
 from operator_service._errors import DatabaseAwayError
 from operator_service._logs import log
 from operator_service._service import Operator
@@ -22,7 +23,7 @@ from operator_service._store.rules import on_offer, unknown_inverter
 from operator_service._store.schema import EPOCH, MAX_ID
 from operator_service._store.telemetry import Report
 from shared._rule import Rule
-from shared._wire import Signal, Signals, TelemetryBatch
+from shared._wire import RULE_FORMAT_HEADER, Signal, Signals, TelemetryBatch
 
 router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 
@@ -32,13 +33,12 @@ _GATHER_TELEMETRY_S = 0.024
 # FastAPI's injection of parameters would take a third of a request's time, so these routes
 # admit the caller themselves, and tell the OpenAPI document what it would have seen.
 _admit = Requires("agent")
-_DECLARED = {
-    "security": [{_admit.scheme_name: []}],
-    "parameters": [
-        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
-        for name in ("feeder", "site")
-    ],
-}
+_IN_PATH = [
+    {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+    for name in ("feeder", "site")
+]
+_DECLARED = {"security": [{_admit.scheme_name: []}], "parameters": _IN_PATH}
+_DECLARED_WITH_FORMAT = _DECLARED | {"parameters": [*_IN_PATH, FORMAT_PARAMETER]}
 
 
 class TelemetryReceipt(BaseModel):
@@ -55,15 +55,18 @@ class AgentDesk:
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._offers: dict[int, _Offer] = {}
+        self._offers: dict[tuple[int, int], _Offer] = {}  # by feeder and rule format
         linger_s = 0 if operator.settings.clock else _GATHER_TELEMETRY_S
         self.telemetry = Batcher(operator.telemetry.add, linger_s)
 
-    async def remote_inputs(self, feeder: FeederState, site: str) -> list[str] | None:
+    async def remote_inputs(
+        self, feeder: FeederState, site: str, newest: int = 1
+    ) -> list[str] | None:
         """Those of the inverter's rule in the last publication. None if it has no rule there."""
-        offer = self._offers.get(feeder.id)
-        if offer is None or offer.key != (feeder.revision, feeder.rules_id):
-            offer = self._offers[feeder.id] = await run_in_threadpool(self._load, feeder)
+        offer, key = self._offers.get((feeder.id, newest)), (feeder.revision, feeder.rules_id)
+        if offer is None or offer.key != key:
+            inputs = await run_in_threadpool(self._operator.rules.remote_inputs, feeder, newest)
+            offer = self._offers[feeder.id, newest] = _Offer(key, inputs)
         if site not in offer.inputs:
             raise unknown_inverter(feeder, site)
         return offer.inputs[site]
@@ -81,19 +84,14 @@ class AgentDesk:
             log(logging.ERROR, "cannot work out signals", exc_info=True, feeder=feeder.name)
             return {}
 
-    def _load(self, feeder: FeederState) -> _Offer:
-        ruled = self._operator.rules.remote_inputs(feeder.rules_id) if feeder.rules_id else {}
-        inputs = {site: ruled.get(site) for site in self._operator.feeders.model(feeder).inverters}
-        return _Offer((feeder.revision, feeder.rules_id), inputs)
 
-
-@router.get("/signals", response_model=Signals, openapi_extra=_DECLARED)
+@router.get("/signals", response_model=Signals, openapi_extra=_DECLARED_WITH_FORMAT)
 async def get_signals(request: Request) -> Response:
     """The rule's remote inputs now, its version, and the stop flag. Role: that agent."""
     caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
     state, now = caller.feeder, caller.operator.clock.now()
-    inputs = await desk.remote_inputs(state, site)
+    inputs = await desk.remote_inputs(state, site, rule_format(request))
     known = await desk.signals(state, now) if inputs else {}
     signals = Signals(
         time=now,
@@ -126,20 +124,24 @@ async def post_telemetry(request: Request) -> Response:
 @router.get(
     "/rule",
     response_model=Rule,
-    openapi_extra=_DECLARED,
+    openapi_extra=_DECLARED_WITH_FORMAT,
     responses={304: {"description": "It has not changed."}},
 )
 async def get_rule(request: Request) -> Response:
     """The inverter's rule, with an ETag for `If-None-Match`. Role: that agent."""
     caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
-    state, now = caller.feeder, caller.operator.clock.now()
-    headers = {"ETag": f'"{state.version}-{state.revision}"', "Cache-Control": "private, no-cache"}
+    state, now, newest = caller.feeder, caller.operator.clock.now(), rule_format(request)
+    headers = {
+        "ETag": f'"{state.version}-{state.revision}-{newest}"',
+        "Cache-Control": "private, no-cache",
+        "Vary": RULE_FORMAT_HEADER,
+    }
     held = request.headers.get("if-none-match", "")
-    has_rule = await desk.remote_inputs(state, site) is not None and on_offer(state, now)
+    has_rule = await desk.remote_inputs(state, site, newest) is not None and on_offer(state, now)
     if has_rule and (headers["ETag"] in held or held == "*"):
         return Response(status_code=304, headers=headers)
-    rule = await run_in_threadpool(caller.operator.rules.offered, state, site, now)
+    rule = await run_in_threadpool(caller.operator.rules.offered, state, site, now, newest)
     return Response(rule.model_dump_json(), headers=headers, media_type=_JSON)
 
 

@@ -12,7 +12,9 @@ from starlette.concurrency import run_in_threadpool
 from operator_service._api.access import Admin, Viewer
 from operator_service._api.bodies import documented, read_model
 from operator_service._api.queries import Id, IdCursor, ShortLimit, next_page
+from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
 from operator_service._records import DesignRecord
+from operator_service._store.rules import in_format
 from operator_service._store.schema import MAX_ID
 from shared._rule import Rule
 
@@ -89,13 +91,20 @@ def get_design(caller: Viewer, feeder: str, design: Id) -> DesignRecord:
     return caller.operator.designs.get(caller.feeder, design)
 
 
-@router.get("/designs/{design}/rules")
-def get_design_rules(caller: Viewer, feeder: str, design: Id) -> DesignRules:
+@router.get("/designs/{design}/rules", openapi_extra={"parameters": [FORMAT_PARAMETER]})
+def get_design_rules(request: Request, caller: Viewer, feeder: str, design: Id) -> DesignRules:
     """The rules that a design published, by site. Role: viewer."""
     record = caller.operator.designs.get(caller.feeder, design)
     stamp = record.model_dump(include={"feeder", "version", "valid_from", "valid_until"})
-    rules = caller.operator.rules.of_design(record.restores or record.id)
-    return DesignRules(rules={site: rule.model_copy(update=stamp) for site, rule in rules.items()})
+    made = caller.operator.rules.of_design(record.restores or record.id)
+    newest = rule_format(request)
+    return DesignRules(
+        rules={
+            site: served.model_copy(update=stamp)
+            for site, rule in made.items()
+            if (served := in_format(rule, newest))
+        }
+    )
 
 
 @router.post("/rollback", openapi_extra=documented(RollbackRequest))

@@ -18,7 +18,7 @@ _OPENS_AS_JSON = re.compile(rb"\s*(\{|\[\s*[\[{\]])")
 
 
 class Receipt(BaseModel):
-    stored: int = Field(description="Readings of sites and lines, all of them now on disk.")
+    stored: int = Field(description="Readings of sites, lines and buses, all now on disk.")
     notes: list[str] = Field(description="What the reader assumed or left out.")
 
 
@@ -38,7 +38,7 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
     )
     readings = parse_readings(data, operator.feeders.model(feeder), options, limits=most)
     own = caller.token.site
-    if own is not None and (len(readings.flows) or (readings.sites["site"] != own).any()):
+    if own is not None and (readings.sites["site"] == own).sum() != len(readings):
         raise HTTPException(403, f"the token may send the readings of site {own!r} only")
     operator.readings.add(feeder, readings)
     return Receipt(stored=len(readings), notes=list(readings.notes))

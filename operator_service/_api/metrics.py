@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from datetime import datetime
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram, disable_created_metrics, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -19,6 +20,10 @@ _Gauge = Callable[[FeederStatus], float | None]
 
 def _of_current(value: Callable[[DesignRecord], float | None]) -> _Gauge:
     return lambda status: value(status.current_design) if status.current_design else None
+
+
+def _of_calibration(value: Callable[[dict[str, Any]], float]) -> _Gauge:
+    return lambda status: value(status.calibration) if status.calibration else None
 
 
 def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
@@ -53,6 +58,42 @@ def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
         "inverters_left_out": (
             "Inverters that the published design has no rule for.",
             _of_current(lambda design: len(design.left_out)),
+        ),
+        "model_unexplained": (
+            "1 if the fitted model does not explain the measured voltages.",
+            _of_calibration(lambda fit: fit["verdict"] == "unexplained"),
+        ),
+        "model_error_before_pu": (
+            "RMS error of the feeder file's model against the measured voltages.",
+            _of_calibration(lambda fit: fit["error_before_pu"]),
+        ),
+        "model_error_after_pu": (
+            "RMS error of the fitted model against the measured voltages.",
+            _of_calibration(lambda fit: fit["error_after_pu"]),
+        ),
+        "suspect_lines": (
+            "Lines whose fitted impedance disagrees with the feeder file.",
+            _of_calibration(lambda fit: len(fit["lines"])),
+        ),
+        "suspect_sensors": (
+            "Voltage sensors that disagree with the fitted model.",
+            _of_calibration(lambda fit: len(fit["suspect_sensors"])),
+        ),
+        "inverters_with_feedback": (
+            "Inverters whose published rule takes their voltage.",
+            lambda status: status.certificate["inverters"] if status.certificate else 0,
+        ),
+        "certificate_contraction_ratio": (
+            "The most of a disturbance that a tick leaves, by the stability certificate.",
+            lambda status: status.certificate["contraction"] if status.certificate else None,
+        ),
+        "agents_at_lower_gain": (
+            "Agents that have lowered their gain to calm an oscillation.",
+            lambda status: status.agents_at_lower_gain,
+        ),
+        "agents_on_format_1": (
+            "Agents that need an upgrade to run feedback.",
+            lambda status: status.agents_on_format_1,
         ),
         "feeder_stopped": ("1 while an admin has it stopped.", lambda status: status.stopped),
         "feeder_rolled_back": ("1 while a rollback holds.", lambda status: status.held),

@@ -19,13 +19,14 @@ from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, n
 from operator_service._store.readings import Position
 from operator_service._store.rows import Kind
 from shared._errors import InputError
-from shared._wire import FlowReading, ReadingBatch, SiteReading
+from shared._wire import FlowReading, ReadingBatch, SiteReading, VoltageReading
 
 router = APIRouter(prefix="/v1/feeders/{feeder}", tags=["readings"])
 
 _LARGE_BYTES = 2**20
 _PACKED = (GZIP_MAGIC, *ZIP_MAGIC, b"BZh", b"\xfd7zXZ")
 _OPTIONS = ReadOptions.model_json_schema()["properties"]
+_PARTS = {"site": "readings", "flow": "flows", "voltage": "voltages"}
 
 
 class ReadingPage(BaseModel):
@@ -35,6 +36,11 @@ class ReadingPage(BaseModel):
 
 class FlowPage(BaseModel):
     flows: list[FlowReading]
+    next: str | None
+
+
+class VoltagePage(BaseModel):
+    voltages: list[VoltageReading]
     next: str | None
 
 
@@ -93,6 +99,21 @@ def get_flows(
     return _page(request, caller, "flow", (start, to), line, after, limit)
 
 
+@router.get("/voltages", response_model=VoltagePage)
+def get_voltages(
+    request: Request,
+    caller: Viewer,
+    feeder: str,
+    start: From = None,
+    to: To = None,
+    bus: str | None = None,
+    after: Cursor = None,
+    limit: Limit = 1000,
+) -> Response:
+    """Voltage meters' readings by time and bus. Role: viewer."""
+    return _page(request, caller, "voltage", (start, to), bus, after, limit)
+
+
 def _read_options(request: Request) -> ReadOptions:
     query = request.query_params
     given: dict[str, Any] = {
@@ -129,5 +150,5 @@ def _page(
         caller.feeder, kind, start=start, end=end, meter=meter or None, after=position, limit=limit
     )
     more = last and next_page(request, after=f"{last.time_s}_{last.interval_s}_{last.meter}")
-    page = {"readings" if kind == "site" else "flows": rows, "next": more}
+    page = {_PARTS[kind]: rows, "next": more}
     return Response(json.dumps(page, separators=(",", ":")), media_type="application/json")

@@ -13,7 +13,7 @@ from operator_service._dashboard.inverter_view import mode_history, rule_curves,
 from operator_service._dashboard.rendering import link, page_router, paged, render
 from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._errors import NotFoundError
-from operator_service._store.rules import unknown_inverter
+from operator_service._store.rules import VOLTAGE_FORMAT, unknown_inverter
 
 Hours = Annotated[int | None, Query(ge=1, le=24)]
 
@@ -102,8 +102,9 @@ def inverter_page(
     inverter = next((one for one in operator.status.inverters(state) if one.site == site), None)
     if inverter is None:
         raise unknown_inverter(state, site)
+    rule_format = inverter.telemetry.rule_format if inverter.telemetry else VOLTAGE_FORMAT
     try:
-        rule, why_no_rule = operator.rules.offered(state, site, now), None
+        rule, why_no_rule = operator.rules.offered(state, site, now, rule_format), None
     except NotFoundError as error:
         rule, why_no_rule = None, str(error)
     inputs = paged(rule.inputs if rule else [], page, _CURVES_SHOWN)

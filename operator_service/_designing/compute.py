@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 from kernelvar._design.designer import design_rules, history_start
 from kernelvar._errors import DesignRefusedError
@@ -34,21 +35,28 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
         readings = ReadingStore(database, clock).load(
             inputs.feeder_id, model, history_start(model, at), at, inputs.batch
         )
-        blind = roster.without_load_meter
-        design = design_rules(
-            model, readings, at, exclude=roster.left_out, without_load_meter=blind
+        design_without = partial(
+            design_rules,
+            model,
+            readings,
+            at,
+            without_load_meter=roster.without_load_meter,
+            # The certificate does not count on shadow agents, and one may go live at any time.
+            without_voltage={*roster.without_voltage, *roster.shadow},
         )
+        design = design_without(exclude=roster.left_out)
         rules = design.rules
         if 0 < len(roster.shadow) < len(rules):
             # Shadow agents deliver nothing, so the others need rules that do without them.
-            absent = [*roster.left_out, *roster.shadow]
-            design = design_rules(model, readings, at, exclude=absent, without_load_meter=blind)
+            design = design_without(exclude=[*roster.left_out, *roster.shadow])
             rules = rules | design.rules
     except DatabaseAwayError:
         raise
     except DesignRefusedError as refusal:
-        return Outcome("refused", str(refusal))
+        fit = getattr(refusal, "calibration", None)
+        return Outcome("refused", str(refusal), calibration=fit and fit.model_dump(mode="json"))
     except KernelvarError as error:
         return Outcome("failed", str(error))
     packed = {site: pack_rule(rule) for site, rule in rules.items()}
-    return Outcome("published", None, packed, design.report.model_dump(mode="json"))
+    report = design.report.model_dump(mode="json")
+    return Outcome("published", None, packed, report, report["calibration"])

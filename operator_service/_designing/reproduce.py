@@ -10,7 +10,7 @@ from operator_service._designing.roster import Roster
 from operator_service._errors import ConflictError
 from operator_service._service import Operator
 from operator_service._store.rules import unpack_rule
-from shared._rule import Evaluator, Expansion, Rule
+from shared._rule import Evaluator, Expansion, Rule, expansions_of
 
 # Another processor rounds differently, and the solver carries that into the last digits.
 _TOLERANCE_OF_RATING = 1e-3
@@ -35,13 +35,17 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
     row = operator.designs.row(record.restores or design_id)
     if row is None or row.batch is None or not record.finished:
         raise ConflictError(f"design {design_id} has not read any data: it is {record.status}")
-    roster = Roster(row.left_out, row.shadow, row.without_load_meter)
+    roster = Roster(*(getattr(row, name) for name in Roster._fields))
     inputs = DesignInputs(feeder.id, row.feeder_revision, row.batch, row.at, roster)
     outcome = compute(operator.database, inputs)
     then = operator.rules.of_design(row.id)
     now = {site: unpack_rule(rule.document) for site, rule in outcome.rules.items()}
     comparable = outcome.status == row.status and _shape(then) == _shape(now)
-    differences = {site: _difference_kvar(then[site], now[site]) for site in then if comparable}
+    differences = {
+        site: max(map(_difference_kvar, expansions_of(then[site]), expansions_of(now[site])))
+        for site in then
+        if comparable
+    }
     return Reproduction(
         feeder=name,
         design=design_id,
@@ -58,15 +62,13 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
 
 
 def _shape(rules: dict[str, Rule]) -> dict[str, object]:
-    return {site: (rule.inputs, rule.local and rule.local.inputs) for site, rule in rules.items()}
+    return {site: [each.inputs for each in expansions_of(rule)] for site, rule in rules.items()}
 
 
 def _difference_kvar(then: Expansion, now: Expansion) -> float:
-    """The largest difference in output, at the scenarios of the stored rule and at their mean."""
-    standardised = np.array([*then.scenarios, [0.0] * len(then.inputs)])
+    """The largest difference in output, at the stored rule's scenarios and around their mean."""
+    width = len(then.inputs)
+    standardised = np.vstack([*then.scenarios, np.zeros(width), np.eye(width)])
     inputs = standardised * then.scale + then.offset
     difference = Evaluator(then).series_kvar(inputs) - Evaluator(now).series_kvar(inputs)
-    largest = float(np.abs(difference).max())
-    if isinstance(then, Rule) and isinstance(now, Rule) and then.local and now.local:
-        return max(largest, _difference_kvar(then.local, now.local))
-    return largest
+    return float(np.abs(difference).max())

@@ -6,6 +6,8 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from operator_service._records import OLD_AGENT
+from operator_service._store.rules import VOLTAGE_FORMAT
 from shared._inverter import InverterLimits
 
 # An inverter is left out on at least this many bad ticks, if they are most of its recent ones.
@@ -20,6 +22,7 @@ class Roster(NamedTuple):
     left_out: dict[str, str]
     shadow: list[str]
     without_load_meter: list[str]
+    without_voltage: dict[str, str]
 
 
 def take_roster(
@@ -36,12 +39,13 @@ def take_roster(
         ticks_of[tick.site].append(tick)
     # Silence says nothing about an inverter if the operator itself was away until just now.
     was_listening = any(tick.received_at <= now - window / 2 for tick in recent)
-    roster = Roster({}, [], [])
+    roster = Roster({}, [], [], {})
     for site, limits in inverters.items():
         last = latest.get(site)
         if last is None:
             if was_listening:  # its agent finds a rule when it starts, but may never start
                 roster.shadow.append(site)
+                roster.without_voltage[site] = "its agent had not reported, while others had"
             continue
         # A backlog that arrives after an outage tells how things were, not how they are.
         ticks = [tick for tick in ticks_of[site] if tick.time >= last.time - window] or [last]
@@ -55,7 +59,21 @@ def take_roster(
         blind = sum(tick.load_kw is None or tick.load_kvar is None for tick in measuring)
         if 2 * blind > len(measuring):
             roster.without_load_meter.append(site)
+        if site not in roster.left_out and (why := _why_no_feedback(last, ticks)):
+            roster.without_voltage[site] = why
     return roster
+
+
+def _why_no_feedback(last: Tick, ticks: Sequence[Tick]) -> str | None:
+    if last.rule_format < VOLTAGE_FORMAT:
+        return OLD_AGENT
+    if last.shadow:  # its output would not answer, so there is no loop
+        return "its agent was in shadow mode"
+    # A tick that could not reach the inverter at all says nothing about its sensor.
+    reached = [tick for tick in ticks if (tick.pv_kw, tick.q_kvar, tick.voltage_pu) != (None,) * 3]
+    if 2 * sum(tick.voltage_pu is None for tick in reached) > len(reached):
+        return "its agent reported no voltage"
+    return None
 
 
 def _fault(ticks: Sequence[Tick], limits: InverterLimits) -> str | None:

@@ -1,7 +1,7 @@
 """Design records, from queued to finished, and the publication of their rules."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any, Literal
 
@@ -21,7 +21,11 @@ _RECORDS = sa.select(
     feeders.c.name.label("feeder"),
     *(designs.c[name] for name in DesignRecord.model_fields if name != "feeder"),
 ).join_from(designs, feeders, feeders.c.id == designs.c.feeder_id)
-_DESCRIBE_RULES = ("at", "feeder_revision", "left_out", "shadow", "without_load_meter", "report")
+_DESCRIBE_RULES = (
+    *("at", "feeder_revision", "software", "report", "calibration"),
+    *("left_out", "shadow", "without_load_meter", "without_voltage"),
+)
+_DESCRIBE_OUTCOME = ("status", "cause", "report", "calibration")
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Outcome:
     cause: str | None = None
     rules: Mapping[str, StoredRule] = field(default_factory=dict)
     report: dict[str, Any] | None = None
+    calibration: dict[str, Any] | None = None  # a refused design may have one too
 
 
 def period_start(time: datetime, period_s: int) -> datetime:
@@ -107,8 +112,8 @@ class DesignStore:
             if outcome.status == "held":
                 raise AbandonedError  # the rollback has just ended, so there is a design to make
             if outcome.status == "published" and (cause := _overtaken(design, feeder)):
-                outcome = Outcome("refused", cause, report=outcome.report)
-            result = {"status": outcome.status, "cause": outcome.cause, "report": outcome.report}
+                outcome = replace(outcome, status="refused", cause=cause, rules={})
+            result = {name: getattr(outcome, name) for name in _DESCRIBE_OUTCOME}
             connection.execute(designs.update().filter_by(id=design.id).values(**result))
             update_feeder(connection, feeder.id, **{outcome.status: feeders.c[outcome.status] + 1})
             if outcome.status == "published":
@@ -154,7 +159,7 @@ class DesignStore:
             designs.update()
             .filter_by(id=design_id)
             .values(status="published", finished_at=now, restores=source.id)
-            .values({name: getattr(source, name) for name in (*_DESCRIBE_RULES, "software")})
+            .values({name: getattr(source, name) for name in _DESCRIBE_RULES})
         )
         self._publish(connection, feeder, design_id, source.id, now, now, held_by)
 

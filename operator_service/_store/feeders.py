@@ -20,6 +20,11 @@ from shared._errors import InputError
 
 MAX_NAME_LENGTH = 100
 _CACHED_FILES = 4096
+# What leaves the inverters' sway over each other's voltages as it is. A new field counts as grid.
+_NOT_GRID = {
+    *("name", "description", "timezone", "coordinates", "objective", "design"),
+    *("sites", "flow_meters", "voltage_meters"),
+}
 
 
 class FeederState(NamedTuple):
@@ -72,6 +77,7 @@ class FeederStore:
         self._database = database
         self._clock = clock
         self.model_at = lru_cache(_CACHED_FILES)(self._load_model)  # a revision never changes
+        self.same_grid = lru_cache(_CACHED_FILES)(self._compare_grids)
 
     def all(self) -> list[FeederState]:
         with self._database.read() as connection:
@@ -134,6 +140,19 @@ class FeederStore:
 
     def _load_model(self, feeder_id: int, revision: int) -> Feeder:
         return parse_feeder(json.loads(self.document(feeder_id, revision)), "the stored feeder")
+
+    def _compare_grids(self, feeder_id: int, revision: int, other: int) -> bool:
+        """Whether a stability certificate for one revision holds for the other."""
+        if revision == other:
+            return True
+        one, two = self.model_at(feeder_id, revision), self.model_at(feeder_id, other)
+        places = {site.id: (site.bus, site.connection) for site in one.sites if site.inverter}
+        moved = any(
+            places[site.id] != (site.bus, site.connection)
+            for site in two.sites
+            if site.id in places
+        )
+        return not moved and one.model_dump(exclude=_NOT_GRID) == two.model_dump(exclude=_NOT_GRID)
 
 
 def _document(connection: sa.Connection, feeder_id: int, revision: int) -> str:

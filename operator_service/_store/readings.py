@@ -1,6 +1,7 @@
 """Storing readings, and reading them back."""
 
 import math
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -29,20 +30,22 @@ _END_OF_TIME_S = 2**38
 
 
 class Position(NamedTuple):
-    """A row's place in the order of time, site or line, and interval."""
+    """A row's place in the order of time, meter and interval."""
 
     time_s: int
     meter: str
     interval_s: int
 
 
-def as_readings(feeder: Feeder, sites: Rows, flows: Rows, telemetry: Rows) -> Readings:
-    """Stored rows for the library, less those of sites and lines that the feeder has lost."""
+def as_readings(feeder: Feeder, tables: Mapping[Kind, Rows]) -> Readings:
+    """Stored rows for the library, less those of the meters that the feeder has lost."""
+    frames = {kind: rows.frame() for kind, rows in tables.items() if len(rows)}
     return readings_from_frame(
-        sites.frame(),
+        frames.get("site"),
         feeder,
-        flows=flows.frame() if len(flows) else None,
-        telemetry=telemetry.frame() if len(telemetry) else None,
+        flows=frames.get("flow"),
+        telemetry=frames.get("telemetry"),
+        voltages=frames.get("voltage"),
         skip_unknown=True,
     )
 
@@ -54,7 +57,11 @@ class ReadingStore:
 
     def add(self, feeder: FeederState, readings: Readings) -> None:
         """Store all or nothing. A field that is sent again replaces the earlier value."""
-        tables = [from_frame("site", readings.sites), from_frame("flow", readings.flows)]
+        tables = [
+            from_frame("site", readings.sites),
+            from_frame("flow", readings.flows),
+            from_frame("voltage", readings.voltages),
+        ]
         if not any(tables):
             return
         newest = max(int(rows.time_s.max()) for rows in tables if rows)
@@ -76,14 +83,14 @@ class ReadingStore:
         self, feeder_id: int, model: Feeder, start: datetime, end: datetime, batch: int
     ) -> Readings:
         """Readings and telemetry from `start` up to `end`, as they stood after batch `batch`."""
-        tables = []
+        tables = {}
         with self._database.read() as connection:
             for kind in FIELDS:
                 hours = blocks.hour_of(start), blocks.hour_of(end)
                 rows = blocks.load(connection, feeder_id, kind, *hours)
                 wanted = (rows.time_s >= start.timestamp()) & (rows.time_s < end.timestamp())
-                tables.append(rows.take(wanted & (rows.batch <= batch)).current())
-        return as_readings(model, *tables)
+                tables[kind] = rows.take(wanted & (rows.batch <= batch)).current()
+        return as_readings(model, tables)
 
     def page(
         self,

@@ -18,19 +18,25 @@ from numpy.typing import NDArray
 from operator_service._errors import SchemaError
 from shared._types import Flags, Floats, Indices
 
-Kind = Literal["site", "flow", "telemetry"]
+Kind = Literal["site", "flow", "telemetry", "voltage"]
 Integers = NDArray[np.int64]
 
 HOUR_S = 3600
 # Part of the stored format: add to the end only.
 FIELDS: dict[Kind, tuple[str, ...]] = {
-    "site": ("load_kw", "load_kvar", "pv_kw", "net_kw", "net_kvar", "q_kvar"),
+    "site": ("load_kw", "load_kvar", "pv_kw", "net_kw", "net_kvar", "q_kvar", "voltage_pu"),
     "flow": ("flow_kw",),
-    "telemetry": ("load_kw", "load_kvar", "pv_kw", "q_kvar"),
+    "telemetry": ("load_kw", "load_kvar", "pv_kw", "q_kvar", "voltage_pu"),
+    "voltage": ("voltage_pu",),
 }
-METER_COLUMN: dict[Kind, str] = {"site": "site", "flow": "line", "telemetry": "site"}
+METER_COLUMN: dict[Kind, str] = {
+    "site": "site",
+    "flow": "line",
+    "telemetry": "site",
+    "voltage": "bus",
+}
 
-_FORMAT = 1
+_FORMAT = 2  # raise it with every new field. Format 1 has no voltages.
 _HEADER = struct.Struct("<BIII")  # format, rows, bytes of names, one bit for each field present
 _TIME, _METER, _INTERVAL, _BATCH = range(4)
 
@@ -40,7 +46,7 @@ class Rows:
     """N measurements of one kind."""
 
     kind: Kind
-    names: tuple[str, ...]  # of the sites or lines, sorted
+    names: tuple[str, ...]  # of the sites, lines or buses, sorted
     keys: Integers  # (4, N) seconds since 1970, index into `names`, interval_s, batch
     values: Floats  # (fields, N) NaN where not sent
 
@@ -108,7 +114,7 @@ class Rows:
             "interval_s": self.interval_s,
         }
         for name, field in zip(FIELDS[self.kind], self.values, strict=True):
-            if self.kind == "flow" or not np.isnan(field).all():
+            if len(self.values) == 1 or not np.isnan(field).all():
                 columns[name] = field
         return pd.DataFrame(columns, copy=False)
 
@@ -162,7 +168,7 @@ def encode(rows: Rows) -> bytes:
 
 def decode(kind: Kind, data: bytes, batch: int) -> Rows:
     version, count, name_bytes, field_bits = _HEADER.unpack_from(data)
-    if version != _FORMAT:
+    if version > _FORMAT:
         raise SchemaError(f"readings are stored in a newer format ({version}): upgrade Kernelvar")
     body = zlib.decompress(data[_HEADER.size :])
     keys = np.frombuffer(body, "<i8", 4 * count, name_bytes).reshape(4, count).astype(np.int64)

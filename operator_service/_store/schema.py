@@ -43,6 +43,8 @@ def _tick_columns() -> list[sa.Column[Any]]:
         sa.Column("rule_version", sa.BigInteger),
         *(sa.Column(name, sa.Double) for name in (*powers, "load_kvar", "voltage_pu")),
         _required("shadow", sa.Boolean),
+        _required("rule_format", sa.Integer, server_default="1"),
+        sa.Column("feedback_share", sa.Double),
     ]
 
 
@@ -141,7 +143,9 @@ designs = sa.Table(
     _required("left_out", sa.JSON, default=dict),
     _required("shadow", sa.JSON, default=list),
     _required("without_load_meter", sa.JSON, default=list),
+    _required("without_voltage", sa.JSON, server_default="{}"),
     sa.Column("report", sa.JSON(none_as_null=True)),
+    sa.Column("calibration", sa.JSON(none_as_null=True)),
     sa.Index("designs_by_feeder", "feeder_id", "id"),
     sa.Index("designs_by_status", "status", "feeder_id"),
     sqlite_autoincrement=True,
@@ -153,6 +157,7 @@ rules = sa.Table(
     _required("design_id", sa.BigInteger, primary_key=True),
     _required("site", sa.Text, primary_key=True),
     _required("remote_inputs", sa.JSON),
+    sa.Column("format_1_inputs", sa.JSON(none_as_null=True)),  # those of `without_voltage(rule)`
     _required("document", sa.LargeBinary),  # a Rule as JSON, deflated
 )
 

@@ -25,7 +25,7 @@ _REFRESH_S = 1.0
 # A process that would spend more than this share of its time on signals serves them a bit late.
 _TIME_SHARE = 0.1
 _MAX_LATE_S = 20.0
-_KINDS: tuple[Kind, ...] = ("site", "flow")
+_KINDS: tuple[Kind, ...] = ("site", "flow", "voltage")
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class SignalCache:
             expires_at_s = (
                 table.time_s[table.time_s > now_s].astype(float).min(initial=expires_at_s)
             )
-        readings = as_readings(model, rows["site"], rows["flow"], telemetry)
+        readings = as_readings(model, {**rows, "telemetry": telemetry})
         signals = latest_signals(model, readings, now)
         return _Entry(feeder.revision, feeder.batch, now_s, expires_at_s, rows, signals)
 

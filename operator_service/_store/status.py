@@ -5,14 +5,22 @@ from datetime import timedelta
 
 import sqlalchemy as sa
 
-from operator_service._records import UNFINISHED, FeederStatus, InverterStatus
+from operator_service._records import (
+    OLD_AGENT,
+    UNFINISHED,
+    DesignRecord,
+    FeederStatus,
+    InverterStatus,
+)
 from operator_service._settings import Settings
 from operator_service._store.database import Database
 from operator_service._store.designs import DesignStore
 from operator_service._store.feeders import FeederState, FeederStore
+from operator_service._store.rules import VOLTAGE_FORMAT
 from operator_service._store.schema import designs, feeders, latest_telemetry
 from operator_service._store.telemetry import TelemetryStore, as_tick
 from shared._clock import Clock
+from shared._wire import Telemetry
 
 _HEARD = ("rule", "local", "fallback", "offline")
 
@@ -44,22 +52,30 @@ class StatusReader:
     def inverters(self, feeder: FeederState) -> list[InverterStatus]:
         """In the feeder file's order."""
         latest = self._telemetry.latest(feeder.id)
-        design = self._designs.row(feeder.design_id) if feeder.design_id else None
+        design = self._designs.get(feeder, feeder.design_id) if feeder.design_id else None
+        withheld = self._withheld(feeder.id, feeder.revision, design)
         heard_since = self._clock.now() - self._offline_after
         statuses = []
         for site in self._feeders.model(feeder).inverters:
             row = latest.get(site)
             heard = "offline" if row is None or row.received_at < heard_since else row.mode
+            tick = None if row is None else as_tick(row)
             statuses.append(
                 InverterStatus(
                     site=site,
                     state="unseen" if row is None else heard,
                     last_seen=None if row is None else row.received_at,
                     left_out=None if design is None else design.left_out.get(site),
-                    telemetry=None if row is None else as_tick(row),
+                    without_feedback=design and _why_no_feedback(design, withheld, site, tick),
+                    telemetry=tick,
                 )
             )
         return statuses
+
+    def _withheld(self, feeder_id: int, revision: int, design: DesignRecord | None) -> bool:
+        if design is None or design.certificate is None:
+            return False
+        return not self._feeders.same_grid(feeder_id, design.feeder_revision, revision)
 
     def _statuses(
         self, which: sa.ColumnElement[bool], limit: int | None = None
@@ -77,16 +93,21 @@ class StatusReader:
             sa.select(
                 latest_telemetry.c.feeder_id,
                 sa.case((silent, "offline"), else_=latest_telemetry.c.mode).label("state"),
+                (~silent & (latest_telemetry.c.feedback_share < 1)).label("at_lower_gain"),
+                (~silent & (latest_telemetry.c.rule_format < VOLTAGE_FORMAT)).label("on_format_1"),
             )
             .where(latest_telemetry.c.feeder_id.in_(chosen.with_only_columns(feeders.c.id)))
             .subquery()
         )
         agents: dict[int, Counter[str]] = defaultdict(Counter)
+        at_lower_gain, on_format_1 = Counter[int](), Counter[int]()
         with self._database.read() as connection:
             rows = connection.execute(chosen.add_columns(last_finished.label("last_id"))).all()
             counts = sa.select(states, sa.func.count()).group_by(*states.c)
-            for feeder_id, state, count in connection.execute(counts):
-                agents[feeder_id][state] = count
+            for feeder_id, state, is_lower, is_old, count in connection.execute(counts):
+                agents[feeder_id][state] += count
+                at_lower_gain[feeder_id] += count if is_lower else 0
+                on_format_1[feeder_id] += count if is_old else 0
         ids = sorted({id_ for row in rows for id_ in (row.design_id, row.last_id) if id_})
         records = {}
         for start in range(0, len(ids), 5000):
@@ -105,6 +126,28 @@ class StatusReader:
                 agents={state: agents[row.id][state] for state in _HEARD}
                 | {"unseen": max(0, row.inverters - agents[row.id].total())},
                 outcomes={name: getattr(row, name) for name in ("published", "refused", "failed")},
+                feedback_withheld=self._withheld(row.id, row.revision, records.get(row.design_id)),
+                agents_at_lower_gain=at_lower_gain[row.id],
+                agents_on_format_1=on_format_1[row.id],
             )
             for row in rows
         ]
+
+
+def _why_no_feedback(
+    design: DesignRecord, withheld: bool, site: str, tick: Telemetry | None
+) -> str | None:
+    """None if it has feedback, or is left out."""
+    if site in design.left_out:
+        return None
+    if tick is not None and tick.rule_format < VOLTAGE_FORMAT:
+        return OLD_AGENT
+    if why := design.without_voltage.get(site):
+        return "its agent was upgraded after the design" if why == OLD_AGENT else why
+    if design.calibration is None:
+        return "the design had no voltages"
+    if design.calibration["verdict"] == "unexplained":
+        return "the model does not explain the measured voltages"
+    if design.certificate is None or site in (design.report or {})["without_feedback"]:
+        return "its site had too few sound voltages, or the feeder file's design settings say so"
+    return "the grid in the feeder file has changed since the design" if withheld else None

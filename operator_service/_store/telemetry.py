@@ -18,6 +18,7 @@ from shared._wire import Telemetry
 
 # Covers a write that was under way during the last copy, and clocks that differ between hosts.
 _COPY_OVERLAP = timedelta(minutes=2)
+_TICKS_AT_ONCE = 100_000  # bounds the memory of a copy that has days to catch up on
 _TICK_FIELDS = [name for name in Telemetry.model_fields if name in telemetry.c]
 
 
@@ -36,10 +37,8 @@ def _measurements(table: sa.Table) -> sa.Select[Any]:
 
 
 _LATEST_MEASUREMENTS = _measurements(latest_telemetry)
-_MEASUREMENTS_SINCE = (
-    _measurements(telemetry)
-    .where(telemetry.c.received_at >= sa.bindparam("since"))
-    .order_by(telemetry.c.received_at, telemetry.c.time)
+_MEASUREMENTS_AFTER = _measurements(telemetry).where(
+    telemetry.c.received_at > sa.bindparam("after")
 )
 
 
@@ -138,11 +137,24 @@ class TelemetryStore:
             copied_at = connection.scalar(
                 sa.select(feeders.c.telemetry_copied_at).filter_by(id=feeder_id)
             )
-            since = EPOCH if copied_at is None else min(copied_at, now) - _COPY_OVERLAP
-            span = {"feeder_id": feeder_id, "since": since}
-            found = connection.execute(_MEASUREMENTS_SINCE, span).all()
-        packed = blocks.pack(_as_rows(found).current())
-        if packed:
+        after = (EPOCH if copied_at is None else min(copied_at, now)) - _COPY_OVERLAP
+        while last := self._copy_some(feeder_id, after, now):
+            after = last
+
+    def _copy_some(self, feeder_id: int, after: datetime, now: datetime) -> datetime | None:
+        """Copy the first ticks that arrived after `after`. Returns up to when, or None if all."""
+        span = {"feeder_id": feeder_id, "after": after}
+        arrivals = _MEASUREMENTS_AFTER.with_only_columns(telemetry.c.received_at).order_by(
+            telemetry.c.received_at
+        )
+        query = _MEASUREMENTS_AFTER.order_by(telemetry.c.received_at, telemetry.c.time)
+        with self._database.read() as connection:
+            last = connection.scalar(arrivals.offset(_TICKS_AT_ONCE).limit(1), span)
+            if last is not None:
+                query = query.where(telemetry.c.received_at <= last)
+            found = connection.execute(query, span).all()
+        if packed := blocks.pack(_as_rows(found).current()):
             with self._database.write() as connection:
                 blocks.append(connection, feeder_id, packed, now)
-                update_feeder(connection, feeder_id, telemetry_copied_at=now)
+                update_feeder(connection, feeder_id, telemetry_copied_at=last or now)
+        return last

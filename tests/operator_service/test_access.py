@@ -8,6 +8,7 @@ import pytest
 from operator_service._logs import JsonFormatter
 from tests.operator_service.processes import ADMIN_TOKEN, bearer
 from tests.operator_service.support import NOON, F, Service, iso, issue, ok, set_up_feeder
+from tests.operator_service.voltages import metered_file
 
 FEEDER, INVERTER = "/v1/feeders/{feeder}", "/v1/feeders/{feeder}/inverters/{site}"
 OPEN = {"GET /healthz", "GET /readyz"}
@@ -28,6 +29,7 @@ REACH = {
         f"GET {FEEDER}/{part}": {"viewer"}
         for part in ("status", "inverters", "readings", "flows", "telemetry", "designs")
     },
+    f"GET {FEEDER}/voltages": {"viewer"},
     f"GET {FEEDER}/designs/{{design}}": {"viewer"},
     f"GET {FEEDER}/designs/{{design}}/rules": {"viewer"},
     f"POST {FEEDER}/readings": {"meter f", "meter f a", "agent f a"},
@@ -98,7 +100,9 @@ def test_every_route_admits_exactly_its_roles_and_logs_no_token(service, caplog)
     assert not re.search(f"kv_|{ADMIN_TOKEN}", logged)
 
 
-def test_a_sites_token_cannot_slip_in_other_sites_or_lines(service):
+def test_a_sites_token_cannot_slip_in_other_sites_lines_or_buses(service):
+    ok(service.put(F, json=metered_file()))
+    bus = {"time": iso(NOON), "bus": "0", "voltage_pu": 1}
     own = {"time": iso(NOON), "site": "a", "load_kw": 1}
     line = {"time": iso(NOON), "line": "l0", "flow_kw": 1}
     table = f"time,site,load_kw\n{iso(NOON)},a,1\n{iso(NOON)},B,1\n"
@@ -107,6 +111,7 @@ def test_a_sites_token_cannot_slip_in_other_sites_or_lines(service):
         for body in (
             {"json": {"readings": [own, own | {"site": "b"}]}},
             {"json": {"readings": [own], "flows": [line]}},
+            {"json": {"readings": [own], "voltages": [bus]}},
             {"content": table},
         ):
             assert service.post(f"{F}/readings", headers=headers, **body).status_code == 403

@@ -3,12 +3,19 @@
 import copy
 import json
 import shutil
+from contextlib import closing
 
 import pytest
+import sqlalchemy as sa
+from alembic import command
 
 from operator_service._designing.reproduce import reproduce
+from operator_service._store.backup import _advance_sequences
+from operator_service._store.database import Database
+from operator_service._store.migrate import VERSION_TABLE, _config
+from operator_service._store.schema import metadata
 from tests.operator_service.make_fixtures import FIXTURES
-from tests.operator_service.support import Service, ok
+from tests.operator_service.support import MINUTE, NOON, Service, ok
 
 _PROSE = {"description", "summary", "title", "version", "tags"}
 # Adding one of these to a schema refuses what was accepted.
@@ -39,25 +46,66 @@ def breaks(old, new, path=()):
         old, new = ({(p["in"], p["name"]): p for p in listed} for listed in (old, new))
         yield from ((*path, key) for key in new.keys() - old.keys() if new[key].get("required"))
     if isinstance(old, dict) and isinstance(new, dict):
+        old, new = (s | {"enum": [s["const"]]} if "const" in s else s for s in (old, new))
         holds_names = last == "properties"
-        for key in old.keys() - (set() if holds_names else _PROSE):
+        for key in old.keys() - (set() if holds_names else {*_PROSE, "const"}):
             yield from breaks(old[key], new[key], (*path, key)) if key in new else [(*path, key)]
         if not holds_names:
             yield from ((*path, key) for key in (new.keys() - old.keys()) & _NARROWING)
-    elif last in ("enum", "anyOf"):
+    elif last in ("enum", "anyOf") or ("default" in path and isinstance(old, list) and old):
         if not all(any(not list(breaks(was, now)) for now in new) for was in old):
             yield path
     elif old != new:
         yield path
 
 
-def test_its_database_opens_whole(release, tmp_path):
-    database = shutil.copyfile(release / "operator.db", tmp_path / "operator.db")
-    with Service(f"sqlite:///{database}") as service:
+@pytest.fixture
+def released_url(release, database_url, tmp_path):
+    """The release's database as it left it, on either kind of server."""
+    file = shutil.copyfile(release / "operator.db", tmp_path / "operator.db")
+    if database_url.startswith("sqlite"):
+        return f"sqlite:///{file}"
+    old, new = Database(f"sqlite:///{file}"), Database(database_url)
+    with closing(old), closing(new), old.read() as source, new.write() as target:
+        config, tables = _config(), sa.MetaData()
+        config.attributes["connection"] = target
+        command.upgrade(config, source.scalar(sa.text(f"SELECT * FROM {VERSION_TABLE}")))
+        tables.reflect(source, only=lambda name, _: name != VERSION_TABLE)
+        for table in tables.sorted_tables:
+            columns = [
+                sa.column(c.name, metadata.tables[table.name].c[c.name].type) for c in table.c
+            ]
+            typed = sa.table(table.name, *columns)
+            for row in source.execute(typed.select()).mappings():
+                target.execute(typed.insert().values(**row))
+        _advance_sequences(target)
+    return database_url
+
+
+def test_its_database_opens_whole(release, released_url):
+    with Service(released_url) as service:
         for path, answer in json.loads((release / "answers.json").read_text()).items():
             assert restricted(ok(service.get(path)), answer) == answer, path
-        assert reproduce(service.operator, "f", 1).status == "published"
+        for page in ("/", "/dashboard/feeder?feeder=f", "/dashboard/inverter?feeder=f&site=a"):
+            assert service.get(page).status_code == 200
+        assert 'kernelvar_inverters_with_feedback{feeder="f"} 0' in service.get("/metrics").text
+        again = reproduce(service.operator, "f", 1)
+        assert (again.status, again.software_then) == ("published", release.name)
         assert service.design()["status"] == "published"
+
+
+def test_the_voltages_that_its_agents_reported_count(released_url):
+    with closing(Database(released_url)) as database, database.write() as connection:
+        connection.exec_driver_sql("UPDATE telemetry SET voltage_pu = 1.021")
+        # It copied them to its blocks long ago, without the voltage.
+        connection.exec_driver_sql(f"UPDATE feeders SET telemetry_copied_at = {2 * 10**15}")
+    with Service(released_url) as service:
+        operator = service.operator
+        service.clock.time += 10 * MINUTE
+        design = operator.designs.row(service.design()["id"])
+        model = operator.feeders.model(operator.feeders.get("f"))
+        ticks = operator.readings.load(design.feeder_id, model, NOON, design.at, design.batch)
+    assert ticks.telemetry[["q_kvar", "voltage_pu"]].to_numpy().tolist() == [[-5, 1.021]]
 
 
 def test_the_openapi_document_has_only_grown(release, sqlite_url):
@@ -83,5 +131,6 @@ def test_the_check_tells_growth_from_breakage(release):
     assert is_broken_by(lambda paths, _: paths["/v1/tokens"].pop("get"))
     assert is_broken_by(lambda paths, _: parameter(paths, required=True))
     assert is_broken_by(lambda _, schemas: schemas["Rule"]["properties"].pop("version"))
+    assert is_broken_by(lambda _, s: s["Rule"]["properties"]["format_version"].update(const=2))
     assert is_broken_by(lambda _, schemas: schemas["Telemetry"]["required"].append("q_kvar"))
     assert is_broken_by(lambda _, schemas: schemas["Telemetry"]["properties"]["mode"]["enum"].pop())
