@@ -61,6 +61,7 @@ def check_feeder(feeder: Feeder, points: int = POINTS) -> dict[str, Any]:
         "nominal_load_kw": float(load_kw.sum()),
         "base_kva": feeder.base_kva,
         "flow_meters": list(feeder.flow_meters),
+        "voltage_meters": list(feeder.voltage_meters),
         "full_load": full_load,
         "voltage_error_pu": error,
         "voltage_error_with_controls_pu": controlled_error,

@@ -67,6 +67,17 @@ class Circuit:
             count += 1
         return sparse.csr_array((signs, (rows, columns)), shape=(count, len(self._rows)))
 
+    def legs(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Node voltages to those across the injecting legs, and injections to the legs' powers."""
+        legs = [
+            (index, bus, leg, 1 / len(connection.legs))
+            for index, (bus, connection) in enumerate(self.injections)
+            for leg in connection.legs
+        ]
+        entries = ([leg[3] for leg in legs], (range(len(legs)), [leg[0] for leg in legs]))
+        shares = sparse.csr_array(entries, shape=(len(legs), len(self.injections)))
+        return self.across((bus, leg) for _, bus, leg, _ in legs), shares
+
     def inject(self, p_kw: Floats, q_kvar: Floats, *, generators: bool = True) -> None:
         units = self.network.generators
         self.p_kw = np.append(p_kw, [unit.kw * generators for unit in units])
@@ -151,6 +162,15 @@ class Circuit:
         entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
         with_ground = len(self._rows) + 1
         return sparse.csr_array(entries, shape=(with_ground, with_ground))[1:, 1:]
+
+    def passive_admittance(self, without: Collection[str] = ()) -> sparse.csr_array:
+        """Of the capacitors, and the lines and transformers but for those with these ids."""
+        parts = (name for part, name in self.script.elements.items() if part not in without)
+        banks = (f"capacitor.c{index}" for index in range(len(self.network.capacitors)))
+        return self.admittance([*parts, *banks])
+
+    def source_admittance(self) -> sparse.csr_array:
+        return self.admittance(f"vsource.{name}" for name in self.engine.Vsources.AllNames())
 
     def voltages_pu(self, volts: Phasors) -> Floats:
         return np.asarray(np.abs(self.probe_matrix @ volts) / self.probe_volts)

@@ -21,14 +21,7 @@ class Jacobian:
     """
 
     def __init__(self, circuit: Circuit, volts: Phasors) -> None:
-        legs = [
-            (index, bus, leg, 1 / len(connection.legs))
-            for index, (bus, connection) in enumerate(circuit.injections)
-            for leg in connection.legs
-        ]
-        across = circuit.across((bus, leg) for _, bus, leg, _ in legs)
-        entries = ([leg[3] for leg in legs], (range(len(legs)), [leg[0] for leg in legs]))
-        shares = sparse.csr_array(entries, shape=(len(legs), len(circuit.injections)))
+        across, shares = circuit.legs()
         leg_volts = across @ volts
         power = shares @ (1000 * (circuit.p_kw + 1j * circuit.q_kvar))
         k = across.T @ sparse.diags_array(np.conj(power / leg_volts**2)) @ across
@@ -36,9 +29,8 @@ class Jacobian:
             across.T @ sparse.diags_array(1000 / leg_volts.conj()) @ shares
         ).tocsc()
 
-        banks = (f"capacitor.c{index}" for index in range(len(circuit.network.capacitors)))
-        passive = circuit.admittance([*circuit.script.elements.values(), *banks])
-        y = passive + circuit.admittance(f"vsource.{n}" for n in circuit.engine.Vsources.AllNames())
+        passive = circuit.passive_admittance()
+        y = passive + circuit.source_admittance()
         # Losses in watts are V' conductance V, for stacked V.
         self.conductance = sparse.block_diag([passive.real, passive.real], format="csr")
         blocks = [[y.real + k.real, k.imag - y.imag], [y.imag + k.imag, y.real - k.real]]

@@ -8,6 +8,15 @@ from shared._types import Floats
 
 
 @dataclass(frozen=True, eq=False)
+class RegulatorModel:
+    """The K regulators that follow their setpoints. With taps held, X is X - correction sensed."""
+
+    sensed: Floats  # (K, S) how q moves what each one senses, as a share of its setpoint
+    correction: Floats  # (M, K) the change in v with which the taps cancel a unit of each
+    half_band: Floats  # (K,) as a share of the setpoint
+
+
+@dataclass(frozen=True, eq=False)
 class LinearModel:
     """Voltages at M nodes, and losses, from the net injections p, q of S sites, all per unit.
 
@@ -26,6 +35,7 @@ class LinearModel:
     loss_q: Floats | None = None  # (S,)
     # (K, S) for K capacitors that switch on var flow. Inverters' output q costs |switching q|^2.
     switching: Floats | None = None
+    regulators: RegulatorModel | None = None
 
     def voltages_pu(self, p_pu: Floats, q_pu: Floats) -> Floats:
         """Voltages (T, M) for injections (T, S)."""

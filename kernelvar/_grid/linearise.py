@@ -7,7 +7,7 @@ from kernelvar._grid.circuit import Circuit
 from kernelvar._grid.engine import Phasors
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.jacobian import Jacobian, blocks, magnitude_change
-from kernelvar._grid.linear_form import LinearModel
+from kernelvar._grid.linear_form import LinearModel, RegulatorModel
 from kernelvar._grid.nominal import stated_load
 from kernelvar._grid.regulation import Regulation
 from kernelvar._grid.site_nodes import meter_nodes, site_nodes
@@ -66,6 +66,7 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
         loss_qq[:, sites] = by_q.T @ (conductance @ of_q)
     loss_qq = (loss_qq + loss_qq.T) / 2
     loss_q = by_q.T @ (conductance @ np.concatenate([volts.real, volts.imag])) - loss_qq @ q_pu
+    half_band = np.array([r.forward.band_volts / r.forward.volts / 2 for r in regulation.active])
     model = LinearModel(
         nodes=tuple(probe.name for probe in circuit.probes),
         v0=voltage_pu - x @ q_pu,
@@ -78,6 +79,7 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
         loss_qp=loss_qp,
         loss_q=loss_q,
         switching=watched_flows(circuit, volts) @ by_q,
+        regulators=RegulatorModel(sensed @ by_q, correction, half_band) if half_band.size else None,
     )
     if not all(np.isfinite(array).all() for array in (model.v0, r, x, loss_qq, loss_qp)):
         raise PowerFlowError("the feeder has no linear model: a site's connection has no voltage")

@@ -10,7 +10,7 @@ from shared._types import Floats
 
 _TAP_NUDGE = 1e-3
 # Regulators in parallel watch almost the same voltage, and must not be set against each other.
-_DISTINCT_RESPONSE = 0.02
+DISTINCT_RESPONSE = 0.02
 
 
 class Regulation:
@@ -19,11 +19,11 @@ class Regulation:
     def __init__(self, circuit: Circuit, volts: Phasors) -> None:
         self._circuit = circuit
         self._units = {unit.id: unit for unit in circuit.network.transformers}
-        self._active = [r for r in circuit.network.regulators if self._can_follow(r, volts)]
+        self.active = [r for r in circuit.network.regulators if self._can_follow(r, volts)]
 
     def sensed(self, volts: Phasors) -> sparse.csr_array:
         """Rows that give each regulator's compensated voltage, as a share of its setpoint."""
-        rows = [self._sensed(r, volts) / r.forward.volts for r in self._active]
+        rows = [self.sensor(r, volts)[0] / r.forward.volts for r in self.active]
         return sparse.vstack(rows, format="csr") if rows else sparse.csr_array((0, volts.size))
 
     def errors(self, volts: Phasors) -> Floats:
@@ -35,38 +35,41 @@ class Regulation:
         voltage_pu, errors = circuit.voltages_pu(volts), self.errors(volts)
         voltage_slope = np.zeros((voltage_pu.size, errors.size))
         error_slope = np.zeros((errors.size, errors.size))
-        for column, regulator in enumerate(self._active):
-            tap, winding = self._tap(regulator), self._tapped(regulator)
+        for column, regulator in enumerate(self.active):
+            tap, winding = self.tap(regulator), self.tapped(regulator)
             nudge = _TAP_NUDGE if tap + _TAP_NUDGE < winding.max_tap else -_TAP_NUDGE
-            self._set_tap(regulator, tap + nudge)
+            self.set_tap(regulator, tap + nudge)
             nudged = circuit.solve(controls=False)
             voltage_slope[:, column] = (circuit.voltages_pu(nudged) - voltage_pu) / nudge
             error_slope[:, column] = (self.errors(nudged) - errors) / nudge
-            self._set_tap(regulator, tap)
+            self.set_tap(regulator, tap)
         circuit.solve(controls=False)
-        return -voltage_slope @ np.linalg.pinv(error_slope, rtol=_DISTINCT_RESPONSE)
+        return -voltage_slope @ np.linalg.pinv(error_slope, rtol=DISTINCT_RESPONSE)
 
-    def _tapped(self, regulator: Regulator) -> Winding:
+    def tapped(self, regulator: Regulator) -> Winding:
         return self._units[regulator.transformer].windings[regulator.tap_winding - 1]
 
-    def _tap(self, regulator: Regulator) -> float:
+    def tap(self, regulator: Regulator) -> float:
         text, name = self._circuit.engine.Text, self._circuit.script.elements[regulator.transformer]
         text.Command(f"edit {name} wdg={regulator.tap_winding}")
         text.Command(f"? {name}.tap")
         return float(text.Result())
 
-    def _set_tap(self, regulator: Regulator, tap: float) -> None:
+    def set_tap(self, regulator: Regulator, tap: float) -> None:
         name = self._circuit.script.elements[regulator.transformer]
         self._circuit.engine.Text.Command(f"edit {name} wdg={regulator.tap_winding} tap={tap!r}")
 
     def _can_follow(self, regulator: Regulator, volts: Phasors) -> bool:
-        tap, winding = self._tap(regulator), self._tapped(regulator)
-        error = abs((self._sensed(regulator, volts) @ volts)[0]) - regulator.forward.volts
+        tap, winding = self.tap(regulator), self.tapped(regulator)
+        error = abs((self.sensor(regulator, volts)[0] @ volts)[0]) - regulator.forward.volts
         at_limit = min(tap - winding.min_tap, winding.max_tap - tap) < _TAP_NUDGE
         return not (at_limit and abs(error) > regulator.forward.band_volts / 2)
 
-    def _sensed(self, regulator: Regulator, volts: Phasors) -> sparse.csr_array:
-        """The winding's voltage, less the drop that the line-drop compensator simulates."""
+    def sensor(self, regulator: Regulator, volts: Phasors) -> tuple[sparse.csr_array, int]:
+        """The winding's voltage, less the drop that the line-drop compensator simulates.
+
+        Returns that row, and which of the transformer's conductors feeds the compensator.
+        """
         circuit, unit = self._circuit, self._units[regulator.transformer]
         picker, admittance = circuit.element(circuit.script.elements[unit.id])
         width = len(admittance) // len(unit.windings)
@@ -87,6 +90,8 @@ class Regulation:
                 pair = (nodes[phase], nodes[other] if winding.kind == "delta" else 0)
                 rows.append(circuit.across([(regulator.remote_bus, pair)]) / regulator.pt_ratio)
         if isinstance(regulator.pt_phase, int):
-            return rows[regulator.pt_phase - 1]
-        rows.sort(key=lambda row: abs((row @ volts)[0]))
-        return rows[0 if regulator.pt_phase == "min" else -1]
+            phase = regulator.pt_phase - 1
+        else:
+            rising = sorted(range(unit.phases), key=lambda n: abs((rows[n] @ volts)[0]))
+            phase = rising[0 if regulator.pt_phase == "min" else -1]
+        return rows[phase], first + phase

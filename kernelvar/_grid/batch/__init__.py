@@ -1,0 +1,1 @@
+"""AC power flow for many scenarios at once, on the admittances that OpenDSS builds."""
