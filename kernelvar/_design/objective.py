@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from kernelvar._design.rough_optimum import rough_optimum
+from kernelvar._grid.batch_flow import BatchFlow
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import linear_model
 from kernelvar._readings.snapshots import Snapshots
@@ -15,6 +18,10 @@ from shared._types import Flags, Floats, Indices
 BAND_MARGIN_PU = 0.002
 # How much stiffer the penalty is than J itself at the node that is cheapest to move.
 _BAND_STIFFNESS = 30.0
+# AC power flow is taken again until the optimum moves no voltage by more than this.
+_NEAR_PU = 1e-3
+_AC_ROUNDS = 4
+_AC_TOLERANCE_PU = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +50,12 @@ class Objective:
     q is the output of the inverters at `sites`. The penalty is `band_weight` times the squares
     by which the highest node is above `band` and the lowest below it, so it does not depend on how
     finely the feeder is modelled. Source: Garg et al. (2018), without the penalty.
+
+    With `ac`, each scenario's h and voltages make J and v agree with AC power flow, in slope and
+    in value, near that scenario's optimum. G and x are the linear model's either way.
     """
 
-    def __init__(self, feeder: Feeder, sites: Sequence[str]) -> None:
+    def __init__(self, feeder: Feeder, sites: Sequence[str], *, ac: bool = False) -> None:
         self.feeder = feeder
         self.sites = tuple(sites)
         self.model = linear_model(feeder)
@@ -60,9 +70,13 @@ class Objective:
         weight = feeder.objective.voltage_weight
         losses = self.model.loss_qq[np.ix_(self.columns, self.columns)]
         self.g = weight * self.x.T @ self.x + (1 - weight) * (losses + losses.T) / 2
+        self._prices = np.zeros((0, len(sites)))  # q costs |prices q|^2 beyond voltage and losses
         if self.model.switching is not None:  # so that the rules do not switch capacitors
-            switching = self.model.switching[:, self.columns]
-            self.g += switching.T @ switching
+            self._prices = self.model.switching[:, self.columns]
+            self.g += self._prices.T @ self._prices
+        self.curvatures = curvatures(self.g)
+        self._flow = BatchFlow(feeder, _AC_TOLERANCE_PU) if ac else None
+        self.regulators = len(feeder.network.regulators) if feeder.network else 0
 
         low, high = feeder.objective.voltage_band_pu
         margin = min(BAND_MARGIN_PU, (high - low) / 10)
@@ -73,9 +87,19 @@ class Objective:
         in_margin = np.clip(self.band_excess(self.model.v_target), -margin, margin)
         self._waived_margin = in_margin * (1 - reach / (reach.max() or 1.0))
 
+    @cached_property
+    def terminal_reactances(self) -> list[Floats]:
+        """Each (N, N) slope of the inverters' voltages in q: with taps held, and following."""
+        own, regulators = self.model.site_nodes[self.columns], self.model.regulators
+        following = own @ self.x
+        if regulators is None:
+            return [following]
+        undone = own @ regulators.correction @ regulators.sensed[:, self.columns]
+        return [following - undone, following]
+
     def _least_stiffness(self) -> float:
         """The least that J grows for each squared unit by which some node's voltage is moved."""
-        ridge = curvatures(self.g) * 1e-6
+        ridge = self.curvatures * 1e-6
         root = linalg.cholesky(self.g + np.diag(ridge), lower=True)
         compliance = (linalg.solve_triangular(root, self.x.T, lower=True) ** 2).sum(axis=0).max()
         return float(1 / compliance) if compliance > 0 else 0.0
@@ -85,10 +109,51 @@ class Objective:
         base = self.feeder.base_kva
         return (snapshots.pv_kw - snapshots.load_kw) / base, -snapshots.load_kvar / base
 
-    def scenarios(self, snapshots: Snapshots) -> Scenarios:
+    def scenarios(self, snapshots: Snapshots, near: Floats | None = None) -> Scenarios:
+        """AC power flow is taken at the outputs `near` (N, T), or else near the optimum.
+
+        Where it has no solution, the linear model stands in.
+        """
+        scenarios = self._linear_scenarios(snapshots)
+        if self._flow is None or not len(scenarios):
+            return scenarios
+        p, load_q = self.injections(snapshots)
+        rows, state = np.arange(len(scenarios)), None
+        q = rough_optimum(self, scenarios, np.zeros_like(scenarios.h)) if near is None else near
+        for turns_left in reversed(range(_AC_ROUNDS if near is None else 1)):
+            net_q = load_q[rows]
+            net_q[:, self.columns] += q.T
+            supply, position = (
+                None if series is None else series[rows]
+                for series in (snapshots.supply_pu, snapshots.band_position)
+            )
+            flows = self._flow.solve(
+                p[rows], net_q, supply, position, start=state, v_target=self.model.v_target
+            )
+            solved = np.flatnonzero(flows.solved)
+            rows, q = rows[solved], q[:, solved]
+            priced = self._prices.T @ (self._prices @ q)
+            scenarios.h[:, rows] = flows.slope[solved][:, self.columns].T / 2 + priced - self.g @ q
+            voltage = flows.voltage_pu[solved].T - self.x @ q
+            scenarios.voltage[:, rows] = voltage
+            scenarios.guarded[:, rows] = self._guarded(
+                voltage, scenarios.lower[:, rows], scenarios.upper[:, rows]
+            )
+            if not turns_left:
+                break
+            better = rough_optimum(self, scenarios.take(rows), q)
+            far = np.flatnonzero(np.abs(self.x @ (better - q)).max(axis=0) > _NEAR_PU)
+            if not far.size:
+                break
+            rows, q, state = rows[far], better[:, far], flows.state.take(solved[far])
+        return scenarios
+
+    def _linear_scenarios(self, snapshots: Snapshots) -> Scenarios:
         model, weight = self.model, self.feeder.objective.voltage_weight
         p, q = self.injections(snapshots)
         voltage = model.voltages_pu(p, q)
+        if self._flow is not None and snapshots.supply_pu is not None and not self.regulators:
+            voltage += np.outer(snapshots.supply_pu / self.feeder.source.voltage_pu - 1, model.v0)
         loss_slope = model.loss_qq[self.columns] @ q.T
         if model.loss_qp is not None:
             loss_slope += model.loss_qp[self.columns] @ p.T
@@ -101,11 +166,14 @@ class Objective:
         ]
         lower, upper = np.array(ranges).transpose(1, 0, 2) / self.feeder.base_kva
         lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
-        # What no inverter can mend is left out, or a hopeless node would hide all the others.
+        return Scenarios(h, lower, upper, voltage.T, self._guarded(voltage.T, lower, upper))
+
+    def _guarded(self, voltage: Floats, lower: Floats, upper: Floats) -> Floats:
+        """What no inverter can mend is left out, or a hopeless node would hide all the others."""
         reach = np.abs(self.x) @ np.maximum(upper, -lower)
         low, high = self.band
-        guarded = np.clip((voltage - self._waived_margin).T, low - reach, high + reach)
-        return Scenarios(h, lower, upper, voltage.T, guarded)
+        waived = (voltage.T - self._waived_margin).T
+        return np.asarray(np.clip(waived, low - reach, high + reach))
 
     def change(self, scenarios: Scenarios, q: Floats) -> Floats:
         """J(q) - J(0) in each scenario, for outputs (N, T)."""

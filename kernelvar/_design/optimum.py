@@ -6,6 +6,7 @@ from scipy import linalg
 
 from kernelvar._design.objective import Objective, Scenarios, curvatures
 from kernelvar._errors import DesignError
+from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats, Indices
 
 # Nodes enter the penalty worst first. Neighbours move together, so a few hold the rest.
@@ -41,6 +42,12 @@ def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
             worst = np.argsort(-excess)[: min(_NODES_PER_ROUND, np.count_nonzero(excess))]
             watched = np.concatenate([watched, worst])
     return scenarios.clip(shares * rating[:, None])
+
+
+def ac_optimum(objective: Objective, snapshots: Snapshots) -> Floats:
+    """The same (N, T) by AC power flow, for an objective made with `ac`."""
+    near = optimal_output(objective, objective.scenarios(snapshots))
+    return optimal_output(objective, objective.scenarios(snapshots, near))
 
 
 def _solve(

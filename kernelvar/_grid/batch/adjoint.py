@@ -1,7 +1,7 @@
 """The slope of a cost in every site's vars, from one more fixed-point iteration.
 
 Let the cost change by Re(g' dV). With the legs A, their voltages u and their powers s, the adjoint
-voltages solve Y L = g - A' diag(s / u^2) conj(A L), and the cost changes by Re((A L)' conj(ds / u)).
+voltages solve Y L = g - A' diag(s / u^2) conj(A L). The cost changes by Re((A L)' conj(ds / u)).
 Each regulator that follows adds a price on its sensed voltage, such that its tap has no slope.
 """
 
