@@ -4,6 +4,7 @@ Whatever varies in time is a function of the seed and the time alone, so any spa
 by itself, and two runs agree where they overlap.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, get_args
@@ -24,7 +25,9 @@ _IMPEDANCE_MEANS = (0.15, 0.10)
 _IMPEDANCE_SPREAD = 0.2
 _SITE_BIAS_PU, _SITE_NOISE_PU = 0.003, 0.0005
 _METER_BIAS_PU, _METER_NOISE_PU = 0.0005, 0.0003  # a utility's instrument
-_LOAD_NOISE = 0.01
+SITE_ERROR_PU = math.hypot(_SITE_BIAS_PU, _SITE_NOISE_PU)
+METER_ERROR_PU = math.hypot(_METER_BIAS_PU, _METER_NOISE_PU)
+LOAD_NOISE = 0.01
 # The supply wanders between random points this many minutes apart, and has a daily shape.
 _SUPPLY_WANDER_PU = {1: 0.0006, 3: 0.0019, 15: 0.0022, 60: 0.0025, 360: 0.003}
 _SUPPLY_DAILY_PU = {1440: 0.0036, 720: 0.0044}
@@ -124,7 +127,7 @@ class World:
         self, seconds: ArrayLike, load_kw: Floats, load_kvar: Floats
     ) -> tuple[Floats, Floats]:
         noise = self._normal(_Stream.LOAD_NOISE, 2 * len(self.site_bias_pu), seconds)
-        active, reactive = np.hsplit(1 + _LOAD_NOISE * noise, 2)
+        active, reactive = np.hsplit(1 + LOAD_NOISE * noise, 2)
         return load_kw * active, load_kvar * reactive
 
     def _with_wrong_impedances(self) -> Feeder:

@@ -1,77 +1,113 @@
 """The operator's design cycle, replayed for the controllers that have rules."""
 
 import gzip
-from collections.abc import Callable, Sequence
+from collections import Counter
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
-from kernelvar._design.designer import design_from_snapshots, history_start
-from kernelvar._design.outputs import rule_outputs_kvar
+from kernelvar._backtest.conditions import Conditions
+from kernelvar._calibration.report import CalibrationReport
+from kernelvar._design.designer import design_from_snapshots
 from kernelvar._design.result import Design
 from kernelvar._errors import DesignError
 from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.align import align
 from kernelvar._readings.snapshots import Snapshots
-from kernelvar._readings.table import Readings
-from shared._types import Floats, Indices
+from shared._rule import Rule
+from shared._types import Indices
 
 PERIOD_S = 30 * 60
 
 
 @dataclass
 class Cycle:
-    """One method's designs over a backtest."""
+    """One method's designs over a backtest, and how the agents fared with them."""
 
-    q_kvar: Floats  # (N, T), NaN where no rule was in force
+    feeder: Feeder
+    method: str
+    conditions: Conditions
     designs: int = 0
     failures: list[str] = field(default_factory=list)
-    rule_bytes: float | None = None  # the first design's mean, gzipped with the local companion
+    rule_bytes: float | None = None  # the first design's mean, gzipped with its companions
+    remote_inputs: list[tuple[str, ...]] = field(default_factory=list)  # of the last design's rules
     buses_outside_band: dict[str, None] = field(default_factory=dict)
+    verdicts: Counter[str] = field(default_factory=Counter)
+    calibration: CalibrationReport | None = None  # the last
+    ruleless_minutes: int = 0
+    # By why an agent did not run its rule as it was designed: the scored minutes that this befell.
+    mishaps: dict[str, set[int]] = field(default_factory=dict)
     _in_force: Design | None = None
 
-    def publish(self, design: Design) -> None:
+    def design(self, past: Snapshots, at: datetime) -> None:
+        """A design that fails leaves the last in force."""
+        settings = self.feeder.design.model_copy(update={"method": self.method})
+        feeder, slow = (
+            self.feeder.model_copy(update={"design": settings}),
+            self.conditions.slow_meters,
+        )
+        try:
+            design = design_from_snapshots(
+                feeder,
+                past,
+                at,
+                without_load_meter=feeder.inverters if slow else (),
+                # In `linear` no input is ever missing: companions only weigh the download.
+                companion=self.conditions.name != "linear" or not self.designs,
+                linear=self.conditions.name == "linear",
+            )
+        except DesignError as error:
+            self.failures.append(f"at {at.isoformat()}, {error}")
+            self._calibrated(getattr(error, "calibration", None))
+            return
         if self.rule_bytes is None:
             bodies = (rule.model_dump_json().encode() for rule in design.rules.values())
             self.rule_bytes = float(np.mean([len(gzip.compress(body)) for body in bodies]))
         self.designs += 1
+        self.remote_inputs = [tuple(rule.remote_inputs) for rule in design.rules.values()]
         self.buses_outside_band |= dict.fromkeys(design.report.buses_outside_band)
+        self._calibrated(design.report.calibration)
         self._in_force = design
 
-    def apply(self, feeder: Feeder, at: datetime, snapshots: Snapshots, columns: Indices) -> None:
+    def _calibrated(self, report: CalibrationReport | None) -> None:
+        if report is not None:
+            self.verdicts[report.verdict] += 1
+            self.calibration = report
+
+    def rules_at(self, at: datetime) -> dict[str, Rule]:
+        """By site. Empty if none are valid."""
         rules = self._in_force.rules if self._in_force else {}
-        if rules and all(at < rule.valid_until for rule in rules.values()):
-            self.q_kvar[:, columns] = rule_outputs_kvar(feeder, snapshots.take(columns), rules)
+        return rules if all(at < rule.valid_until for rule in rules.values()) else {}
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.failures:
+            notes.append(
+                f"{len(self.failures)} designs were not published; first {self.failures[0]}"
+            )
+        if self.ruleless_minutes:
+            notes.append(
+                f"volt-var stood in for {self.ruleless_minutes} minutes with no valid rule"
+            )
+        if unexplained := self.verdicts["unexplained"]:
+            notes.append(
+                f"in {unexplained} of {self.verdicts.total()} designs the calibrated model could "
+                "not explain the voltages, so any rules were cautious"
+            )
+        if too_few := self.verdicts["too-few"]:
+            notes.append(
+                f"{too_few} of {self.verdicts.total()} designs had too few voltages to calibrate on"
+            )
+        for reason, minutes in list(self.mishaps.items())[:3]:
+            notes.append(
+                f"in {len(minutes)} minutes some agent did not run its full rule: {reason}"
+            )
+        if buses := list(self.buses_outside_band):
+            more = f" and {len(buses) - 10} more" if len(buses) > 10 else ""
+            notes.append(f"the band cannot always be held at buses {', '.join(buses[:10])}{more}")
+        return notes
 
 
 def period_starts(snapshots: Snapshots) -> Indices:
     """The start of each snapshot's design period, in epoch seconds."""
     return snapshots.times.astype("datetime64[s]").astype(np.intp) // PERIOD_S * PERIOD_S
-
-
-def replay_cycles(
-    feeder: Feeder,
-    history: Readings,
-    scored: Snapshots,
-    methods: Sequence[str],
-    advance: Callable[[], None],
-) -> dict[str, Cycle]:
-    """Design at the start of every scored period. A failed design leaves the last in force."""
-    shape = (len(feeder.inverters), len(scored))
-    cycles = {method: Cycle(np.full(shape, np.nan)) for method in methods}
-    starts = period_starts(scored)
-    for start in np.unique(starts) if methods else ():
-        at = datetime.fromtimestamp(int(start), UTC)
-        past = align(feeder, history, history_start(feeder, at), at)
-        for method, cycle in cycles.items():
-            settings = feeder.design.model_copy(update={"method": method})
-            variant = feeder.model_copy(update={"design": settings})
-            try:
-                # Inputs never go stale here, so a companion is needed only to weigh the download.
-                cycle.publish(design_from_snapshots(variant, past, at, companion=not cycle.designs))
-            except DesignError as error:
-                cycle.failures.append(f"at {at.isoformat()}, {error}")
-            cycle.apply(feeder, at, scored, np.flatnonzero(starts == start))
-            advance()
-    return cycles

@@ -1,5 +1,6 @@
 """A finished backtest."""
 
+import math
 from dataclasses import asdict, dataclass
 from datetime import UTC
 from typing import Any
@@ -7,23 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernelvar._backtest.ac import AcSeries
+from kernelvar._backtest.conditions import World
 from kernelvar._backtest.cycle import Cycle
+from kernelvar._backtest.loop import Outcome
+from kernelvar._backtest.supply import Supply
 from kernelvar._design.objective import Objective, gap_percent
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats
 
-# The AC solution's own rounding must not count as leaving the band.
-_BAND_TOLERANCE_PU = 1e-6
-
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """One controller's result. All but the gap come from AC power flow.
+    """One controller's result, by AC power flow. Only in `linear` is the gap the linear model's.
 
     `gap_percent` is None where the optimum does no better on J than no control. `ac_objective` is
-    the mean of J in per unit, with total losses in place of those that vars cause.
+    the mean of J in per unit, with total losses in place of those that vars cause. `move_percent`
+    is the mean change of the outputs at a 30 s tick, of the inverters' rating.
     """
 
     gap_percent: float | None
@@ -36,16 +37,26 @@ class Score:
     ac_objective: float
     tap_operations: int
     capacitor_operations: int
+    move_percent: float
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
     """One controller over the scored times."""
 
-    q_kvar: Floats  # (N, T)
-    change: Floats  # (T,) J less J with no control, on the linear model
-    ac: AcSeries
+    outcome: Outcome
+    change: Floats  # (T,) J less J with no control
     cycle: Cycle | None
+    remarks: tuple[str, ...] = ()
+
+    def notes(self) -> list[str]:
+        notes = [*self.remarks, *(self.cycle.notes() if self.cycle else ())]
+        if unsolved := np.count_nonzero(np.isnan(self.outcome.ac.loss_kw)):
+            notes.append(
+                f"the AC power flow has no solution at {unsolved} times, which count as outside "
+                "the band and add no losses"
+            )
+        return notes
 
 
 class Backtest:
@@ -58,7 +69,11 @@ class Backtest:
         _optimal_change: Floats,
         _traces: dict[str, Trace],
         _notes: list[str],
+        _world: World,
+        _supply: Supply,
     ) -> None:
+        self._world = _world
+        self._supply = _supply  # in the scored minutes
         self._objective = _objective
         self._snapshots = _snapshots
         self._optimal_change = _optimal_change
@@ -72,25 +87,21 @@ class Backtest:
         return self._objective.feeder
 
     def _score(self, trace: Trace) -> Score:
-        ac, minutes = trace.ac, self._snapshots.step_s / 60
-        low, high = self.feeder.objective.voltage_band_pu
-        inside = (ac.min_voltage_pu >= low - _BAND_TOLERANCE_PU) & (
-            ac.max_voltage_pu <= high + _BAND_TOLERANCE_PU
-        )
-        weight = self.feeder.objective.voltage_weight
+        outcome, ac, minutes = trace.outcome, trace.outcome.ac, self._snapshots.step_s / 60
         deviation = float(np.nanmean(ac.squared_deviation))
-        loss_pu = float(np.nanmean(ac.loss_kw)) / self.feeder.base_kva
         return Score(
             gap_percent=gap_percent(float(trace.change.sum()), float(self._optimal_change.sum())),
             loss_kwh=float(np.nansum(ac.loss_kw)) * minutes / 60,
-            reactive_kvarh=float(np.abs(trace.q_kvar).sum()) * minutes / 60,
+            reactive_kvarh=outcome.reactive_kvarh,
             min_voltage_pu=float(np.nanmin(ac.min_voltage_pu)),
             max_voltage_pu=float(np.nanmax(ac.max_voltage_pu)),
-            minutes_outside_band=round(np.count_nonzero(~inside) * minutes),
+            # Upwards, so that a few seconds outside are not reported as none.
+            minutes_outside_band=math.ceil(round(ac.outside_share.sum() * minutes, 6)),
             rms_deviation_pu=(deviation / len(self._objective.model.nodes)) ** 0.5,
-            ac_objective=weight * deviation + (1 - weight) * loss_pu,
+            ac_objective=float(np.nanmean(ac.cost(self._objective))),
             tap_operations=ac.tap_operations,
             capacitor_operations=ac.capacitor_operations,
+            move_percent=100 * outcome.moved_kvar / float(self._objective.kva.sum()),
         )
 
     def summary(self) -> dict[str, Any]:
@@ -98,11 +109,14 @@ class Backtest:
         controllers = {name: asdict(score) for name, score in self.scores.items()}
         for name, trace in self._traces.items():
             if trace.cycle is not None:
+                fit = trace.cycle.calibration
                 controllers[name] |= {
                     "designs": trace.cycle.designs,
                     "failed_designs": len(trace.cycle.failures),
                     "rule_bytes": trace.cycle.rule_bytes,
                     "buses_outside_band": list(trace.cycle.buses_outside_band),
+                    "calibration_verdicts": dict(trace.cycle.verdicts),
+                    "last_calibration": fit and fit.model_dump(mode="json"),
                 }
         step = pd.Timedelta(seconds=self._snapshots.step_s)
         return {
@@ -111,15 +125,23 @@ class Backtest:
             "to": (self._times[-1] + step).isoformat(),
             "scored_minutes": round(len(self._times) * self._snapshots.step_s / 60),
             **self.feeder.objective.model_dump(mode="json"),
+            "conditions": self._world.conditions.name,
+            "seed": self._world.seed if self._world.conditions.imperfect else None,
+            "supply": {
+                "minutes": self._supply.minutes(),
+                "file": self._supply.file,
+                "mean_pu": round(float(self._supply.voltage_pu.mean()), 6),
+                "deviation_pu": round(float(self._supply.voltage_pu.std()), 6),
+            },
             "controllers": controllers,
             "notes": list(self.notes),
         }
 
     def setpoints(self) -> pd.DataFrame:
-        """Columns `time`, `controller`, `site` and `q_kvar`, for every scored time."""
+        """Columns `time`, `controller`, `site` and `q_kvar`, after each scored time's last tick."""
         index = pd.MultiIndex.from_product(
             [self._times, list(self._traces), list(self._objective.sites)],
             names=["time", "controller", "site"],
         )
-        q_kvar = np.stack([trace.q_kvar.T for trace in self._traces.values()], axis=1)
+        q_kvar = np.stack([trace.outcome.q_kvar.T for trace in self._traces.values()], axis=1)
         return pd.DataFrame({"q_kvar": q_kvar.ravel()}, index=index).reset_index()

@@ -1,29 +1,37 @@
 """Running a backtest."""
 
 from collections.abc import Callable, Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
+from functools import cache
 from itertools import count
+from os import PathLike
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from kernelvar._backtest.ac import run_power_flow
-from kernelvar._backtest.baselines import stale_output, volt_var_output
-from kernelvar._backtest.cycle import PERIOD_S, Cycle, period_starts, replay_cycles
-from kernelvar._backtest.result import Backtest, Trace
+from kernelvar._backtest.closed import replay_closed
+from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
+from kernelvar._backtest.cycle import PERIOD_S, Cycle, period_starts
+from kernelvar._backtest.linear import replay_linear
+from kernelvar._backtest.loop import Loop
+from kernelvar._backtest.plant import Plant
+from kernelvar._backtest.reports import Reports
+from kernelvar._backtest.result import Backtest
+from kernelvar._backtest.supply import Supply, supply_notes
+from kernelvar._backtest.supply_file import read_supply
 from kernelvar._backtest.window import Hours, resolve_time, within_hours
+from kernelvar._design.designer import history_start
 from kernelvar._design.objective import Objective, gap_percent
-from kernelvar._design.optimum import optimal_output
 from kernelvar._design_settings import METHODS
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.align import align
 from kernelvar._readings.snapshots import Snapshots
 from kernelvar._readings.table import Readings
 from shared._errors import InputError
-from shared._types import Floats, Indices
+from shared._types import Indices
 
-BASELINES = ("none", "optimal", "stale", "volt-var")
+BASELINES = ("none", "optimal", "central", "stale", "volt-var")
 DEFAULT_CONTROLLERS = (*BASELINES, "paper-linear", "paper-gaussian", "rules", "rules-local")
 
 
@@ -34,10 +42,13 @@ def backtest(
     start: datetime | str | None = None,
     end: datetime | str | None = None,
     hours: Hours | str | None = None,
-    controllers: Sequence[str] = DEFAULT_CONTROLLERS,
+    controllers: Sequence[str] | None = None,
     applied: Mapping[str, pd.DataFrame] | None = None,
     training: Readings | None = None,
     progress: Callable[[int, int], None] | None = None,
+    conditions: ConditionsName = "exact",
+    supply: str | PathLike[str] | None = None,
+    seed: int = 0,
 ) -> Backtest:
     """Score controllers on the readings from `start` up to `end`, within `hours` of each day.
 
@@ -46,62 +57,60 @@ def backtest(
     minutes of it. Rules are designed from `training` if that is given. `applied` adds setpoints
     from elsewhere, by name: tables of kvar with a row for each time and a column for each
     inverter's site. `progress` is called with the steps done and the total.
+
+    `conditions` says how the simulated feeder and its meters differ from the file, and `seed`
+    draws the differences. `supply` is a file of the source's voltage, for the times at which the
+    readings have none.
     """
-    applied = applied or {}
+    world, applied = World(feeder, conditions_named(conditions), seed), applied or {}
+    linear = conditions == "linear"
+    if controllers is None:  # on the linear model, central dispatch is the optimum
+        controllers = [name for name in DEFAULT_CONTROLLERS if not linear or name != "central"]
     names = _checked_names(controllers, applied)
     if not feeder.inverters:
         raise InputError(f"feeder {feeder.name!r} has no inverters; give at least one site one")
-    snapshots, rows = _scored_rows(feeder, readings, start, end, hours)
+    if linear and supply is not None:
+        raise InputError("the linear model's supply is steady; choose other conditions to move it")
+    supply_file = None if supply is None else read_supply(supply, feeder)
+    snapshots, rows = _scored_rows(feeder, readings, start, end, hours, with_history=not linear)
     scored = snapshots.take(rows)
     methods = [name for name in names if name in METHODS and name not in applied]
-    steps = len(methods) * len(np.unique(period_starts(scored))) + len(names) + 1
+    cycles = {method: Cycle(feeder, method, world.conditions) for method in methods}
+    notes = [*readings.notes, *snapshots.coverage.notes]
     done = count(1)
 
     def advance() -> None:
         if progress is not None:
-            progress(next(done), steps)
+            progress(next(done), len(methods) * len(np.unique(periods)) + len(names) + 1)
 
     with threadpool_limits(1):
         objective = Objective(feeder, list(feeder.inverters))
-        scenarios = objective.scenarios(scored)
-        optimal = optimal_output(objective, scenarios)
-        advance()
-        history = readings if training is None else training
-        cycles = replay_cycles(feeder, history, scored, methods, advance)
+        if linear:
+            periods = period_starts(scored)
+            supplied = Supply.steady(feeder, len(scored) * scored.step_s // 60)
+            history = readings if training is None else training
+            optimal_change, traces = replay_linear(
+                objective, snapshots, rows, names, cycles, applied, history, advance
+            )
+        else:
+            first = min(t["time"].iloc[0] for t in (readings.sites, readings.telemetry) if len(t))
+            plant = Plant(world, snapshots, supply_file, int(first.timestamp()))
+            loop = Loop(plant, objective, rows)
+            periods, supplied = loop.seconds // PERIOD_S, plant.supply.take(loop.minutes)
+            notes += supply_notes(world, supplied)
+            reports = cache(lambda: Reports(plant, readings, training))
+            optimal_change, traces = replay_closed(
+                objective, loop, names, cycles, applied, reports, advance
+            )
 
-        def output(name: str) -> Floats:
-            if name in applied:
-                return _applied_kvar(name, applied[name], objective, scored) / feeder.base_kva
-            if name in cycles:
-                q = cycles[name].q_kvar / feeder.base_kva
-                ruleless = np.flatnonzero(~np.isfinite(q).all(axis=0))
-                if len(ruleless):
-                    q[:, ruleless] = volt_var_output(objective, scenarios.take(ruleless))
-                return q
-            if name == "stale":
-                return scenarios.clip(stale_output(objective, snapshots, rows, optimal))
-            if name == "volt-var":
-                return volt_var_output(objective, scenarios)
-            return optimal if name == "optimal" else np.zeros_like(optimal)
-
-        traces = {}
-        for name in names:
-            q = output(name)
-            ac = run_power_flow(objective, scored, q * feeder.base_kva)
-            change = objective.change(scenarios, q)
-            traces[name] = Trace(q * feeder.base_kva, change, ac, cycles.get(name))
-            advance()
-
-    optimal_change = objective.change(scenarios, optimal)
-    notes = [*readings.notes, *snapshots.coverage.notes]
     if gap_percent(0.0, float(optimal_change.sum())) is None:
         notes.append(
             "there is no gap to report: the optimum does no better on J than no control, because "
             "there is nothing to correct or because holding the band costs more than it gains"
         )
     for name, trace in traces.items():
-        notes += [f"{name}: {note}" for note in _trace_notes(trace, scored.step_s)]
-    return Backtest(objective, scored, optimal_change, traces, notes)
+        notes += [f"{name}: {note}" for note in trace.notes()]
+    return Backtest(objective, scored, optimal_change, traces, notes, world, supplied)
 
 
 def _checked_names(controllers: Sequence[str], applied: Mapping[str, object]) -> list[str]:
@@ -120,13 +129,18 @@ def _scored_rows(
     start: datetime | str | None,
     end: datetime | str | None,
     hours: Hours | str | None,
+    *,
+    with_history: bool,
 ) -> tuple[Snapshots, Indices]:
-    """Snapshots that cover the backtest and the day before it, and the rows to score."""
+    """The backtest's snapshots, from a day or all the history before it, and the rows to score."""
     first = None if start is None else resolve_time(start, feeder)
     last = None if end is None else resolve_time(end, feeder)
     if first is not None and last is not None and last <= first:
         raise InputError(f"the backtest's end ({end}) must be after its start ({start})")
-    snapshots = align(feeder, readings, first and first - timedelta(days=1), last)
+    since = first and first - timedelta(days=1)
+    if first and since and with_history:
+        since = min(since, history_start(feeder, first - timedelta(seconds=PERIOD_S)))
+    snapshots = align(feeder, readings, since, last)
     if first is None:
         seconds = snapshots.times.astype("datetime64[s]").astype(np.intp)
         wanted = period_starts(snapshots) >= seconds[:1] + PERIOD_S
@@ -142,39 +156,3 @@ def _scored_rows(
             f"there is nothing to score in the chosen times: the readings {span}{hint}"
         )
     return snapshots, np.flatnonzero(wanted)
-
-
-def _applied_kvar(
-    name: str, table: pd.DataFrame, objective: Objective, scored: Snapshots
-) -> Floats:
-    times = pd.DatetimeIndex(scored.times, tz=UTC)
-    q_kvar = table.reindex(index=times, columns=list(objective.sites)).to_numpy(np.float64).T
-    if not np.isfinite(q_kvar).all():
-        site, time = np.argwhere(~np.isfinite(q_kvar))[0]
-        raise InputError(
-            f"the setpoints of {name!r} have no value for site {objective.sites[site]!r} at "
-            f"{times[int(time)].isoformat()}"
-        )
-    return q_kvar
-
-
-def _trace_notes(trace: Trace, step_s: int) -> list[str]:
-    notes = [] if trace.cycle is None else _cycle_notes(trace.cycle, step_s)
-    if unsolved := np.count_nonzero(np.isnan(trace.ac.loss_kw)):
-        notes.append(
-            f"the AC power flow has no solution at {unsolved} times, which count as outside the "
-            "band and add no losses"
-        )
-    return notes
-
-
-def _cycle_notes(cycle: Cycle, step_s: int) -> list[str]:
-    notes = []
-    if cycle.failures:
-        notes.append(f"{len(cycle.failures)} designs were not published; first {cycle.failures[0]}")
-    if ruleless := np.count_nonzero(np.isnan(cycle.q_kvar[0])):
-        notes.append(f"volt-var stood in for {ruleless * step_s // 60} minutes with no valid rule")
-    if buses := list(cycle.buses_outside_band):
-        more = f" and {len(buses) - 10} more" if len(buses) > 10 else ""
-        notes.append(f"the band cannot always be held at buses {', '.join(buses[:10])}{more}")
-    return notes

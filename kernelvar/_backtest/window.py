@@ -55,3 +55,9 @@ def within_hours(times: Times, hours: Hours | str, feeder: Feeder) -> Flags:
     local = pd.DatetimeIndex(times, tz=UTC).tz_convert(zone or feeder.timezone)
     hour = np.asarray(local.hour + local.minute / 60)
     return (hour >= first) & (hour < last) if first < last else (hour >= first) | (hour < last)
+
+
+def midnight_before(second: int, feeder: Feeder) -> int:
+    """The start of the feeder's day in which `second` lies, both since the epoch."""
+    local = datetime.fromtimestamp(second, ZoneInfo(feeder.timezone))
+    return int(local.replace(hour=0, minute=0, second=0, fold=0).timestamp())

@@ -9,6 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from kernelvar._backtest.conditions import ConditionsName
 from kernelvar._backtest.result import Backtest, Score
 from kernelvar._backtest.run import DEFAULT_CONTROLLERS, backtest
 from kernelvar._cli import settings
@@ -17,6 +18,7 @@ from kernelvar._cli.readings import with_read_options
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
+from kernelvar._report import wording
 
 
 @with_read_options
@@ -27,9 +29,25 @@ def backtest_command(
     end: settings.ToOption = None,
     hours: settings.HoursOption = None,
     controllers: Annotated[
-        str,
-        typer.Option(metavar="A,B", help="Which to score; paper-polynomial is available too."),
-    ] = ", ".join(DEFAULT_CONTROLLERS),
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="Which to score; paper-polynomial is available too.",
+            show_default=", ".join(DEFAULT_CONTROLLERS),
+        ),
+    ] = None,
+    conditions: Annotated[
+        ConditionsName,
+        typer.Option(
+            help="linear: no closed loop. exact: the feeder as its file has it. field: a moving "
+            "supply, wrong impedances and sensor errors. sparse: field, with day-old meters."
+        ),
+    ] = "exact",
+    supply: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="The source's voltage, where the readings lack it."),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Draws the errors of field and sparse.")] = 0,
     sweep: Annotated[
         str | None,
         typer.Option(metavar="W,W", help="Voltage weights to run as well, for the trade-off."),
@@ -54,7 +72,7 @@ def backtest_command(
 ) -> None:
     """Replay readings under several controllers, and score each by AC power flow."""
     for output in filter(None, (setpoints, report)):
-        check_writable(output, feeder_path, readings_path, train_on)
+        check_writable(output, feeder_path, readings_path, train_on, supply)
     feeder = settings.load_feeder(
         feeder_path,
         inputs=inputs,
@@ -75,9 +93,12 @@ def backtest_command(
                 start=start,
                 end=end,
                 hours=hours,
-                controllers=settings.split_list(controllers),
+                controllers=None if controllers is None else settings.split_list(controllers),
                 training=training,
                 progress=progress,
+                conditions=conditions,
+                supply=supply,
+                seed=seed,
             )
 
     result = run(feeder)
@@ -97,7 +118,7 @@ def backtest_command(
         from kernelvar._report.page import write_report
 
         sources = {"Feeder": feeder_path, "Readings": readings_path, "Training readings": train_on}
-        write_report(result, swept, report, sources=sources)
+        write_report(result, swept, report, sources=sources | {"Supply file": supply})
 
 
 def write_setpoints(result: Backtest, path: Path) -> None:
@@ -116,6 +137,11 @@ def _new_table(*headings: str) -> Table:
     return table
 
 
+def _print_table(table: Table) -> None:
+    """A narrow terminal may wrap the lines, but must not cut the numbers."""
+    Console(width=200).print(table)
+
+
 def _gap(score: Score) -> str:
     return "n/a" if score.gap_percent is None else f"{score.gap_percent:.3f}"
 
@@ -126,10 +152,12 @@ def print_scores(result: Backtest) -> None:
     print(
         f"{summary['feeder']}: {summary['scored_minutes']:,} minutes from {summary['from']} "
         f"to {summary['to']}\n"
+        f"Conditions: {wording.conditions(result)}.\nSupply: {wording.supply(result)}.\n"
     )
     switching = any(s.tap_operations or s.capacitor_operations for s in result.scores.values())
     table = _new_table(
         "Gap\n%",
+        "Move\n%",
         "Losses\nkWh",
         "Reactive\nkvarh",
         "Min V\npu",
@@ -141,6 +169,7 @@ def print_scores(result: Backtest) -> None:
         table.add_row(
             name,
             _gap(score),
+            f"{score.move_percent:.2f}",
             f"{score.loss_kwh:,.2f}",
             f"{score.reactive_kvarh:,.0f}",
             f"{score.min_voltage_pu:.4f}",
@@ -148,11 +177,13 @@ def print_scores(result: Backtest) -> None:
             f"{score.minutes_outside_band:,}",
             *([f"{score.tap_operations}/{score.capacitor_operations}"] if switching else []),
         )
-    Console().print(table)
+    _print_table(table)
     print(
-        "\nGap: 0 % is the optimum recomputed every minute, 100 % is no reactive support.\n"
+        f"\nGap: {wording.gap(result)}.\nMove: {wording.MOVE}.\n"
         f"Voltages and losses are from AC power flow; the band is {low}-{high} pu."
     )
+    for name, text in wording.calibrations(result).items():
+        print(f"Calibration for {name}: {text}.")
 
 
 def _print_sweep(results: list[Backtest]) -> None:
@@ -171,4 +202,4 @@ def _print_sweep(results: list[Backtest]) -> None:
                 f"{score.minutes_outside_band:,}",
             )
     print("\nThe trade-off between voltage and losses\n")
-    Console().print(table)
+    _print_table(table)

@@ -13,7 +13,10 @@ class Controller(NamedTuple):
 
 _KNOWN = {
     "none": Controller("no control", "No reactive support", GREY),
-    "optimal": Controller("the optimum", "Recomputed every minute with full knowledge", INK),
+    "optimal": Controller("the optimum", "Knows the real feeder and every load", INK),
+    "central": Controller(
+        "central dispatch", "From all live measurements, on the file's model", "#882255"
+    ),
     "stale": Controller("the stale optimum", "The optimum of 5 minutes ago", "#8c6d31"),
     "volt-var": Controller("volt-var", "The IEEE 1547 Category B default curve", ORANGE),
     "rules": Controller("the rules", "What the operator publishes by default", BLUE),

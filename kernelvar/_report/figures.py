@@ -56,8 +56,8 @@ def envelope_figure(result: Backtest, shown: Collection[str]) -> Figure:
     axis = TimeAxis(starts, step_s, result._times[0])
     data = []
     for name, trace in result._traces.items():
-        lowest = np.fmin.reduceat(trace.ac.min_voltage_pu, first_rows)
-        highest = np.fmax.reduceat(trace.ac.max_voltage_pu, first_rows)
+        lowest = np.fmin.reduceat(trace.outcome.ac.min_voltage_pu, first_rows)
+        highest = np.fmax.reduceat(trace.outcome.ac.max_voltage_pu, first_rows)
         for series in axis.envelope(name, lowest, highest, describe(name).colour, width=1.2):
             data.append(series | {"visible": True if name in shown else "legendonly"})
     x_axis = _without_unscored_hours(axis, starts, step_s)

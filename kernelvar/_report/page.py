@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kernelvar._backtest.result import Backtest
-from kernelvar._report import figures
+from kernelvar._report import figures, wording
 from kernelvar._report.assets import shared_files, template_environment
 from kernelvar._report.controllers import describe
 from kernelvar._report.traffic import POLL_S, hourly_traffic
@@ -51,6 +51,11 @@ def write_report(
             coverage=result._snapshots.coverage,
             verdict=verdict,
             describe=describe,
+            conditions=wording.conditions(result),
+            supply=wording.supply(result),
+            gap_meaning=wording.gap(result),
+            move_meaning=wording.MOVE,
+            calibrations=wording.calibrations(result),
             gaps=figures.gap_figure(result),
             smallest_gap=figures.SMALLEST_GAP_PERCENT,
             envelopes=figures.envelope_figure(result, [verdict.subject, *verdict.baselines]),

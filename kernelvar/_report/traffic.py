@@ -7,8 +7,6 @@ import numpy as np
 
 from kernelvar._backtest.cycle import PERIOD_S
 from kernelvar._backtest.result import Backtest
-from kernelvar._design.inputs import select_inputs
-from shared._rule import LOCAL_INPUTS
 from shared._wire import Signal, Signals
 
 POLL_S = 30  # an agent's default
@@ -32,16 +30,12 @@ def hourly_traffic(result: Backtest) -> list[Traffic]:
     """Per-minute dispatch first, then each controller that published rules."""
     feeder, time = result.feeder, result._times[0].tz_convert("UTC").to_pydatetime()
     setpoint = Signal(value=_TYPICAL_VALUE, time=time).model_dump_json()
-    rows = [Traffic("per-minute dispatch", 0, 60 * len(setpoint), len(feeder.sites))]
-    unreported = result._snapshots.coverage.sites_without_load
-    inputs = select_inputs(feeder, list(feeder.inverters), unreported=unreported)
+    meters = len(feeder.sites) + len(feeder.voltage_meters)
+    rows = [Traffic("per-minute dispatch", 0, 60 * len(setpoint), meters)]
     for name, trace in result._traces.items():
         if trace.cycle is None or trace.cycle.rule_bytes is None:
             continue
-        remote = [
-            [] if name == "rules-local" else [n for n in own if n not in LOCAL_INPUTS]
-            for own in inputs
-        ]
+        remote = trace.cycle.remote_inputs
         poll_bytes = float(np.mean([_poll_bytes(names, time) for names in remote]))
         rows.append(
             Traffic(
@@ -54,7 +48,7 @@ def hourly_traffic(result: Backtest) -> list[Traffic]:
     return rows
 
 
-def _poll_bytes(names: list[str], time: datetime) -> int:
+def _poll_bytes(names: tuple[str, ...], time: datetime) -> int:
     signals = dict.fromkeys(names, Signal(value=_TYPICAL_VALUE, time=time))
     answer = Signals(time=time, rule_version=int(time.timestamp()), signals=signals)
     return len(answer.model_dump_json().encode())

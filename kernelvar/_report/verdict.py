@@ -83,6 +83,11 @@ def judge(scores: Mapping[str, Score], band: tuple[float, float], minutes: int) 
             f"On voltage deviation and losses together, the gap to the best possible control was "
             f"{amount(score.gap_percent)} %, where no control has 100 %."
         )
+    if "optimal" in scores and subject not in ("none", "optimal"):
+        sentences.append(
+            f"At a tick the outputs moved by {fixed(score.move_percent, 2)} % of their rating, "
+            f"and the optimum's by {fixed(scores['optimal'].move_percent, 2)} %."
+        )
     if missing := [name for name in BASELINES if name not in scores]:
         sentences.append(f"For a full comparison, add {_listed(missing)} to the controllers.")
     outcomes: dict[str, list[str]] = {}

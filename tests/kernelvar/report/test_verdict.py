@@ -17,6 +17,7 @@ NONE = Score(
     ac_objective=1,
     tap_operations=0,
     capacitor_operations=0,
+    move_percent=0,
 )
 VOLT_VAR = replace(NONE, loss_kwh=250, reactive_kvarh=800, minutes_outside_band=9)
 RULES = replace(

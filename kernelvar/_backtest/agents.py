@@ -1,0 +1,103 @@
+"""A feeder's agents, each running the agent's own control law, and their operator."""
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+import numpy as np
+
+from kernelvar._backtest.cycle import PERIOD_S, Cycle
+from kernelvar._backtest.loop import Loop, Tick
+from kernelvar._backtest.reports import Reports
+from kernelvar._design.designer import history_start
+from kernelvar._readings.align import align
+from shared._modes import ReadyRule
+from shared._rule import SITE_FIELDS, flow_input, site_input, voltage_input
+from shared._tick import ControlLaw, Step, VarRange
+from shared._types import Floats
+
+
+class Agents:
+    """A controller. With no `rules` it is the agents' fallback, the default volt-var curve."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop, self._feeder = loop, loop.plant.world.file
+        self._metered = loop.plant.metered(loop.minutes)
+        self._kva = [inverter.kva for inverter in self._feeder.inverters.values()]
+        # Slow meters are of no use from minute to minute, and only an inverter knows its PV.
+        slow = loop.plant.world.conditions.slow_meters
+        self._fields = ("pv_kw",) if slow else SITE_FIELDS
+        self._live = [i for i, site in enumerate(self._feeder.sites) if site.inverter or not slow]
+        self._laws: list[ControlLaw] = []
+        self.rules: list[ReadyRule] = []
+        self.steps: list[Step] = []  # of the last tick
+
+    def __call__(self, tick: Tick) -> Floats:
+        if tick.restarted:
+            self._laws = [ControlLaw() for _ in self._kva]
+        loop, index, signals = self._loop, tick.index, self._signals(tick)
+        own = {name: getattr(self._metered, name)[index] for name in self._fields}
+        own["voltage_pu"] = tick.site_pu
+        readings = zip(
+            *(series[loop.plant.columns].tolist() for series in own.values()), strict=True
+        )
+        ranges = map(
+            VarRange, loop.lowest_kvar[index].tolist(), loop.highest_kvar[index].tolist(), self._kva
+        )
+        self.steps = []
+        for n, (law, values, allowed) in enumerate(zip(self._laws, readings, ranges, strict=True)):
+            rule = self.rules[n] if self.rules else None
+            inputs = (
+                {name: signals.get(name, math.nan) for name in rule.rule.inputs} if rule else {}
+            )
+            inputs.update(zip(own, values, strict=True))
+            usable = {name: value for name, value in inputs.items() if not math.isnan(value)}
+            self.steps.append(law.step(rule or "no rule", usable, allowed, tick.second))
+        return np.array([step.setpoint_kvar for step in self.steps])
+
+    def _signals(self, tick: Tick) -> dict[str, float]:
+        """The remote inputs, which reach the agents without delay."""
+        if not self.rules:
+            return {}
+        feeder, metered = self._feeder, self._metered
+        names = [*map(flow_input, feeder.flow_meters), *map(voltage_input, feeder.voltage_meters)]
+        values = [*metered.flow_kw[tick.index].tolist(), *tick.meter_pu.tolist()]
+        for field in self._fields:
+            names += [site_input(feeder.sites[column].id, field) for column in self._live]
+            values += getattr(metered, field)[tick.index, self._live].tolist()
+        return dict(zip(names, values, strict=True))
+
+
+class Operated:
+    """A controller: agents whose rules are designed every half hour from what was reported."""
+
+    def __init__(
+        self, loop: Loop, cycle: Cycle, reports: Reports, advance: Callable[[], None]
+    ) -> None:
+        self._loop, self._cycle, self._reports, self._advance = loop, cycle, reports, advance
+        self._agents = Agents(loop)
+        self._log = loop.plant.uncontrolled.copy()
+        self._period = self._index = -1
+
+    def __call__(self, tick: Tick) -> Floats:
+        cycle, log, start_s = self._cycle, self._log, int(self._loop.seconds[tick.index])
+        if (period := start_s // PERIOD_S) != self._period:
+            self._period, at = period, datetime.fromtimestamp(period * PERIOD_S, UTC)
+            start = history_start(cycle.feeder, at)
+            cycle.design(align(cycle.feeder, self._reports.known(log, start, at), start, at), at)
+            self._agents.rules = [ReadyRule(rule) for rule in cycle.rules_at(at).values()]
+            self._advance()
+        if tick.index != self._index:
+            self._index = tick.index
+            cycle.ruleless_minutes += not self._agents.rules
+
+        minute = self._loop.minutes[tick.index]
+        log.site_pu[minute], log.meter_pu[minute] = tick.site_pu, tick.meter_pu
+        log.q_kvar[minute] = tick.q_kvar
+        q_kvar = self._agents(tick)
+        if self._agents.rules and tick.second >= start_s:
+            for step in self._agents.steps:
+                calming = step.feedback_share is not None and step.feedback_share < 1
+                if reason := "it was calming an oscillation" if calming else step.reason:
+                    cycle.mishaps.setdefault(reason, set()).add(tick.index)
+        return q_kvar

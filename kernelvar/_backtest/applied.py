@@ -1,0 +1,33 @@
+"""Setpoints that were made elsewhere."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+import pandas as pd
+
+from kernelvar._readings.table import Seconds
+from shared._errors import InputError
+from shared._types import Floats
+
+
+def applied_kvar(
+    name: str, table: pd.DataFrame, sites: Sequence[str], since: Seconds, until: Seconds
+) -> Floats:
+    """Outputs (T, N): the table's newest row from `since` to `until`, both inclusive."""
+    if not isinstance(table.index, pd.DatetimeIndex) or table.index.tz is None:
+        raise InputError(f"the setpoints of {name!r} need an index of times with a UTC offset")
+    seconds = table.index.to_numpy("datetime64[s]").view(np.int64)
+    order = np.argsort(seconds, kind="stable")
+    # The last row is for the times that have none.
+    values = table.reindex(columns=list(sites)).to_numpy(np.float64)[order]
+    values = np.vstack([values, np.full(len(sites), np.nan)])
+    first, past = (np.searchsorted(seconds[order], time) for time in (since, until + 1))
+    q_kvar = values[np.where(past > first, past - 1, -1)]
+    if not np.isfinite(q_kvar).all():
+        site, time = np.argwhere(~np.isfinite(q_kvar.T))[0]
+        raise InputError(
+            f"the setpoints of {name!r} have no value for site {sites[site]!r} at "
+            f"{datetime.fromtimestamp(int(since[time]), UTC).isoformat()}"
+        )
+    return q_kvar

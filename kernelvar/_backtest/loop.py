@@ -1,0 +1,104 @@
+"""The closed loop: loads step, a controller reads the voltages and acts, and OpenDSS answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kernelvar._backtest.ac import AcRecorder, AcSeries, resumptions
+from kernelvar._backtest.plant import TICKS_S, Plant
+from kernelvar._design.objective import Objective
+from kernelvar._grid.power_flow import FlowState, PowerFlow
+from shared._types import Floats, Indices
+
+_TICK_PERIOD_S = 60 // len(TICKS_S)
+# Of a minute: before its first tick, and after each.
+_SHARES = np.diff([0, *TICKS_S, 60]) / 60
+_SETTLING_TICKS = 10
+
+
+class Tick(NamedTuple):
+    """What can be read as a controller acts. Voltages are NaN if the power flow has no solution."""
+
+    index: int  # among the scored minutes
+    second: int  # since the epoch; before the minute while the loop settles
+    restarted: bool  # nothing was in force until now
+    site_pu: Floats  # (S,) as the sensors show them
+    meter_pu: Floats  # (V,)
+    q_kvar: Floats  # (N,) in force
+
+
+Controller = Callable[[Tick], Floats]  # the next outputs (N,) in kvar
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """For N inverters and T scored snapshots."""
+
+    q_kvar: Floats  # (N, T) after each snapshot's last tick
+    reactive_kvarh: float
+    moved_kvar: float  # the mean change of all outputs together at a tick
+    ac: AcSeries
+
+
+class Loop:
+    """The scored `rows` of a plant's snapshots, ready to be run under one controller at a time."""
+
+    def __init__(self, plant: Plant, objective: Objective, rows: Indices) -> None:
+        self.plant, self._objective, self._count = plant, objective, len(rows)
+        self._per_row = plant.truth.step_s // 60
+        self.minutes = np.flatnonzero(np.isin(plant.rows, rows))
+        self.seconds = plant.seconds[self.minutes]
+        self.lowest_kvar, self.highest_kvar = plant.var_ranges_kvar(self.minutes)
+        self._resumed = np.zeros(len(self.minutes), dtype=bool)
+        self._resumed[:: self._per_row] = resumptions(plant.truth.take(rows))
+        self._stepped = self._resumed | np.isin(self.minutes, plant.changes(self.minutes)[0])
+
+    def run(self, controller: Controller) -> Outcome:
+        plant, flow = self.plant, PowerFlow(self.plant.world.feeder)
+        recorder = AcRecorder(self._objective, self._count)
+        final = np.zeros((len(plant.columns), self._count))
+        q, state = final[:, 0].copy(), None
+        reactive_kvarh = moved_kvar = 0.0
+
+        for index, minute in enumerate(self.minutes.tolist()):
+            row, start_s = index // self._per_row, int(self.seconds[index])
+            limits = self.lowest_kvar[index], self.highest_kvar[index]
+            before = q
+            if self._resumed[index]:
+                # A real loop would have been running, so this one settles unscored.
+                q = np.zeros_like(q)
+                for ticks_left in range(_SETTLING_TICKS, 0, -1):
+                    second = start_s + TICKS_S[0] - ticks_left * _TICK_PERIOD_S
+                    state = plant.solve(flow, minute, q)
+                    tick = self._tick(index, second, ticks_left == _SETTLING_TICKS, state, q)
+                    before = q = controller(tick).clip(*limits)
+            for part, share in enumerate(_SHARES.tolist()):
+                held = q
+                if part:
+                    tick = self._tick(index, start_s + TICKS_S[part - 1], False, state, q)
+                    q = controller(tick).clip(*limits)
+                    moved_kvar, before = moved_kvar + float(np.abs(q - before).sum()), q
+                else:
+                    q = q.clip(*limits)  # the sun takes the room, with no tick
+                if (self._stepped[index] and not part) or not np.array_equal(q, held):
+                    state = plant.solve(flow, minute, q)
+                    if part or not self._resumed[index]:
+                        recorder.count_operations(state)
+                recorder.add(row, share / self._per_row, state)
+                reactive_kvarh += float(np.abs(q).sum()) * share / 60
+            final[:, row] = q
+        ticks = len(self.minutes) * len(TICKS_S)
+        return Outcome(final, reactive_kvarh, moved_kvar / ticks, recorder.series())
+
+    def _tick(
+        self, index: int, second: int, restarted: bool, state: FlowState | None, q_kvar: Floats
+    ) -> Tick:
+        world = self.plant.world
+        true = (
+            (np.nan, np.nan) if state is None else (state.site_voltage_pu, state.meter_voltage_pu)
+        )
+        site_pu = world.read_site_voltages([second], np.asarray(true[0]))[0]
+        meter_pu = world.read_meter_voltages([self.seconds[index]], np.asarray(true[1]))[0]
+        return Tick(index, second, restarted, site_pu, meter_pu, q_kvar)

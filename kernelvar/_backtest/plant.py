@@ -1,0 +1,127 @@
+"""The real feeder, minute by minute: its loads, its supply and its voltages without control."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kernelvar._backtest.conditions import World
+from kernelvar._backtest.supply import choose_supply
+from kernelvar._backtest.supply_file import SupplyFile
+from kernelvar._errors import PowerFlowError
+from kernelvar._grid.batch_flow import BatchFlow
+from kernelvar._grid.linear import linear_model
+from kernelvar._grid.power_flow import FlowState, PowerFlow
+from kernelvar._grid.topology import network_of
+from kernelvar._readings.snapshots import Snapshots
+from kernelvar._readings.table import Seconds
+from shared._types import Floats, Indices
+
+TICKS_S = (15, 45)  # into each minute
+_BATCH_VALUES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """What the sensors read at each minute's last tick, and the outputs then in force."""
+
+    site_pu: Floats  # (T, S) NaN where the power flow has no solution
+    meter_pu: Floats  # (T, V)
+    q_kvar: Floats  # (T, N)
+
+    def copy(self) -> "Log":
+        return Log(self.site_pu.copy(), self.meter_pu.copy(), self.q_kvar.copy())
+
+
+def minutes_of(snapshots: Snapshots) -> tuple[Seconds, Indices]:
+    """The start of every minute that the snapshots stand for, and its row."""
+    within = np.arange(0, snapshots.step_s, 60)
+    starts = snapshots.times.astype("datetime64[s]").astype(np.int64)
+    return np.add.outer(starts, within).ravel(), np.arange(len(starts)).repeat(len(within))
+
+
+class Plant:
+    """T minutes, which start at `seconds`. Each has the loads and PV of its row of `truth`."""
+
+    def __init__(
+        self,
+        world: World,
+        truth: Snapshots,
+        supply_file: SupplyFile | None = None,
+        first_reading_s: int = 0,
+    ) -> None:
+        self.world, self.truth = world, truth
+        self.seconds, self.rows = minutes_of(truth)
+        self.supply = choose_supply(world, truth, self.seconds, supply_file, first_reading_s)
+        self.columns = np.flatnonzero([site.inverter is not None for site in world.file.sites])
+
+    def snapshots(self, minutes: Indices) -> Snapshots:
+        """All that a dispatcher could wish to know."""
+        return replace(
+            replace(self.truth, voltages=None).take(self.rows[minutes]),
+            times=self.seconds[minutes].view("datetime64[s]"),
+            step_s=60,
+            supply_pu=self.supply.voltage_pu[minutes],
+        )
+
+    def metered(self, minutes: Indices) -> Snapshots:
+        """The loads as live meters show them, and nothing of the supply."""
+        true = self.snapshots(minutes)
+        kw, kvar = self.world.read_loads(self.seconds[minutes], true.load_kw, true.load_kvar)
+        return replace(true, load_kw=kw, load_kvar=kvar, supply_pu=None)
+
+    def var_ranges_kvar(self, minutes: Indices) -> tuple[Floats, Floats]:
+        """The lowest and highest outputs (T, N)."""
+        pv_kw = self.truth.pv_kw[np.ix_(self.rows[minutes], self.columns)].T
+        inverters = self.world.file.inverters.values()
+        ranges = [each.var_range_kvar(own) for each, own in zip(inverters, pv_kw, strict=True)]
+        lowest, highest = np.array(ranges).transpose(1, 2, 0)
+        return lowest, highest
+
+    def changes(self, minutes: Indices) -> tuple[Indices, Indices]:
+        """Those of `minutes` that differ from the one before, and for each the last such."""
+        states = np.c_[self.rows[minutes], self.supply.voltage_pu[minutes]]
+        differs = np.r_[True, np.diff(states, axis=0).any(axis=1)]
+        return minutes[differs], np.cumsum(differs) - 1
+
+    def solve(self, flow: PowerFlow, minute: int, q_kvar: Floats | float) -> FlowState | None:
+        truth, row = self.truth, self.rows[minute]
+        net_kvar = -truth.load_kvar[row]
+        net_kvar[self.columns] += q_kvar
+        supply_pu = float(self.supply.voltage_pu[minute])
+        try:
+            return flow.solve(truth.pv_kw[row] - truth.load_kw[row], net_kvar, supply_pu=supply_pu)
+        except PowerFlowError:
+            return None
+
+    @cached_property
+    def uncontrolled(self) -> Log:
+        minutes, last = self.changes(np.arange(len(self.seconds)))
+        network = network_of(self.world.feeder)
+        switches = network.regulators or any(bank.control for bank in network.capacitors)
+        voltage_pu = self._solve_in_turn(minutes) if switches else self._solve_at_once(minutes)
+        site_pu, meter_pu = np.hsplit(voltage_pu[last], [len(self.world.file.sites)])
+        return Log(
+            self.world.read_site_voltages(self.seconds + TICKS_S[-1], site_pu),
+            self.world.read_meter_voltages(self.seconds, meter_pu),
+            np.zeros((len(last), len(self.columns))),
+        )
+
+    def _solve_in_turn(self, minutes: Indices) -> Floats:
+        """Voltages (T, S + V), with taps and capacitors that remember where they stood."""
+        feeder, flow = self.world.feeder, PowerFlow(self.world.feeder)
+        voltage_pu = np.full((len(minutes), len(feeder.sites) + len(feeder.voltage_meters)), np.nan)
+        for row, minute in zip(voltage_pu, minutes.tolist(), strict=True):
+            if state := self.solve(flow, minute, 0.0):
+                row[:] = np.concatenate([state.site_voltage_pu, state.meter_voltage_pu])
+        return voltage_pu
+
+    def _solve_at_once(self, minutes: Indices) -> Floats:
+        flow, model = BatchFlow(self.world.feeder), linear_model(self.world.file)
+        base_kva, parts = self.world.file.base_kva, []
+        for batch in np.array_split(minutes, 1 + len(minutes) * len(model.nodes) // _BATCH_VALUES):
+            at = self.snapshots(batch)
+            p, q = (at.pv_kw - at.load_kw) / base_kva, -at.load_kvar / base_kva
+            nodes = flow.solve(p, q, supply_pu=at.supply_pu).voltage_pu.T
+            parts.append(np.vstack([model.site_nodes @ nodes, model.meter_nodes @ nodes]).T)
+        return np.vstack(parts)

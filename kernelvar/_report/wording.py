@@ -1,0 +1,46 @@
+"""What a backtest's figures mean, in the words that its table and its report share."""
+
+from kernelvar._backtest.result import Backtest
+
+MOVE = "the mean change of the outputs at a 30 s tick, in percent of the rating"
+
+_VERDICTS = {
+    "explained": "explained the voltages",
+    "too-few": "had too few voltages",
+    "unexplained": "could not explain the voltages",
+}
+
+
+def conditions(result: Backtest) -> str:
+    world = result._world
+    seed = f", seed {world.seed}" if world.conditions.imperfect else ""
+    return f"{world.conditions.name}{seed} ({world.conditions.meaning})"
+
+
+def supply(result: Backtest) -> str:
+    voltage_pu = result._supply.voltage_pu
+    low, high = f"{voltage_pu.min():.4f}", f"{voltage_pu.max():.4f}"
+    return f"{result._supply.describe()}, {low if low == high else f'{low} to {high}'} pu"
+
+
+def gap(result: Backtest) -> str:
+    if result._world.conditions.name == "linear":
+        best = "the linear model's optimum, recomputed every minute"
+    else:
+        best = "a dispatcher that knows everything and acts at the same ticks"
+    return f"0 % is {best}; 100 % is no reactive support"
+
+
+def calibrations(result: Backtest) -> dict[str, str]:
+    """By controller. On a feeder that is as its file says, a good fit goes without saying."""
+    texts = {}
+    for name, trace in result._traces.items():
+        if (cycle := trace.cycle) is None or (last := cycle.calibration) is None:
+            continue
+        if result._world.conditions.imperfect or set(cycle.verdicts) != {"explained"}:
+            verdicts = (f"{_VERDICTS[each]} in {count}" for each, count in cycle.verdicts.items())
+            texts[name] = (
+                f"of {cycle.verdicts.total()} designs it {', '.join(verdicts)}; the last took the "
+                f"error from {last.error_before_pu:.4f} to {last.error_after_pu:.4f} pu"
+            )
+    return texts
