@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from kernelvar._calibration.report import CalibrationReport
+from kernelvar._grid.calibration.report import CalibrationReport
 from kernelvar._design_settings import Method
 from kernelvar._readings.snapshots import Coverage
 from shared._kernel import Kernel

@@ -1,0 +1,133 @@
+"""The factors on the lines' impedances, by instrumental variables.
+
+Under control the inverters' vars answer the supply and the sensors' noise, so least squares would
+take part of those for the lines' doing. The residuals are instead made uncorrelated with the
+voltage drops that the loads and the sun cause, directly and through the vars that they call for.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from kernelvar._grid.calibration.band import Band
+from kernelvar._grid.calibration.gaussian import inverse, pooled
+from kernelvar._grid.calibration.sensitivity import Sensitivity
+from shared._types import Flags, Floats
+
+# Of the logarithm of a factor: for each section by itself, and for all r and all x together.
+_OWN_SPREAD, _LEAST_SPREAD = 0.2, 0.02
+_COMMON = 0.25**2 * np.array([[1.0, 0.5], [0.5, 1.0]])
+_LARGEST_STEP, _LARGEST_FACTOR = 0.7, 10.0
+
+
+class Drops:
+    """One band's voltage drop (rows, K) in each term, and its instrument."""
+
+    def __init__(self, terms: Sensitivity, powers: Sequence[Floats], unknown: Flags) -> None:
+        load_p, load_q, pv, inverter_q = powers
+        drops = np.c_[pv - load_p, inverter_q - load_q] @ terms.drops.T
+        self.instruments, self.cross = drops, None
+        if inverter_q.any() or (load_p * unknown).any():
+            load_p, load_q = load_p * ~unknown, load_q * ~unknown
+            called_for = _called_for(inverter_q, (load_p, load_q, pv))
+            self.instruments = np.c_[pv - load_p, called_for - load_q] @ terms.drops.T
+            self.cross = self.instruments.T @ drops
+        self.gram = self.instruments.T @ self.instruments
+        energy = (self.instruments**2).sum(axis=1)
+        self.shares = energy / max(energy.sum(), 1e-300)
+
+
+def _called_for(inverter_q: Floats, powers: Sequence[Floats]) -> Floats:
+    """(rows, S): each inverter's vars as its own and the feeder's powers predict them.
+
+    A row is left out of its own prediction, or a short history would predict the noise too.
+    """
+    predicted = np.zeros_like(inverter_q)
+    totals = np.array([power.sum(axis=1) for power in powers])
+    for site in np.flatnonzero(inverter_q.any(axis=0)):
+        known, q = np.r_[totals, [power[:, site] for power in powers]], inverter_q[:, site]
+        gram = known @ known.T
+        fitted = np.linalg.solve(gram + np.diag(1e-6 * np.diag(gram) + 1e-30), known)
+        predicted[:, site] = (known @ q) @ fitted - (known * fitted).sum(axis=0) * q
+    return predicted
+
+
+class Factors:
+    """Logarithms: one common to all r, one to all x, and each of G sections' own for r and x."""
+
+    def __init__(self, terms: Sensitivity) -> None:
+        self._terms, count = terms, len(terms.sections)
+        self._sums = sparse.hstack(
+            [sparse.csr_array(np.eye(2).repeat(count, axis=0)), sparse.eye_array(2 * count)]
+        ).tocsr()
+        self._logs = np.zeros(2 + 2 * count)
+        self._variance = np.full(2 * count, _OWN_SPREAD**2)
+        self._information = np.zeros((2 * count, 2 * count))
+
+    @property
+    def values(self) -> Floats:
+        """(2G,) on the sections' r, then on their x."""
+        return np.asarray(
+            np.exp(self._sums @ self._logs).clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+        )
+
+    @property
+    def common(self) -> Floats:
+        """(2,) on the r and x of the lines that no sensor sees."""
+        return np.asarray(np.exp(self._logs[:2]))
+
+    def improve(self, evidence: Sequence[tuple[Band, Drops, Floats, float]]) -> float:
+        """One Newton step. Returns its squared length in standard errors.
+
+        With each band come the patterns (N, n) that must not count, and its share of free rows.
+        """
+        terms, values = self._terms, self.values
+        if not values.size:
+            return 0.0
+        count = len(terms.factor)
+        gram, cross, moments = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
+        for band, drops, ignored, freedom in evidence:
+            spread = np.zeros((len(ignored), count // 2))  # flows do not answer the impedances
+            spread[: len(terms.spread)] = terms.spread[:, : count // 2]
+            spread, ignored = spread[band.sensors], ignored[band.sensors]
+            weight = band.weigh(band.weighed, band.weights * drops.shares)[1]
+            reach = ignored.T @ weight
+            spread -= ignored @ np.linalg.lstsq(reach @ ignored, reach @ spread, rcond=1e-9)[0]
+            overlap = np.tile(freedom * spread.T @ weight @ spread, (2, 2))
+            gram += overlap * drops.gram
+            cross += overlap * (drops.gram if drops.cross is None else drops.cross)
+            pull = np.tile((band.weighed * band.weights[:, None]) @ spread, 2)
+            moments += freedom * np.einsum("tk,tk->k", pull, drops.instruments)
+        to_logs = sparse.csr_array((values[terms.factor], (terms.factor, np.arange(count))))
+        gram, cross = (to_logs @ (to_logs @ each.T).T for each in (gram, cross))
+        self._information, self._score = gram, to_logs @ moments
+        if any(drops.cross is not None for _, drops, _, _ in evidence):
+            lower = linalg.cholesky(gram + np.diag(1e-9 * np.diag(gram) + 1e-2), lower=True)
+            white = linalg.solve_triangular(lower, np.c_[cross, self._score], lower=True)
+            self._information = white[:, :-1].T @ white[:, :-1]
+            self._score = white[:, :-1].T @ white[:, -1]
+        return self._step()
+
+    def _step(self) -> float:
+        information = self._sums.T @ (self._sums.T @ self._information).T
+        score = self._sums.T @ self._score
+        for _ in range(3 if len(score) < 500 else 1):
+            prior = linalg.block_diag(np.linalg.inv(_COMMON), np.diag(1 / self._variance))
+            covariance = inverse(information + prior)
+            step = covariance @ (score - prior @ self._logs)
+            counts = 1 - np.diag(covariance)[2:] / self._variance
+            assumed = np.full(len(counts), _OWN_SPREAD**2)
+            learnt = pooled((self._logs + step)[2:] ** 2, counts, assumed)
+            self._variance = learnt.clip(_LEAST_SPREAD**2, 1.0)
+        self._logs += step / max(1.0, np.abs(self._sums @ step).max() / _LARGEST_STEP)
+        return float(step @ information @ step)
+
+    def alone(self) -> tuple[Floats, Floats]:
+        """The logarithms (2G,) and their standard errors if any line might be far off.
+
+        Lines that the sensors cannot tell apart keep large errors, whatever their sum shows.
+        """
+        covariance = inverse(self._information + np.eye(len(self._information)))
+        logs = np.log(self.values)
+        return logs - covariance @ logs, np.sqrt(np.diag(covariance))

@@ -1,0 +1,141 @@
+"""How the sensors' voltages answer the lines' impedances, the injections and the taps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from kernelvar._grid.calibration.sections import line_sections
+from kernelvar._grid.circuit import Circuit
+from kernelvar._grid.engine import Phasors
+from kernelvar._grid.feeder import Feeder
+from kernelvar._grid.linearise import operating_point
+from kernelvar._grid.network import Branch
+from kernelvar._grid.regulation import Regulation
+from kernelvar._grid.site_nodes import meter_nodes, site_nodes
+from shared._types import Floats, Indices
+
+MAX_SECTIONS = 600
+_TAP_NUDGE, _TAP_SWING = 1e-3, 0.01
+_LEAST_TERM = 0.03  # of a section's largest
+
+
+class Sensitivity:
+    """For N sensors, S sites and G sections of line, in per unit, with the taps held.
+
+    A change dZ in a line acts as a voltage dZ I in series with it: dV = Y^-1 C' y dZ I. So with
+    factors f on the sections' r (first G) and x (last G), and injections z = [p q] (T, 2S),
+
+        dv (T, N) = sum over the K terms k of df[factor[k]] (z @ drops[k]) spread[:, k].
+
+    A single-phase section has one term for r and one for x, and a three-phase one a few.
+    """
+
+    def __init__(self, feeder: Feeder, sensors: Indices, site_sizes: Floats) -> None:
+        circuit, volts = operating_point(feeder)
+        buses = [probe.bus for probe in circuit.probes]
+        averages = [
+            site_nodes(feeder.sites, circuit.probes),
+            meter_nodes(feeder.voltage_meters, buses),
+        ]
+        self.sensor_nodes = sparse.vstack(averages, format="csr")[sensors]
+        turned = np.exp(-1j * np.angle(circuit.probe_matrix @ volts)) / circuit.probe_volts
+        magnitudes = self.sensor_nodes @ sparse.diags_array(turned) @ circuit.probe_matrix
+        solver = splu((circuit.passive_admittance() + circuit.source_admittance()).tocsc())
+        amps, self._bank_sizes = _injected_amps(feeder, circuit, volts)
+        sensed = solver.solve(magnitudes.T.toarray(), trans="T")  # (nodes, N) pu for each amp
+        caused = solver.solve(amps.toarray())  # (nodes, sites + banks) volts for each pu
+        self._sites = len(feeder.sites)
+        self._direct = _real(np.asarray(amps.T @ sensed).T)
+
+        lines = {line.id: line for line in circuit.network.lines}
+        sizes = np.tile(np.r_[site_sizes, self._bank_sizes], 2)
+        found = []
+        for section in line_sections(feeder, circuit.script.elements, MAX_SECTIONS):
+            spread, r, x = _terms(circuit, [lines[name] for name in section], sensed, caused)
+            reach = np.abs(spread).max(axis=0, initial=0) @ (np.abs(r) + np.abs(x)) @ sizes
+            if reach > 1e-6:
+                found.append((reach, section, spread, r, x))
+        found = sorted(found, key=lambda each: -each[0])[:MAX_SECTIONS]
+        self.sections = [each[1] for each in found]
+        spread = np.hstack([np.zeros((len(sensors), 0)), *(each[2] for each in found)])
+        self.spread = np.tile(spread, 2)
+        self._drops = np.vstack([sizes[None][:0], *(e[3] for e in found), *(e[4] for e in found)])
+        self.drops = self._of_sites(self._drops)
+        section_of = np.repeat(np.arange(len(found)), [each[2].shape[1] for each in found])
+        self.factor = np.r_[section_of, section_of + len(found)].astype(np.intp)
+        self._taps = self.sensor_nodes @ _tap_patterns(circuit, volts)
+
+    def responses(self, factors: Floats) -> tuple[Floats, Floats]:
+        """With these factors (2G,): dv/dz (N, 2S), and the patterns (N, D) of unseen devices.
+
+        A pattern is what a regulator's tap or a switched capacitor may do to the voltages.
+        """
+        total = self._direct + (self.spread * (factors[self.factor] - 1)) @ self._drops
+        banks = total[:, total.shape[1] // 2 + self._sites :] * self._bank_sizes
+        return self._of_sites(total), np.hstack([self._taps, banks])
+
+    def _of_sites(self, matrix: Floats) -> Floats:
+        return np.hstack([half[:, : self._sites] for half in np.hsplit(matrix, 2)])
+
+
+def _real(per_p: Phasors) -> Floats:
+    """The real part for p and then for q, whose current is that of p times -j."""
+    return np.hstack([per_p.real, per_p.imag])
+
+
+def _injected_amps(
+    feeder: Feeder, circuit: Circuit, volts: Phasors
+) -> tuple[sparse.csr_array, Floats]:
+    """Node currents for 1 pu at each site and then each switched bank, and the banks' sizes."""
+    banks = [bank for bank in circuit.network.capacitors if bank.control]
+    columns = [sparse.csr_array((volts.size, 0))]
+    across, shares = circuit.legs()
+    legs = [(across, shares[:, : len(feeder.sites)])]
+    for bank in banks:
+        own = bank.connection.legs
+        equal = sparse.csr_array(np.full((len(own), 1), 1 / len(own)))
+        legs.append((circuit.across((bank.bus, leg) for leg in own), equal))
+    for across, shares in legs:
+        per_pu = 1000 * feeder.base_kva / (across @ volts).conj()
+        columns.append(across.T @ sparse.diags_array(per_pu) @ shares)
+    sizes = np.array([sum(bank.steps_kvar) / feeder.base_kva for bank in banks])
+    return sparse.hstack(columns, format="csr"), sizes
+
+
+def _terms(
+    circuit: Circuit, lines: Sequence[Branch], sensed: Phasors, caused: Phasors
+) -> tuple[Floats, Floats, Floats]:
+    """The few patterns (N, k) in which these lines show, and their drops (k, 2S) in r and x."""
+    seen, r_drops, x_drops = [], [], []
+    for line in lines:
+        picker, admittance = circuit.element(circuit.script.elements[line.id])
+        count = len(admittance) // 2
+        nodes = np.unique(picker.indices)
+        ends = picker[:, nodes].toarray()
+        series, across = -admittance[:count, count:], ends[:count] - ends[count:]
+        current = series @ across @ caused[nodes]
+        seen.append(series @ across @ sensed[nodes])
+        r_drops.append(np.array(line.r_ohm) @ current)
+        x_drops.append(1j * np.array(line.x_ohm) @ current)
+    pattern = np.vstack(seen).T
+    left, strength, right = np.linalg.svd(np.c_[pattern.real, -pattern.imag], full_matrices=False)
+    kept = strength > _LEAST_TERM * strength[0]
+    real, imaginary = np.hsplit(right[kept], 2)
+    mix = real - 1j * imaginary
+    r, x = (_real(mix @ np.vstack(drops)) for drops in (r_drops, x_drops))
+    return left[:, kept] * strength[kept], r, x
+
+
+def _tap_patterns(circuit: Circuit, volts: Phasors) -> Floats:
+    """(M, regulators). Leaves the circuit's solution behind its taps."""
+    regulation, before = Regulation(circuit, volts), circuit.voltages_pu(volts)
+    patterns = np.zeros((len(before), len(circuit.network.regulators)))
+    for column, regulator in enumerate(circuit.network.regulators):
+        tap = regulation.tap(regulator)
+        nudge = _TAP_NUDGE if tap < 1 else -_TAP_NUDGE
+        regulation.set_tap(regulator, tap + nudge)
+        patterns[:, column] = (circuit.voltages_pu(circuit.solve(controls=False)) - before) / nudge
+        regulation.set_tap(regulator, tap)
+    return patterns * _TAP_SWING
