@@ -8,10 +8,10 @@ from datetime import datetime
 import numpy as np
 
 from kernelvar._backtest.conditions import Conditions
-from kernelvar._calibration.report import CalibrationReport
 from kernelvar._design.designer import design_from_snapshots
 from kernelvar._design.result import Design
 from kernelvar._errors import DesignError
+from kernelvar._grid.calibration.report import CalibrationReport
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._rule import Rule

@@ -54,6 +54,7 @@ class Loop:
         self._resumed = np.zeros(len(self.minutes), dtype=bool)
         self._resumed[:: self._per_row] = resumptions(plant.truth.take(rows))
         self._stepped = self._resumed | np.isin(self.minutes, plant.changes(self.minutes)[0])
+        self._errors_pu: dict[int, tuple[Floats, Floats]] = {}  # by tick, the same for every run
 
     def run(self, controller: Controller) -> Outcome:
         plant, flow = self.plant, PowerFlow(self.plant.world.feeder)
@@ -95,10 +96,14 @@ class Loop:
     def _tick(
         self, index: int, second: int, restarted: bool, state: FlowState | None, q_kvar: Floats
     ) -> Tick:
-        world = self.plant.world
-        true = (
-            (np.nan, np.nan) if state is None else (state.site_voltage_pu, state.meter_voltage_pu)
-        )
-        site_pu = world.read_site_voltages([second], np.asarray(true[0]))[0]
-        meter_pu = world.read_meter_voltages([self.seconds[index]], np.asarray(true[1]))[0]
+        if second not in self._errors_pu:
+            world, nothing = self.plant.world, np.zeros(1)
+            self._errors_pu[second] = (
+                world.read_site_voltages([second], nothing)[0],
+                world.read_meter_voltages([second // 60 * 60], nothing)[0],
+            )
+        site_pu, meter_pu = self._errors_pu[second]
+        if state is None:
+            return Tick(index, second, restarted, site_pu * np.nan, meter_pu * np.nan, q_kvar)
+        site_pu, meter_pu = site_pu + state.site_voltage_pu, meter_pu + state.meter_voltage_pu
         return Tick(index, second, restarted, site_pu, meter_pu, q_kvar)

@@ -21,6 +21,7 @@ from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import Limits, Problem, ProblemLog, quoted
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.table import VOLTAGE, Seconds, epoch_seconds
+from kernelvar._readings.voltage.bases import Bases
 from shared._errors import InputError
 from shared._types import Flags, Floats
 
@@ -74,7 +75,8 @@ def read_supply(path: str | PathLike[str], feeder: Feeder) -> SupplyFile:
     log = ProblemLog(f"the supply in {path}")
     files = list(Unpacker(Limits()).from_path(path))
     if len(files) == 1 and not files[0].data.startswith(ZIP_MAGIC):
-        text = as_utf8(files[0].data, Source(log, path.stem, ReadOptions(), Limits(), {}, None))
+        source = Source(log, path.stem, ReadOptions(), Limits(), {}, None, Bases(None, {}, ()))
+        text = as_utf8(files[0].data, source)
         for sheet in (Sheet(text, mark) for mark in ",;\t|"):
             for header in sheet.head:
                 if header.width > 1 and any(map(_MINUTE.fullmatch, header.cells)):
