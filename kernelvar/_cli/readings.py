@@ -74,7 +74,7 @@ def check_command(
     *,
     read_options: ReadOptions,
 ) -> None:
-    """Show each site's span and energy; with --feeder, also the coverage and faulty meters."""
+    """Show each site's span, energy and voltage; with --feeder, also coverage and faulty meters."""
     feeder = None if feeder_path is None else load_model(feeder_path)
     summary = summarise(read_paths(paths, feeder, read_options), feeder)
     if as_json:
@@ -83,26 +83,47 @@ def check_command(
     print(f"{summary['readings']:,} readings", end="")
     print(f" from {summary['from']} to {summary['to']}" if summary["readings"] else "")
     for key, meters in (("Site", summary["sites"]), ("Line", summary["lines"])):
-        if meters:
-            _print_meters(key, meters)
+        if powered := {name: meter for name, meter in meters.items() if meter["energy"]}:
+            _print_energies(key, powered)
+    for key, meters in (("Site", summary["sites"]), ("Bus", summary["buses"])):
+        _print_voltages(key, meters, "voltage_pu", 4)
+        _print_voltages(key, meters, "voltage_v", 1)
     if summary["coverage"]:
         print(f"\n{summary['coverage']['measured_share']:.1%} of the feeder's data is measured.")
     warn(summary["notes"])
 
 
-def _print_meters(key: str, meters: dict[str, dict[str, Any]]) -> None:
+def _print_energies(key: str, meters: dict[str, dict[str, Any]]) -> None:
     totals = list(dict.fromkeys(name for meter in meters.values() for name in meter["energy"]))
-    table = Table(key, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in ("Readings", "Every", *totals):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for name, meter in list(meters.items())[:_SITES_SHOWN]:
+    rows = []
+    for name, meter in meters.items():
         energy = (f"{meter['energy'][t]:,.3f}" if t in meter["energy"] else "" for t in totals)
         every = f"{meter['interval_s'] / 60:.3g} min"
-        table.add_row(escape(name), f"{meter['readings']:,}", every, *energy)
+        rows.append([name, f"{meter['readings']:,}", every, *energy])
+    _print_table(key, ["Readings", "Every", *totals], rows)
+
+
+def _print_voltages(key: str, meters: dict[str, dict[str, Any]], field: str, digits: int) -> None:
+    statistics = ("min", "median", "max")
+    rows = [
+        [name, f"{own['readings']:,}", *(f"{own[each]:,.{digits}f}" for each in statistics)]
+        for name, meter in meters.items()
+        if (own := meter.get(field))
+    ]
+    if rows:
+        _print_table(key, ["Readings", f"{field} min", "median", "max"], rows)
+
+
+def _print_table(key: str, headings: list[str], rows: list[list[str]]) -> None:
+    table = Table(key, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        table.add_column(heading, justify="right", no_wrap=True)
+    for name, *cells in rows[:_SITES_SHOWN]:
+        table.add_row(escape(name), *cells)
     print()
     Console().print(table)
-    if len(meters) > _SITES_SHOWN:
-        print(f"and {len(meters) - _SITES_SHOWN:,} more; --json lists all.")
+    if len(rows) > _SITES_SHOWN:
+        print(f"and {len(rows) - _SITES_SHOWN:,} more; --json lists all.")
 
 
 @app.command("convert")

@@ -28,7 +28,8 @@ class Sent:
     """Rows as a source gave them, under the names that it used.
 
     `key` is "site", "line" or "bus". Rows of one site in different `channel`s are parts of one
-    sum, as a meter's phases are.
+    sum, or of one mean voltage, as a meter's phases are. A voltage is `unasked` if it merely came
+    beside power, which its faults must not cost.
     """
 
     key: str
@@ -36,6 +37,7 @@ class Sent:
     row_numbers: Seconds
     part: str | None = None
     channel: str = ""
+    unasked: bool = False
 
     def problem(self, index: int, field: str, message: str) -> Problem:
         name = self.rows.names[self.rows.code[index]]

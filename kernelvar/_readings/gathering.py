@@ -1,13 +1,15 @@
 """From meters and their channels to sites."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from kernelvar._readings.checks import LONGEST_INTERVAL_S, Directory, Sent
 from kernelvar._readings.problems import listed
-from kernelvar._readings.table import VOLTAGE, Rows
+from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
+
+_VOLTAGES = (VOLTAGE, VOLTS)
 
 
 def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Rows:
@@ -26,7 +28,9 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
         part = replace(sent.rows, code=lookup[sent.rows.code])
         parts.append(part if (lookup >= 0).all() else part.take(part.code >= 0))
     if strangers:
-        notes.append(f"Left out, as the feeder does not have them: {listed(strangers)}.")
+        lacks = "'s voltage_meters lack" if sents[0].key == "bus" else " does not have"
+        names = listed(name or "rows without a name" for name in strangers)
+        notes.append(f"Left out, as the feeder{lacks} them: {names}.")
     labels = tuple(map(str, range(len(meters))))
     rows = Rows.join(replace(part, names=labels) for part in parts)
 
@@ -37,9 +41,9 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
     groups = _shared_sites(meters, owners)
     if groups:
         exports = {code for (_, channel), code in meters.items() if channel.startswith("export")}
-        power = {field: column for field, column in rows.values.items() if field != VOLTAGE}
-        sums = _add_up(replace(rows, values=power), groups, exports, notes)
-        rows = Rows.join([sums, _mean_voltages(rows, groups)])
+        powers = rows.only(field for field in rows.values if field not in _VOLTAGES)
+        means = [_average(rows.only([field]), groups, notes) for field in _VOLTAGES]
+        rows = Rows.join([_add_up(powers, groups, exports, notes), *means])
     notes += _channel_notes(sents, directory)
     return replace(rows, names=ids, code=owner_codes[rows.code]).merged()
 
@@ -63,7 +67,7 @@ def _channel_notes(sents: Sequence[Sent], directory: Directory) -> list[str]:
         for _, name in _used_names(sent.rows):
             spelling = directory.spelling(name)
             if spelling is not None and (sent.channel or directory.owner(spelling) != spelling):
-                for field in sent.rows.values.keys() - {VOLTAGE}:
+                for field in (f for f in sent.rows.values if f not in _VOLTAGES):
                     key = directory.owner(spelling), field, direction
                     terms.setdefault(key, set()).add((spelling, sent.channel))
 
@@ -90,29 +94,49 @@ def _used_names(rows: Rows) -> list[tuple[int, str]]:
     return [(code, rows.names[code]) for code in np.flatnonzero(np.bincount(rows.code)).tolist()]
 
 
-def _mean_voltages(rows: Rows, groups: Mapping[str, list[int]]) -> Rows:
-    """The voltages of `rows`, with each group's mean under its first meter's code."""
-    rows = replace(rows, values={VOLTAGE: rows.column(VOLTAGE)}).merged()
-    first = np.arange(len(rows.names))
-    for codes in groups.values():
-        first[codes] = codes[0]
-    return replace(rows, code=first[rows.code]).averaged(VOLTAGE)
+def _members(rows: Rows, groups: Mapping[str, list[int]]) -> Iterator[tuple[str, list[Rows]]]:
+    """The rows of each group's meters, for the groups that have any."""
+    order = np.argsort(rows.code, kind="stable")
+    edges = np.searchsorted(rows.code[order], np.arange(len(rows.names) + 1))
+    for site, codes in groups.items():
+        members = (order[edges[code] : edges[code + 1]] for code in codes)
+        if meters := [rows.take(member).merged() for member in members if len(member)]:
+            yield site, meters
+
+
+def _ungrouped(rows: Rows, groups: Mapping[str, list[int]]) -> Rows:
+    return rows.take(~np.isin(rows.code, [code for codes in groups.values() for code in codes]))
+
+
+def _average(rows: Rows, groups: Mapping[str, list[int]], notes: list[str]) -> Rows:
+    """Replace each group's voltages by their mean. Without one phase, the mean would jump."""
+    means, holed, apart = [], [], []
+    for site, meters in _members(rows, groups):
+        mean, has_holes, _ = _sum(meters, groups[site][0], set())
+        mean, fullest = mean.only(mean.values), max(meters, key=len)
+        if 2 * len(mean) < len(fullest):
+            mean = fullest
+            apart.append(site)
+        elif has_holes:
+            holed.append(site)
+        means.append(mean)
+    if holed:
+        notes.append(f"Voltages that lack a phase or a meter were left out at {listed(holed)}.")
+    if apart:
+        notes.append(
+            f"The voltages of {listed(apart)} were seldom read together, "
+            "so the phase or meter with the most readings was taken alone."
+        )
+    return Rows.join([*means, _ungrouped(rows, groups)])
 
 
 def _add_up(
     rows: Rows, groups: Mapping[str, list[int]], exports: set[int], notes: list[str]
 ) -> Rows:
     """Replace each group of meters by its sum, under the first one's code."""
-    order = np.argsort(rows.code, kind="stable")
-    edges = np.searchsorted(rows.code[order], np.arange(len(rows.names) + 1))
-    alone = np.ones(len(rows), dtype=bool)
     sums, holed, partial = [], [], []
-    for site, codes in groups.items():
-        members = [order[edges[code] : edges[code + 1]] for code in codes]
-        alone[np.concatenate(members)] = False
-        total, has_holes, spans_differ = _sum(
-            [rows.take(m).merged() for m in members], codes[0], exports
-        )
+    for site, meters in _members(rows, groups):
+        total, has_holes, spans_differ = _sum(meters, groups[site][0], exports)
         sums.append(total)
         holed += [site] * has_holes
         partial += [site] * spans_differ
@@ -125,13 +149,14 @@ def _add_up(
             f"The meters or channels of {listed(partial)} cover different spans: "
             "each counts from its first reading to its last."
         )
-    return Rows.join([*sums, rows.take(alone)])
+    return Rows.join([*sums, _ungrouped(rows, groups)])
 
 
 def _sum(meters: Sequence[Rows], code: int, exports: set[int]) -> tuple[Rows, bool, bool]:
     """A meter counts from its first reading to its last; a hole in it is a hole in the sum.
 
-    Also tells whether there were holes, and whether some meter counted for only part of the time.
+    Of voltages it is the mean. Also tells whether there were holes, and whether some meter counted
+    for only part of the time.
     """
     width = LONGEST_INTERVAL_S + 1
     keys = np.unique(np.concatenate([meter.time * width + meter.interval for meter in meters]))
@@ -153,6 +178,8 @@ def _sum(meters: Sequence[Rows], code: int, exports: set[int]) -> tuple[Rows, bo
             if held.code[0] not in exports:
                 founded |= active
         total[(counted > 0) & ~founded] = np.nan
+        if field in _VOLTAGES:
+            total /= np.maximum(counted, 1)
         values[field] = np.where(counted > 0, total, np.nan)
         has_holes |= len(holders) > 1 and bool(np.isnan(total).any())
         spans_differ |= bool(((counted > 0) & (counted < len(holders))).any())

@@ -1,8 +1,9 @@
 """How to read a file, where the file itself does not say."""
 
+from collections.abc import Mapping
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 Format = Literal[
     "table", "json", "nem12", "green-button", "pecan-street", "shelly", "sma", "egauge"
@@ -35,8 +36,8 @@ class ReadOptions(BaseModel):
     column: list[str] = Field(
         [],
         description=(
-            "HEADER=QUANTITY:UNIT, such as Usage=load:Wh or Total=pv:kWh:counter; "
-            "or HEADER=time, date, end, site, line, quantity, value, unit "
+            "HEADER=QUANTITY:UNIT, such as Usage=load:Wh, U1=voltage:V or Total=pv:kWh:counter; "
+            "or HEADER=time, date, end, site, line, bus, quantity, value, unit "
             "or ignore. May be repeated."
         ),
     )
@@ -52,3 +53,17 @@ class ReadOptions(BaseModel):
     unknown_sites: Literal["refuse", "skip"] | None = Field(
         None, description="What to do with meters that the feeder lacks. Default: refuse."
     )
+    nominal_voltage: list[str] = Field(
+        [],
+        description=(
+            "VOLTS of the meters that are not at their bus's voltage in the feeder, such as 240; "
+            "or ID=VOLTS for one site, meter or bus. May be repeated."
+        ),
+    )
+
+    @field_validator("nominal_voltage", mode="before")
+    @classmethod
+    def _as_texts(cls, given: object) -> object:
+        if isinstance(given, Mapping):
+            return [f"{name}={volts}" for name, volts in given.items()]
+        return [str(each) for each in (given if isinstance(given, list | tuple) else [given])]

@@ -8,13 +8,15 @@ from pathlib import Path
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.checks import UNNAMED, Directory, Sent, check_values
 from kernelvar._readings.files.formats import sheet_rows, text_rows
+from kernelvar._readings.files.power import side_by_side
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.files.workbook import workbook_sheets
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import Limits, ProblemLog, listed, option, quoted
 from kernelvar._readings.records import merge
-from kernelvar._readings.table import TABLES, Readings
+from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
+from kernelvar._readings.voltage.bases import Bases
 
 
 def read_readings(
@@ -61,11 +63,14 @@ def _read(
 ) -> Readings:
     directories = {key: Directory(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
+    bases = Bases(feeder, directories, options.nominal_voltage)
     sents: list[Sent] = []
     noted: dict[str, list[str]] = {}
     count = sources = 0
     for file in files:
-        whole = Source(ProblemLog(file.origin), file.stem, options, limits, directories, zone)
+        whole = Source(
+            ProblemLog(file.origin), file.stem, options, limits, directories, zone, bases
+        )
         for source, own in _parts(file, whole):
             sents += _checked(own, source)
             sources += 1
@@ -105,11 +110,22 @@ def _parts(file: File, source: Source) -> Iterator[tuple[Source, list[Sent]]]:
 
 def _checked(sents: list[Sent], source: Source) -> list[Sent]:
     """Name a lone meter, check every row, and raise whatever the file has shown wrong."""
-    sents = _with_site(sents, source)
+    named = [sent for sent in sents if sent.key != "site"]
+    own = [sent for sent in sents if sent.key == "site"]
+    with source.sparing(bool(own) and all(sent.unasked for sent in own)) as spared:
+        named = _with_site(sents, spared)
+    sents = [_of_bus(sent, source) for sent in named]
     hint = f", or leave such rows out with {option('unknown_sites', 'skip')}"
     reported: set[tuple[str, ...]] = set()
+    sound = []
     for sent in sents:
-        check_values(sent, source.log, source.limits.latest_s)
+        with source.sparing(sent.unasked) as spared:
+            check_values(sent, spared.log, source.limits.latest_s)
+            if sent.unasked:
+                spared.log.raise_if_any()
+            sound.append(source.bases.in_per_unit(sent, source.log, source.notes))
+        if sent.unasked:
+            continue
         directory = source.directories[sent.key]
         garbled = [n for n in sent.rows.names if not n.isascii() and not source.knows(n, sent.key)]
         if garbled and source.guessed_encoding:
@@ -121,12 +137,23 @@ def _checked(sents: list[Sent], source: Source) -> list[Sent]:
         if source.options.unknown_sites != "skip":
             directory.unknown(sent, source.log, hint, reported)
     source.log.raise_if_any()
-    return sents
+    return side_by_side(sound)
+
+
+def _of_bus(sent: Sent, source: Source) -> Sent:
+    """Voltages under the name of a voltage meter, and of no site, are that bus's."""
+    is_voltage = sent.key == "site" and sent.rows.values.keys() <= {VOLTAGE, VOLTS}
+    names = sent.rows.names
+    if is_voltage and all(source.knows(n, "bus") and not source.knows(n) for n in names):
+        return replace(sent, key="bus")
+    return sent
 
 
 def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
     """Put the site of the options, or of the file's name, on a file that holds one meter."""
-    names = sorted({name for sent in sents if sent.key == "site" for name in sent.rows.names})
+    own = [sent for sent in sents if sent.key == "site"]
+    own = [sent for sent in own if not sent.unasked] or own
+    names = sorted({name for sent in own for name in sent.rows.names})
     site = source.options.site
     if site and len(names) > 1:
         raise source.log.refusal(
@@ -136,7 +163,9 @@ def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
     if not site and len(names) == 1 and not source.knows(names[0]):
         has_feeder = bool(source.directories["site"].ids)
         is_anonymous = names == [UNNAMED]
-        if source.knows(source.stem) or (is_anonymous and not has_feeder):
+        only_voltage = all(sent.rows.values.keys() <= {VOLTAGE, VOLTS} for sent in own)
+        is_bus = is_anonymous and only_voltage and source.knows(source.stem, "bus")
+        if source.knows(source.stem) or is_bus or (is_anonymous and not has_feeder):
             site = source.stem
         if site and any(len(sent.rows) for sent in sents):
             source.notes.append("The site was taken from the name of the file or sheet.")
@@ -149,6 +178,8 @@ def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
     if not site:
         return sents
     return [
-        replace(sent, rows=replace(sent.rows, names=(site,))) if sent.key == "site" else sent
+        replace(sent, rows=replace(sent.rows, names=(site,)))
+        if sent.key == "site" and list(sent.rows.names) == names
+        else sent
         for sent in sents
     ]

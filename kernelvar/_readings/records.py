@@ -1,7 +1,7 @@
 """Readings from decoded JSON and from pandas frames."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from difflib import get_close_matches
@@ -19,11 +19,22 @@ from kernelvar._readings.checks import (
     check_values,
 )
 from kernelvar._readings.gathering import gather
+from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import Limits, Problem, ProblemLog, listed, quoted
-from kernelvar._readings.table import TABLES, VALUES, Readings, Rows, Seconds, epoch_seconds
+from kernelvar._readings.table import (
+    TABLES,
+    VALUES,
+    VOLTAGE,
+    VOLTS,
+    Readings,
+    Rows,
+    Seconds,
+    epoch_seconds,
+)
+from kernelvar._readings.voltage.bases import Bases
 from shared._types import Floats
 
-_FIELDS = VALUES
+_FIELDS = {key: (*own, VOLTS) if VOLTAGE in own else own for key, own in VALUES.items()}
 _PARTS = {"readings": "site", "flows": "line", "voltages": "bus"}
 _SHAPE = (
     'send {"readings": [{"time": ..., "site": ..., "load_kw": ...}], '
@@ -42,43 +53,40 @@ def readings_from_frame(
     telemetry: pd.DataFrame | None = None,
     skip_unknown: bool = False,
     voltages: pd.DataFrame | None = None,
+    nominal_voltage: float | Mapping[str, float] | None = None,
 ) -> Readings:
     """Check frames with the columns of a readings file. A later row corrects an earlier one.
 
     `time` holds times with a zone, ISO 8601 text with an offset, or seconds since the epoch.
     NaN means not measured. `skip_unknown` leaves out sites, lines and buses that the feeder lacks.
+    `nominal_voltage`, in volts, is for a `voltage_v` that is not at the voltage of its bus.
     """
-    log = ProblemLog("the frame")
+    log, notes = ProblemLog("the frame"), list[str]()
+    directories = {key: Directory(feeder, key) for key in TABLES}
+    stated = {} if nominal_voltage is None else {"nominal_voltage": nominal_voltage}
+    bases = Bases(feeder, directories, ReadOptions.model_validate(stated).nominal_voltage)
     sents = [
-        _frame_rows(frame, key, part, log)
+        _frame_rows(frame, key, part, log, notes)
         for frame, (key, part) in zip((sites, flows, voltages), TABLES.items(), strict=True)
         if frame is not None and len(frame)
     ]
     reported = Rows.empty()
     if telemetry is not None and len(telemetry):
         # What a device reports is not the sender's mistake, so it must not stop a design.
-        sent = _frame_rows(telemetry, "site", "telemetry", log)
+        sent = _frame_rows(telemetry, "site", "telemetry", log, notes)
         values = {
             field: np.where(np.abs(column) <= LARGEST_KW, column, np.nan)
             for field, column in sent.rows.values.items()
         }
-        sent = replace(sent, rows=replace(sent.rows, values=values))
-        reported = gather([sent], Directory(feeder, "site"), [])
-    readings = assemble(sents, feeder, log, skip_unknown=skip_unknown)
-    return replace(readings, telemetry=reported.to_table("site"))
-
-
-def assemble(
-    sents: Sequence[Sent], feeder: Feeder | None, log: ProblemLog, *, skip_unknown: bool = False
-) -> Readings:
-    """Check rows, raise whatever `log` then holds, and merge them."""
-    directories = {key: Directory(feeder, key) for key in {sent.key for sent in sents}}
+        sent = replace(sent, rows=replace(sent.rows, values=values), unasked=True)
+        reported = gather([bases.in_per_unit(sent, log, notes)], directories["site"], [])
     for sent in sents:
         check_values(sent, log)
         if not skip_unknown:
             directories[sent.key].unknown(sent, log)
+    sents = [bases.in_per_unit(sent, log, notes) for sent in sents]
     log.raise_if_any()
-    return merge(sents, directories, [])
+    return replace(merge(sents, directories, notes), telemetry=reported.to_table("site"))
 
 
 def merge(sents: Sequence[Sent], directories: dict[str, Directory], notes: list[str]) -> Readings:
@@ -126,7 +134,7 @@ def _record_rows(records: list[Any], key: str, part: str, log: ProblemLog) -> Se
     for stranger in sorted(used.difference(known), key=str)[:20]:
         first = next(i for i, record in enumerate(records) if stranger in record)
         close = get_close_matches(str(stranger)[:50].lower(), known, n=1)
-        remedy = f"did you mean {close[0]}?" if close else f"the fields are {listed(known, 9)}"
+        remedy = f"did you mean {close[0]}?" if close else f"the fields are {listed(known, 11)}"
         log.add(describe(first, str(stranger), f"is not a field: {remedy}"))
 
     given = np.zeros(len(records), dtype=bool)
@@ -204,7 +212,9 @@ def _text_times(cells: list[Any], describe: _Describe, log: ProblemLog) -> Secon
     return time
 
 
-def _frame_rows(frame: pd.DataFrame, key: str, part: str, log: ProblemLog) -> Sent:
+def _frame_rows(
+    frame: pd.DataFrame, key: str, part: str, log: ProblemLog, notes: list[str]
+) -> Sent:
     if "time" not in frame and ("time" in frame.index.names):
         frame = frame.reset_index()
     for column in ("time", key):
@@ -212,7 +222,7 @@ def _frame_rows(frame: pd.DataFrame, key: str, part: str, log: ProblemLog) -> Se
             raise log.refusal(f"{part} has no such column: add it", field=column)
     fields = [field for field in _FIELDS[key] if field in frame]
     if not fields:
-        raise log.refusal(f"{part} has none of the columns {listed(_FIELDS[key])}")
+        raise log.refusal(f"{part} has none of the columns {listed(_FIELDS[key], 9)}")
     if frame.columns.has_duplicates:
         raise log.refusal(f"{part} has two columns of one name: drop one")
     code, uniques = pd.factorize(frame[key], use_na_sentinel=False)
@@ -222,9 +232,16 @@ def _frame_rows(frame: pd.DataFrame, key: str, part: str, log: ProblemLog) -> Se
         site = names[code[index]] or None if key == "site" else None
         return Problem(message, index, field, site, part)
 
+    unasked = not set(fields) <= {VOLTAGE, VOLTS}
+
     def numbers(field: str) -> Floats:
         cells = frame[field]
         values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        if unasked and field in (VOLTAGE, VOLTS):
+            values = np.where(np.abs(values) <= LARGEST_KW, values, np.nan)
+            if count := int(cells.count()) - np.count_nonzero(~np.isnan(values)):
+                notes.append(f"Cells of {field} that hold no voltage were left out: {count:,}.")
+            return values
         if not pd.api.types.is_numeric_dtype(cells):
             log.add_each(
                 np.isnan(values) & cells.notna().to_numpy(),
@@ -248,4 +265,4 @@ def _frame_rows(frame: pd.DataFrame, key: str, part: str, log: ProblemLog) -> Se
     seconds = numbers("interval_s") if "interval_s" in frame else np.zeros(len(frame))
     values = {field: numbers(field) for field in fields}
     rows = Rows(time, _intervals(seconds, describe, log), names, code, values)
-    return Sent(key, rows, np.arange(len(frame), dtype=np.int64), part)
+    return Sent(key, rows, np.arange(len(frame), dtype=np.int64), part, unasked=unasked)

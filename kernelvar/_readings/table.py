@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from shared._types import Flags, Floats, Indices
 SITE_VALUES = ("load_kw", "load_kvar", "pv_kw", "net_kw", "net_kvar", "q_kvar")
 FLOW_VALUES = ("flow_kw",)
 VOLTAGE = "voltage_pu"
+VOLTS = "voltage_v"  # as sent; it is left in a table only if there was no feeder to give a base
 # By the column that names a row's meter: the values of its table, and the table.
 VALUES = {"site": (*SITE_VALUES, VOLTAGE), "line": FLOW_VALUES, "bus": (VOLTAGE,)}
 TABLES = {"site": "sites", "line": "flows", "bus": "voltages"}
@@ -51,7 +52,8 @@ class Rows:
         interval = np.zeros_like(time)
         if "interval_s" in table:
             interval = table["interval_s"].to_numpy(np.int64)
-        values = {name: table[name].to_numpy(np.float64) for name in VALUES[key] if name in table}
+        fields = (name for name in (*VALUES[key], VOLTS) if name in table)
+        values = {name: table[name].to_numpy(np.float64) for name in fields}
         return cls(time, interval, tuple(names.categories), np.asarray(names.codes), values)
 
     @classmethod
@@ -89,12 +91,18 @@ class Rows:
         values = {name: column[rows] for name, column in self.values.items()}
         return Rows(self.time[rows], self.interval[rows], self.names, self.code[rows], values)
 
+    def only(self, fields: Iterable[str]) -> "Rows":
+        """These fields, in the rows that hold one of them."""
+        values = {name: self.values[name] for name in fields if name in self.values}
+        sent = np.zeros(len(self), dtype=bool)
+        for column in values.values():
+            sent |= ~np.isnan(column)
+        rows = Rows(self.time, self.interval, self.names, self.code, values)
+        return rows if sent.all() else rows.take(sent)
+
     def merged(self) -> "Rows":
         """Sorted, with one row for each time, name and interval. The last value sent wins."""
-        sent = np.zeros(len(self), dtype=bool)
-        for column in self.values.values():
-            sent |= ~np.isnan(column)
-        rows = self if sent.all() else self.take(sent)
+        rows = self.only(self.values)
         if rows._ascends().all():
             return rows
         rows = rows.take(np.lexsort((rows.interval, rows.code, rows.time)))
@@ -108,16 +116,6 @@ class Rows:
             last = held[np.diff(group[held], append=-1) != 0]
             result.values[name][group[last]] = column[last]
         return result
-
-    def averaged(self, name: str) -> "Rows":
-        """Sorted, with the mean of `name` for each time, name and interval. Zeros do not count."""
-        if not len(self):
-            return self
-        rows = self.take(np.lexsort((self.interval, self.code, self.time)))
-        is_first = np.concatenate([[True], rows._ascends()])
-        group, value = np.cumsum(is_first) - 1, rows.values[name]
-        mean = np.bincount(group, value) / np.bincount(group, value != 0).clip(min=1)
-        return replace(rows.take(is_first), values={name: mean})
 
     def corrections(self, name: str) -> Indices:
         """The rows that change the value which an earlier row gave for their time and name."""
@@ -141,7 +139,7 @@ class Rows:
             key: pd.Categorical.from_codes(self.code, names),  # type: ignore[arg-type]
             "interval_s": self.interval,
         }
-        for name in VALUES[key]:
+        for name in (*VALUES[key], VOLTS):
             if name in self.values and not np.isnan(self.values[name]).all():
                 columns[name] = self.values[name]
         return pd.DataFrame(columns, copy=False)
@@ -192,8 +190,8 @@ class Readings:
         return {key: getattr(self, name) for key, name in TABLES.items()}
 
     def site_rows(self) -> list[tuple[Any, ...]]:
-        """(epoch seconds, site, interval_s, *SITE_VALUES) of each reading; None if not sent."""
-        return Rows.from_table(self.sites, "site").tuples(SITE_VALUES)
+        """(epoch seconds, site, interval_s, *SITE_VALUES) of each power; None if not sent."""
+        return Rows.from_table(self.sites, "site").only(SITE_VALUES).tuples(SITE_VALUES)
 
     def flow_rows(self) -> list[tuple[Any, ...]]:
         """(epoch seconds, line, interval_s, flow_kw) of each line reading."""

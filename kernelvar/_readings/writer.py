@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from kernelvar._readings.table import FLOW_VALUES, VALUES, Readings
+from kernelvar._readings.table import FLOW_VALUES, VALUES, VOLTS, Readings
 
 _ALWAYS = ("time", "site", "load_kw", "load_kvar", "pv_kw")
-_ORDER = ("time", "site", *VALUES["site"], "line", *FLOW_VALUES, "bus", "interval_s")
+_ORDER = ("time", "site", *VALUES["site"], VOLTS, "line", *FLOW_VALUES, "bus", "interval_s")
 
 
 def write_readings(

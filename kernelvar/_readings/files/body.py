@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from kernelvar._readings.checks import LARGEST_KW
 from kernelvar._readings.files import numbers
 from kernelvar._readings.files.delimited import Block, Row, Sheet
 from kernelvar._readings.files.headers import INTERVAL_ROLES, folded
@@ -23,7 +24,7 @@ _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|min|max)\b\D*", re.IGNORECASE
 )
 _MOST_FAULTY_ROWS = 100
-_LABELS = ("site", "line", "quantity", "unit", "origin")
+_LABELS = ("site", "line", "bus", "quantity", "unit", "origin")
 _TIME_PAIRS = {"time": "date", "end": "end-date"}
 
 
@@ -33,6 +34,13 @@ class Body:
     times: dict[str, TimeColumn]  # "time" and "end", where the table has them
     texts: dict[str, tuple[tuple[str, ...], Indices]]  # by role: distinct cells, and each row's
     values: dict[int, Floats]  # by column
+
+    def meters(self, roles: Iterable[str]) -> Indices:
+        """A number for each row that tells apart the cells of these roles."""
+        meter = np.zeros(len(self.rows), dtype=np.intp)
+        for names, code in (self.texts[role] for role in roles if role in self.texts):
+            meter = meter * len(names) + code
+        return meter
 
 
 class _Vocabulary:
@@ -87,20 +95,32 @@ class BodyReader:
         self._passed: list[int] = []
         self._remarks: list[Row] = []
         self._faulty = 0
-        self._mark = numbers.decimal_mark(
-            self._samples(), source, comma_parted=sheet.delimiter == ","
-        )
+        # Unasked voltages have no say in how powers are read.
+        self._unasked = list(layout.gauges) if layout.unasked else []
+        self._numeric = sorted({*self._numeric, *layout.gauges}.difference(self._unasked))
+        self._mark = self._decimal_mark(self._numeric, source)
+        self._marks = dict.fromkeys(self._numeric, self._mark)
+        if self._unasked:
+            with source.sparing(unasked=True) as spared:
+                mark = self._decimal_mark([*self._numeric, *self._unasked], spared)
+                self._marks |= dict.fromkeys(self._unasked, mark)
+        self._numeric = sorted(self._marks)
+        self._unread: Counter[int] = Counter()
+
+    def _decimal_mark(self, columns: list[int], source: Source) -> str:
+        comma_parted = self._sheet.delimiter == ","
+        return numbers.decimal_mark(self._samples(columns), source, comma_parted=comma_parted)
 
     def _blocks(self) -> Iterator[Block]:
         return self._sheet.blocks(self._layout.last_line, self._source)
 
-    def _samples(self) -> Iterator[list[str]]:
-        yield [row.cell(column) for row in self._data for column in self._numeric]
+    def _samples(self, columns: list[int]) -> Iterator[list[str]]:
+        yield [row.cell(column) for row in self._data for column in columns]
         for block in self._blocks():
             block = block.take(np.isin(block.widths, list(self._widths)))
             if len(block.numbers):
-                frame = block.frame(self._numeric)
-                yield [text for c in self._numeric for text in _distinct(frame[c])[0]]
+                frame = block.frame(columns)
+                yield [text for c in columns for text in _distinct(frame[c])[0]]
 
     def read(self) -> Body:
         texts = {role: _Vocabulary() for role in (*self._labels, *self._clocks)}
@@ -119,6 +139,11 @@ class BodyReader:
                 values[column].append(parsed)
         lines = np.concatenate(rows)
         self._account_for_others(int(lines[-1]) if len(lines) else 0)
+        for column, count in sorted((+self._unread).items()):
+            name = self._layout.name(column)
+            self._source.notes.append(
+                f"Cells of {name} that hold no voltage were left out: {count:,}."
+            )
         cells_by_role = {role: vocabulary.result() for role, vocabulary in texts.items()}
         times = {}
         for role, columns in self._clocks.items():
@@ -171,24 +196,31 @@ class BodyReader:
 
     def _numbers(self, block: Block, frame: pd.DataFrame) -> dict[int, Floats]:
         plain = {
-            c: frame[c].to_numpy(np.float64) for c in self._numeric if frame[c].dtype.kind in "iuf"
+            c: frame[c].to_numpy(np.float64)
+            for c, mark in self._marks.items()
+            if frame[c].dtype.kind in "iuf" and mark == self._mark
         }
         parsed = {column: values for column, values in plain.items() if not np.isinf(values).any()}
         if others := [column for column in self._numeric if column not in parsed]:
             cells = block.frame(others)
             for column in others:
                 parsed[column] = self._parse(*_distinct(cells[column]), column, block)
+        for column in parsed.keys() & self._unasked:
+            absurd = np.abs(parsed[column]) > LARGEST_KW
+            self._unread[column] += int(absurd.sum())
+            parsed[column] = np.where(absurd, np.nan, parsed[column])
         marks = [n for t in self._missing if (n := numbers.read_number(t, self._mark)) is not None]
         return {
             c: np.where(np.isin(v, marks), np.nan, v) if marks else v for c, v in parsed.items()
         }
 
     def _parse(self, texts: list[str], code: Indices, column: int, block: Block) -> Floats:
-        found = [numbers.read_number(text, self._mark) for text in texts]
+        mark = self._marks[column]
+        found = [numbers.read_number(text, mark) for text in texts]
         bad = [
             n is None and folded(t) not in self._missing for n, t in zip(found, texts, strict=True)
         ]
-        other = "," if self._mark == "." else "."
+        other = "," if mark == "." else "."
         if any(n is not None and other in t for n, t in zip(found, texts, strict=True)):
             name = self._layout.name(column)
             self._source.notes.append(f"In {name}, '{other}' was read as parting thousands.")
@@ -197,10 +229,13 @@ class BodyReader:
             site = self._layout.measures[column].meter if column in self._layout.measures else None
             if "site" in self._labels:
                 site = block.row(index).cell(self._labels["site"]) or None
-            message = numbers.complaint(texts[code[index]], self._mark)
+            message = numbers.complaint(texts[code[index]], mark)
             return Problem(message, int(block.numbers[index]), self._layout.name(column), site)
 
-        self._source.log.add_each(np.array(bad)[code], describe)
+        if column in self._unasked:
+            self._unread[column] += int(np.array(bad)[code].sum())
+        else:
+            self._source.log.add_each(np.array(bad)[code], describe)
         return np.array(found, dtype=np.float64)[code]
 
     def _other_row(self, row: Row) -> None:

@@ -23,6 +23,7 @@ class Export:
     columns: Mapping[int, str | Measure] = field(default_factory=dict)
     interval_s: int | None = None
     stamp: str | None = None
+    mean_stamp: str | None = None  # of mean voltages, where the powers come from counters
     missing: tuple[str, ...] = ()
     rows_above_units: int = 0
     derive: Callable[[Columns, Indices], Columns] | None = None  # takes each row's site
@@ -87,6 +88,7 @@ def _sma(names: list[str], above: Row | None) -> Export | None:
         return None
     return Export(
         {**columns, names.index("") if "" in names else 0: "time"},
+        mean_stamp="end",
         missing=("NaN",),
         rows_above_units=1,
     )

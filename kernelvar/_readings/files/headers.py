@@ -9,7 +9,19 @@ from functools import lru_cache
 from kernelvar._readings.files.measures import UNITS, Measure
 from kernelvar._readings.files.spellings import OFFSET
 
-ROLES = ("time", "date", "end", "end-date", "site", "line", "quantity", "value", "unit", "ignore")
+ROLES = (
+    "time",
+    "date",
+    "end",
+    "end-date",
+    "site",
+    "line",
+    "bus",
+    "quantity",
+    "value",
+    "unit",
+    "ignore",
+)
 INTERVAL_ROLES = {"interval_s": 1, "interval_min": 60}
 
 

@@ -1,5 +1,6 @@
 """Where a table's header is, and what each column is for."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -7,14 +8,18 @@ from dataclasses import dataclass, field, replace
 from kernelvar._readings.files import headers
 from kernelvar._readings.files.delimited import Row, Sheet
 from kernelvar._readings.files.exports import Export, recognise_export
+from kernelvar._readings.files.gauges import voltage_unit
 from kernelvar._readings.files.mapping import EXAMPLE, column_mapping, values_measure
-from kernelvar._readings.files.measures import Measure
+from kernelvar._readings.files.measures import Gauge, Measure
 from kernelvar._readings.files.numbers import is_number
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.spellings import read_time
 from kernelvar._readings.problems import Problem, listed, option, quoted
 
 _CELLS_JUDGED = 40
+_LIKE_POWER = re.compile(
+    r"power|energ|leistung|usage|consum|yield|verbrauch|ertrag|bezug|^pac|^e ?total|\b[km]?wh?\b"
+)
 
 
 @dataclass(eq=False)
@@ -22,10 +27,19 @@ class Layout:
     header: Row
     units: Row | None  # a second row of headers
     export: Export
+    above: Row | None  # which may name the sites
+    spare: list[int] = field(default_factory=list)  # columns that no option or format speaks of
     roles: dict[str, int] = field(default_factory=dict)
-    measures: dict[int, Measure] = field(default_factory=dict)
+    measures: dict[int, Measure] = field(default_factory=dict)  # of power and energy
+    gauges: dict[int, Gauge] = field(default_factory=dict)
+    by_header: bool = False  # no option names the gauges
     labels: dict[str, Measure | None] = field(default_factory=dict)  # for a quantity column
     unknown: list[str] = field(default_factory=list)
+
+    @property
+    def unasked(self) -> bool:
+        """Whether the voltages merely came beside power."""
+        return bool(self.by_header and self.gauges and self.measures)
 
     @property
     def last_line(self) -> int:
@@ -84,23 +98,22 @@ def find_layout(sheet: Sheet, source: Source) -> Layout:
     below = head[index + 1 :]
     skipped = export.rows_above_units
     units = below[skipped] if len(below) > skipped and _is_units(below[skipped]) else None
-    layout = Layout(head[index], units, export)
-    free = _assign_given(layout, source)
+    layout = Layout(head[index], units, export, head[index - 1] if index else None)
+    layout.spare = _assign_given(layout, source)
+    free = [] if export.columns else list(layout.spare)
     data = [row for row in below if row.number > layout.last_line]
     _assign_roles(layout, free, data, source)
     if source.options.values:
         _drop_remarks(layout, free, data, source)
-    _assign_measures(layout, free, head[index - 1] if index else None, source)
-    source.log.raise_if_any()
-    if layout.unknown:
-        source.notes.append(f"Columns that were not read: {listed(layout.unknown)}.")
+    _assign_measures(layout, free, layout.above, source)
     return layout
 
 
 def _is_units(row: Row) -> bool:
     if any(read_time(cell) or is_number(cell) for cell in row.cells):
         return False
-    return any(headers.header_unit(cell) or headers.stated_order(cell) for cell in row.cells)
+    judges = (headers.header_unit, voltage_unit, headers.stated_order)
+    return any(judge(cell) for cell in row.cells for judge in judges)
 
 
 def _assign_given(layout: Layout, source: Source) -> list[int]:
@@ -131,12 +144,13 @@ def _assign_given(layout: Layout, source: Source) -> list[int]:
             continue
         given.setdefault(column, meaning)
     for column, meaning in given.items():
-        if isinstance(meaning, Measure):
+        if isinstance(meaning, Gauge):
+            layout.gauges[column] = meaning
+        elif isinstance(meaning, Measure):
             layout.measures[column] = meaning
         elif meaning != "ignore":
             layout.roles.setdefault(meaning, column)
-    width = 0 if layout.export.columns else layout.header.width
-    return [column for column in range(width) if column not in given]
+    return [column for column in range(layout.header.width) if column not in given]
 
 
 def _assign_roles(layout: Layout, free: list[int], data: Sequence[Row], source: Source) -> None:
@@ -199,13 +213,16 @@ def _assign_measures(layout: Layout, free: list[int], above: Row | None, source:
     seen: dict[tuple[str, str, str | None], int] = {}
     for column in named:
         measure, name = found.get(column), layout.name(column)
+        if isinstance(measure, Gauge):
+            layout.gauges[column] = measure
+            continue
         stated = headers.header_unit(layout.unit_cell(column))
         if measure and measure.unit and stated not in ("", measure.unit):
             _ask(layout, column, f"has the unit {layout.unit_cell(column)} below it", source)
             continue
         measure = measure and replace(measure, unit=measure.unit or stated)
         if measure is None or (measure.quantity, measure.field) in explicit:
-            if not explicit and (stated or headers.header_unit(name)):
+            if not (explicit or layout.gauges) and (stated or headers.header_unit(name)):
                 _ask(layout, column, "is not a known quantity", source)
             layout.unknown.append(name)
         elif not measure.unit and not ("unit" in layout.roles and len(found) == 1):
@@ -223,21 +240,29 @@ def _assign_measures(layout: Layout, free: list[int], above: Row | None, source:
                     "from the grid, map it to import."
                 )
     source.log.raise_if_any()
-    if not layout.measures:
-        example = f"{(layout.unknown or ['Usage'])[-1]}={EXAMPLE}"
-        raise source.log.refusal(
-            "no column is known to hold load_kw, pv_kw, net_kw or flow_kw. Say what one holds, as "
-            f"in {option('column', example)}; or, if there is a column for each site, what they "
-            f"all hold, as in {option('values', EXAMPLE)}",
-            layout.header.number,
-        )
+
+
+def account_for_unread(layout: Layout, source: Source) -> None:
+    """Voltages alone will do, unless that would pass over what looks like power."""
+    powers = [name for name in layout.unknown if _LIKE_POWER.search(headers.folded(name))]
+    if layout.measures or (layout.gauges and not (layout.by_header and powers)):
+        if layout.unknown:
+            source.notes.append(f"Columns that were not read: {listed(layout.unknown)}.")
+        return
+    remedy = option("column", f"{(powers or ['HEADER'])[0]}=QUANTITY:UNIT")
+    raise source.log.refusal(
+        "no column is known to hold load_kw, pv_kw, net_kw or flow_kw. Say what one holds with "
+        f"{remedy}, such as {EXAMPLE}, import:Wh or voltage:V; or, if there is a column for each "
+        f"site, what they all hold, as in {option('values', EXAMPLE)}",
+        layout.header.number,
+    )
 
 
 def _header_measures(
     layout: Layout, columns: list[int], above: Row | None, source: Source
 ) -> dict[int, Measure]:
     cells = {column: layout.header.cell(column) for column in columns}
-    is_long = bool(layout.roles.keys() & {"site", "line"})
+    is_long = bool(layout.roles.keys() & {"site", "line", "bus"})
     if (wide := values_measure(source)) is not None:
         if is_long:
             message = f"{option('values', '...')} is for tables with a column for each site"

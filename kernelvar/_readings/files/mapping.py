@@ -10,7 +10,8 @@ from kernelvar._readings.problems import option, quoted
 
 EXAMPLE = "load:kW"
 _GRAMMAR = (
-    f"QUANTITY is one of {', '.join(QUANTITIES)}; UNIT is {UNIT_NAMES}; "
+    f"QUANTITY is one of {', '.join(QUANTITIES)}; UNIT is {UNIT_NAMES}, "
+    "and for a voltage V, kV or pu; "
     "a cumulative register has :counter after its unit"
 )
 _DURATION = re.compile(r"(\d{1,6}) ?(s|sec|seconds?|m|min|minutes?|h|hours?|d|days?)")

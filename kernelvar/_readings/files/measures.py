@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from kernelvar._readings.table import VOLTAGE, VOLTS
+
 Kind = Literal["counter", "interval"]
 
-QUANTITIES = ("load", "pv", "net", "import", "export", "flow")
+QUANTITIES = ("load", "pv", "net", "import", "export", "flow", "voltage")
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3}
 UNITS = {
     prefix + base: scale
@@ -13,6 +15,7 @@ UNITS = {
     for base in ("w", "wh", "var", "varh")
 }
 UNIT_NAMES = "W, kW, MW, Wh, kWh, MWh, var, kvar, Mvar, varh, kvarh or Mvarh"
+VOLTAGE_UNITS = {"v": 1.0, "kv": 1e3, "pu": 1.0}
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,33 @@ class Measure:
         return self.signed or not one_way
 
 
+@dataclass(frozen=True)
+class Gauge(Measure):
+    """An AC voltage, in one of VOLTAGE_UNITS. Its parts are averaged."""
+
+    between: bool = False  # phase to phase
+    statistic: str = ""  # "mean", "min" or "max", where the header says
+    device: str = ""
+
+    @property
+    def field(self) -> str:
+        return VOLTAGE if self.unit == "pu" else VOLTS
+
+    @property
+    def scale(self) -> float:
+        return VOLTAGE_UNITS[self.unit]
+
+    @property
+    def channel(self) -> str:
+        return self.part and f"voltage {self.part}"
+
+
 def parse_measure(text: str) -> Measure | None:
     """QUANTITY:UNIT, with `:counter` after an energy's; or a field's own name, such as load_kw."""
     quantity, *rest = (part.strip() for part in text.lower().replace("_", ":").split(":"))
     quantity = {"q": "pv"}.get(quantity, quantity)
+    if quantity == "voltage":
+        return Gauge(quantity, rest[0]) if len(rest) == 1 and rest[0] in VOLTAGE_UNITS else None
     if quantity not in QUANTITIES or not rest or rest[0] not in UNITS:
         return None
     measure = Measure(quantity, rest[0], "counter" if rest[1:] == ["counter"] else "interval")

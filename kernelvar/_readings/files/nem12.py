@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._readings.checks import Sent
 from kernelvar._readings.files import numbers
 from kernelvar._readings.files.delimited import Row, Sheet
-from kernelvar._readings.files.measures import UNITS, Measure
+from kernelvar._readings.files.measures import UNITS, Gauge, Measure
 from kernelvar._readings.files.power import Series, mean_power
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.spellings import read_time
@@ -40,14 +40,16 @@ def nem12_rows(sheet: Sheet, source: Source) -> list[Sent]:
     others: dict[str, None] = {}
     for details, records in _channels(sheet, source):
         suffix, unit = details.cell(4).upper(), details.cell(7).lower()
-        if suffix[:1] not in _DIRECTIONS:
+        if suffix[:1] == "V" and unit in ("", "v", "kv"):
+            with source.sparing(unasked=True) as spared:
+                gauge = Gauge("voltage", unit or "v", part=suffix[1:])
+                sent = _channel(details, records, gauge, mark, spared)
+                sents.append(sent and replace(sent, unasked=True))
+        elif suffix[:1] not in _DIRECTIONS:
             others[f"{suffix} ({details.cell(7)})"] = None
         elif unit not in UNITS or ("var" in unit) != (suffix[0] in "QK"):
             message = f"{quoted(details.cell(7))} is not a unit of channel {suffix}"
             source.log.add(Problem(message, details.number, "UOM"))
-        elif details.cell(8).lstrip("0") not in _INTERVAL_MINUTES:
-            message = f"{quoted(details.cell(8))} is not a number of minutes that divides a day"
-            source.log.add(Problem(message, details.number, "IntervalLength"))
         else:
             measure = Measure(_DIRECTIONS[suffix[0]], unit, "interval", part=suffix[1:])
             sents.append(_channel(details, records, measure, mark, source))
@@ -90,6 +92,10 @@ def _channel(
 ) -> Sent | None:
     from nemreader import NEMFile  # slow to import, and seldom needed
 
+    if details.cell(8).lstrip("0") not in _INTERVAL_MINUTES:
+        message = f"{quoted(details.cell(8))} is not a number of minutes that divides a day"
+        source.log.add(Problem(message, details.number, "IntervalLength"))
+        return None
     minutes = int(details.cell(8).lstrip("0"))
     # nemreader passes over a short day or a bad number with only a line in its log.
     checked = [_checked(row, 1440 // minutes, mark, source) for row in records]

@@ -9,13 +9,15 @@ from kernelvar._readings.checks import LONGEST_INTERVAL_S, UNNAMED, UNREAD_TIME,
 from kernelvar._readings.files import headers
 from kernelvar._readings.files.body import Body, BodyReader
 from kernelvar._readings.files.delimited import Sheet
-from kernelvar._readings.files.layout import Layout, find_layout
+from kernelvar._readings.files.gauges import header_gauge, voltage_unit
+from kernelvar._readings.files.layout import Layout, account_for_unread, find_layout
 from kernelvar._readings.files.mapping import EXAMPLE, given_interval_s
-from kernelvar._readings.files.measures import UNIT_NAMES, Measure
+from kernelvar._readings.files.measures import UNIT_NAMES, Gauge, Measure
 from kernelvar._readings.files.power import Series, mean_power, side_by_side
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.spellings import DAY_S
 from kernelvar._readings.files.times import instants, wall_clock
+from kernelvar._readings.files.voltage_columns import find_gauges, voltage_columns, voltage_stamp
 from kernelvar._readings.problems import Problem, listed, option, quoted
 from kernelvar._readings.table import Rows, Seconds
 from shared._types import Floats, Indices
@@ -26,7 +28,9 @@ _MOST_LABELS = 200
 def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
     sheet.check_size(source)
     layout = find_layout(sheet, source)
-    meters = len({measure.meter for measure in layout.measures.values()})
+    find_gauges(layout, source)
+    account_for_unread(layout, source)
+    meters = len({measure.meter for measure in (layout.measures or layout.gauges).values()})
     source.limits.check_rows(
         (sheet.data.count(b"\n") - layout.last_line) * meters, source.log.origin
     )
@@ -36,38 +40,51 @@ def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
     if "synthetic" in body.texts.pop("origin", [()])[0]:
         source.notes.append("The readings are labelled synthetic: generated, not measured.")
     time, interval, stamp = _times(body, layout, source)
-    sents, repeats = [], 0
-    blank: dict[str, None] = {}
-    for header, measure, values in _columns(body, layout, source):
+
+    def series_of(header: str, measure: Measure, values: Floats, key: str) -> Series | None:
         held = ~np.isnan(values) & (time != UNREAD_TIME)
         if not held.any():
-            blank[header] = None
-            continue
+            return None
         rows = slice(None) if held.all() else held
-        names, code = _names(body, measure, source)
-        series = Series(
-            header,
-            measure,
-            names,
-            code[rows],
-            time[rows],
-            interval[rows],
-            values[rows],
-            body.rows[rows],
-        )
-        repeats = max(repeats, _count_corrections(series, layout, source))
-        sents.append(mean_power(series, stamp, source))
+        names, code = _names(body, measure, key, source)
+        own = (column[rows] for column in (code, time, interval, values, body.rows))
+        return Series(header, measure, names, *own)
+
+    sents, repeats = [], 0
+    blank: dict[str, None] = {}
+    gauges = [
+        (layout.name(c), g, body.values[c]) for c, g in layout.gauges.items() if c in body.values
+    ]
+    for header, measure, values in _columns(body, layout, source):
+        if isinstance(measure, Gauge):
+            gauges.append((header, measure, values))
+        elif series := series_of(header, measure, values, measure.key):
+            repeats = max(repeats, _count_corrections(series, layout, source))
+            sents.append(mean_power(series, stamp, source))
+        else:
+            blank[header] = None
+    sents = side_by_side(sents)
+    with source.sparing(layout.unasked) as spared:
+        voltages = []
+        for key, (header, gauge, values) in voltage_columns(gauges, body, source):
+            if series := series_of(header, gauge, values, key):
+                repeats = max(repeats, _count_corrections(series, layout, spared))
+                sent = mean_power(series, stamp or voltage_stamp(gauge, layout), spared)
+                voltages.append(replace(sent, key=key, unasked=layout.unasked))
+        sents += voltages
     if repeats:
         source.notes.append(f"Rows that correct an earlier row of their time: {repeats:,}.")
     if blank and layout.export.derive is None:
         source.notes.append(f"Columns without a value: {listed(blank)}.")
-    return side_by_side(sents)
+    return sents
 
 
-def _names(body: Body, measure: Measure, source: Source) -> tuple[tuple[str, ...], Indices]:
-    if measure.meter is None and measure.key in body.texts:
-        return body.texts[measure.key]
-    if measure.meter is None and measure.key == "line":
+def _names(
+    body: Body, measure: Measure, key: str, source: Source
+) -> tuple[tuple[str, ...], Indices]:
+    if measure.meter is None and key in body.texts:
+        return body.texts[key]
+    if measure.meter is None and key == "line":
         raise source.log.refusal("flows need a column that names their line: add it", field="line")
     return (measure.meter or UNNAMED,), np.zeros(len(body.rows), dtype=np.int32)
 
@@ -75,9 +92,7 @@ def _names(body: Body, measure: Measure, source: Source) -> tuple[tuple[str, ...
 def _times(body: Body, layout: Layout, source: Source) -> tuple[Seconds, Seconds, str | None]:
     """Each row's time and interval (0 if unknown), and which end of it the time marks if known."""
     caption = layout.time_caption()
-    meter = np.zeros(len(body.rows), dtype=np.intp)
-    for names, code in body.texts.values():
-        meter = meter * len(names) + code
+    meter = body.meters(body.texts)
     walls, moments = {}, {}
     for role, column in body.times.items():
         said = f"{caption} {column.header}"
@@ -136,7 +151,7 @@ def _columns(body: Body, layout: Layout, source: Source) -> Iterator[tuple[str, 
     """Header, measure and values of each column, or of each label in a column of quantities."""
     if layout.export.derive is not None:
         columns = [(measure, body.values[c]) for c, measure in layout.measures.items()]
-        _, site = _names(body, Measure("load", "kw"), source)
+        _, site = _names(body, Measure("load", "kw"), "site", source)
         for measure, values in layout.export.derive(columns, site):
             yield measure.field, measure, values
         return
@@ -177,7 +192,13 @@ def _labelled(
         twins = sum(other == measure for other in layout.labels.values())
         measure = replace(measure, part=label if twins > 1 else "")
     else:
-        measure = headers.header_measure(label) if "quantity" in layout.roles else column
+        found = headers.header_measure(label) or header_gauge(label)
+        measure = found if "quantity" in layout.roles else column
+    if isinstance(measure, Gauge):
+        if column.unit or (unit and not voltage_unit(unit)):
+            message = f"{quoted(label)} has the unit {column.unit or unit}: give V, kV or pu"
+            source.log.add(Problem(message, row, "unit"))
+        return replace(measure, unit=voltage_unit(unit) or measure.unit)
     if measure is None:
         message = (
             f"{quoted(label)} is not a known quantity: say what it is, as in "

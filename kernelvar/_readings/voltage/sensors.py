@@ -10,7 +10,7 @@ from kernelvar._grid.feeder import Feeder, Site
 from kernelvar._readings.estimates import PV_OVER_RATING
 from kernelvar._readings.findings import Finding, Findings
 from kernelvar._readings.snapshots import Voltages
-from kernelvar._readings.table import VOLTAGE, Readings, Rows
+from kernelvar._readings.table import VOLTAGE, VOLTS, Readings, Rows
 from kernelvar._readings.timeline import Timeline
 from kernelvar._readings.tracks import MINUTE_S, Track, Tracks, split_tracks
 from kernelvar._readings.voltage.faults import sound_readings
@@ -41,6 +41,8 @@ def site_sensor(feeder: Feeder, site: Site, meter: Tracks, agent: Tracks) -> Sen
     The agent's sensor is the one that the rule will see, and no other's bias is spliced into it.
     """
     metered, reported = meter.pop(VOLTAGE, []), agent.pop(VOLTAGE, [])
+    meter.pop(VOLTS, None)
+    agent.pop(VOLTS, None)
     own, ticks = meter.get("q_kvar", []), agent.get("q_kvar", [])
     steady_pu = _steady_pu(feeder, site.bus)
     if reported:

@@ -63,13 +63,13 @@ def test_nem12_is_in_market_time_and_nets_its_channels():
         nem_channel("E1", "kWh", 0.5),
         nem_channel("B1", "Wh", 1500),
         nem_channel("Q1", "kvarh", 0.25),
-        nem_channel("V1", "V", 230),
+        nem_channel("G1", "pf", 1),
     )
     for saved in (content, content.replace(",", ";").replace(".", ",").encode("utf-16")):
         readings = read(saved)
         assert utc_times(readings, "%d %H:%M")[::47] == ["20 14:00", "21 13:30"]
         assert {row[1:3] + row[6:8] for row in readings.site_rows()} == {("a", 1800, -2, 0.5)}
-        assert has_note(readings, "V1")
+        assert has_note(readings, "G1")
 
 
 def test_nem12_null_intervals_are_gaps_and_a_later_day_corrects():
