@@ -105,6 +105,10 @@ def reproduce(feeder: FeederName, design_id: DesignId, as_json: JsonFlag = False
             f"The outcome is {verdict}: {result.status}, with {len(result.rules)} rules "
             f"(Kernelvar {result.software_then} then, {result.software_now} now)."
         )
+        if not result.matches and result.largest_difference_kvar is not None:
+            print(f"Their outputs differ by up to {result.largest_difference_kvar:.3g} kvar.")
+        elif not result.matches:
+            print(result.cause or "The stored design has other rules, inputs or companions.")
     if not result.matches:
         raise typer.Exit(1)
 

@@ -26,13 +26,16 @@ def confirm(
     design: DesignId = None,
 ) -> Response:
     state = operator.feeders.get(feeder)
+    chosen = operator.designs.get(state, _required(design)) if action == "roll-back" else None
+    made_for = (chosen and chosen.feeder_revision) or state.revision
     return render(
         request,
         "confirm.html",
         action=action,
         status=operator.status.feeder(state),
         zone=operator.feeders.model(state).timezone,
-        design=operator.designs.get(state, _required(design)) if action == "roll-back" else None,
+        design=chosen,
+        other_grid=not operator.feeders.same_grid(state.id, made_for, state.revision),
     )
 
 

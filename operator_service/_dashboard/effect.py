@@ -52,6 +52,7 @@ class Effect:
     reported: Flags
     reported_share: float  # of the inverters, at those times
     measured_share: float  # of the sites' loads and PV
+    follows_voltages: bool  # False: none was measured, and the supply is the feeder file's
     without: Voltages
     delivered: Voltages  # NaN where none reported
     loss_change_kwh: float
@@ -80,8 +81,8 @@ def load_snapshots(
     """The stored readings, with `reports`: telemetry joins them only when a design is made."""
     model = operator.feeders.model(feeder)
     readings = operator.readings.load(feeder.id, model, start - _LEAD_IN, end, feeder.batch)
-    powers = reports.drop(columns="setpoint_kvar")
-    fresh = readings_from_frame(None, model, telemetry=powers, skip_unknown=True).telemetry
+    measured = reports.drop(columns="setpoint_kvar")
+    fresh = readings_from_frame(None, model, telemetry=measured, skip_unknown=True).telemetry
     return align(model, replace(readings, telemetry=fresh), start - _LEAD_IN, end)
 
 
@@ -105,6 +106,9 @@ def estimate_effect(
     p, q_load = (now.pv_kw - now.load_kw) / model.base_kva, -now.load_kvar / model.base_kva
     q = np.where(known, q_kvar, 0.0) / model.base_kva
     without = grid.voltages_pu(p, q_load)
+    shift = _supply_shift_pu(grid, now, seconds, without, model.base_kva)
+    if shift is not None:
+        without = without + shift[:, None]
     delivered = without + q @ grid.x.T
     loss_change = _var_losses_pu(grid, p, q_load + q) - _var_losses_pu(grid, p, q_load)
     return Effect(
@@ -113,11 +117,31 @@ def estimate_effect(
         reported=reported,
         reported_share=float(known.sum() / max(reported.sum() * len(model.inverters), 1)),
         measured_share=float(now.measured.mean()),
+        follows_voltages=shift is not None,
         without=Voltages.of(without, grid.v_target),
         delivered=Voltages.of(np.where(reported[:, None], delivered, np.nan), grid.v_target),
         loss_change_kwh=float(loss_change.sum()) * model.base_kva * step_minutes / 60,
         newest_pu=delivered[-1],
     )
+
+
+def _supply_shift_pu(
+    grid: LinearModel, snapshots: Snapshots, seconds: Indices, without: Floats, base_kva: float
+) -> Floats | None:
+    """(T,) by how much the median sensor reads above the model, whose voltages (T, M) are
+    `without` vars. Left out, the vars that answer a high supply would seem to pull voltage low.
+    """
+    read = snapshots.voltages
+    if read is None:
+        return None
+    modelled = (without + np.nan_to_num(read.q_kvar) / base_kva @ grid.x.T).T
+    errors = np.vstack(
+        [read.site_pu.T - grid.site_nodes @ modelled, read.meter_pu.T - grid.meter_nodes @ modelled]
+    )
+    known = np.isfinite(errors).any(axis=0)
+    if not known.any():
+        return None
+    return np.asarray(np.interp(seconds, seconds[known], np.nanmedian(errors[:, known], axis=0)))
 
 
 def _var_losses_pu(grid: LinearModel, p: Floats, q: Floats) -> Floats:

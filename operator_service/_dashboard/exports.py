@@ -26,6 +26,7 @@ _FEEDER_COLUMNS = (
 _DESIGN_COLUMNS = (
     *("id", "at", "trigger", "status", "cause", "duration_s"),
     *("version", "valid_from", "valid_until", "restores"),
+    *("verdict", "error_before_pu", "error_after_pu", "contraction"),
 )
 
 
@@ -51,13 +52,15 @@ def feeders_csv(operator: TheOperator, _: Viewer) -> Response:
 def inverters_csv(operator: TheOperator, _: Viewer, feeder: str) -> Response:
     inverters = health.inverters_worst_first(operator, operator.feeders.get(feeder))
     rows = (dict(one) | dict(one.telemetry or ()) for one in inverters)
-    return _download("inverters", ["site", "state", "left_out", *Telemetry.model_fields], rows)
+    columns = ["site", "state", "left_out", *Telemetry.model_fields, "without_feedback"]
+    return _download("inverters", columns, rows)
 
 
 @router.get("/designs.csv")
 def designs_csv(operator: TheOperator, _: Viewer, feeder: str) -> Response:
     designs = operator.designs.history(operator.feeders.get(feeder), limit=_MAX_DESIGNS)
-    return _download("designs", _DESIGN_COLUMNS, map(dict, designs))
+    rows = ((one.calibration or {}) | (one.certificate or {}) | dict(one) for one in designs)
+    return _download("designs", _DESIGN_COLUMNS, rows)
 
 
 @router.get("/telemetry.csv")

@@ -19,7 +19,7 @@ _STATES_WORST_FIRST = ("offline", "fallback", "unseen", "local", "rule")
 _AGENT_PROBLEMS = {
     "offline": "offline",
     "fallback": "in fallback",
-    "local": "without remote inputs",
+    "local": "on a companion rule",
     "unseen": "never heard from",
 }
 
@@ -27,7 +27,7 @@ _AGENT_PROBLEMS = {
 class Severity(IntEnum):
     NOTE = 1
     WARNING = 2
-    FAULT = 3  # the rules are not in control
+    FAULT = 3  # the rules are not in control, or their model is wrong
     OUTSIDE_BAND = 4
 
 
@@ -74,6 +74,7 @@ class FeederHealth:
     def problems(self) -> list[Problem]:
         """Worst first."""
         found = [*self._rule_problems(), *self._agent_problems(), *self._data_problems()]
+        found += self._loop_problems()
         if self.excess_pu > 0:
             found.append(Problem(Severity.OUTSIDE_BAND, "Voltage outside the band"))
         return sorted(found, key=lambda problem: -problem.severity)
@@ -103,6 +104,19 @@ class FeederHealth:
                 elif state == "offline" and count == self.status.inverters:
                     severity = Severity.FAULT
                 yield Problem(severity, f"{counted(count, 'agent')} {text}")
+
+    def _loop_problems(self) -> Iterator[Problem]:
+        status, fit = self.status, self.status.calibration
+        if fit and fit["verdict"] == "unexplained":
+            yield Problem(Severity.FAULT, "Voltages unexplained")
+        elif fit and fit["suspect_sensors"]:
+            yield Problem(Severity.NOTE, counted(len(fit["suspect_sensors"]), "suspect sensor"))
+        if status.feedback_withheld:
+            yield Problem(Severity.WARNING, "Feedback withheld")
+        if count := status.agents_at_lower_gain:
+            yield Problem(Severity.WARNING, f"{counted(count, 'agent')} at lower gain")
+        if fit and (count := status.agents_on_format_1):
+            yield Problem(Severity.NOTE, f"{counted(count, 'agent')} to upgrade")
 
     def _data_problems(self) -> Iterator[Problem]:
         newest = self.status.newest_reading
@@ -156,9 +170,11 @@ def inverters_worst_first(operator: Operator, feeder: FeederState) -> list[Inver
     low, high = operator.feeders.model(feeder).objective.voltage_band_pu
     since = heard_since(operator, operator.clock.now())
 
-    def goodness(inverter: InverterStatus) -> tuple[float, int, bool]:
+    def goodness(inverter: InverterStatus) -> tuple[float, int, float, bool]:
         voltage = current_voltage(inverter, since)
         room = 0 if voltage is None else min(0, voltage - low, high - voltage)
-        return room, _STATES_WORST_FIRST.index(inverter.state), inverter.left_out is None
+        share = inverter.telemetry and inverter.telemetry.feedback_share
+        state = _STATES_WORST_FIRST.index(inverter.state)
+        return room, state, 1 if share is None else share, inverter.left_out is None
 
     return sorted(operator.status.inverters(feeder), key=goodness)

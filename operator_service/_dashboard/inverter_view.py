@@ -19,7 +19,14 @@ from kernelvar._report.charts import (
     voltage_figure,
 )
 from operator_service._dashboard.feeder_view import reactive_figure, shared_time_axis
-from shared._rule import Evaluator, Rule, parse_remote_input
+from shared._rule import (
+    Evaluator,
+    Expansion,
+    Rule,
+    expansions_of,
+    needs_voltage,
+    parse_remote_input,
+)
 from shared._types import Floats
 from shared._wire import Telemetry
 
@@ -32,6 +39,7 @@ _LABELS = {
     "load_kw": "Load (kW)",
     "load_kvar": "Reactive load (kvar)",
     "flow_kw": "Line flow (kW)",
+    "voltage_pu": "Voltage (pu)",
 }
 
 
@@ -92,21 +100,25 @@ def tick_figures(
 
 
 def rule_curves(rule: Rule, names: Sequence[str]) -> list[Curve]:
-    """The clipped output as each of these inputs moves, with the others at their training mean."""
+    """The settled output as each of these inputs moves, with the others at their training mean."""
     curves, largest_kvar = [], _SMALLEST_SCALE * rule.limits.kva
     for name in names:
         inputs = _sweep(rule, name)
         x, pv_kw = values(inputs[name]), inputs["pv_kw"]
         data = []
-        for label, expansion, colour in (("rule", rule, BLUE), ("local rule", rule.local, SKY)):
+        for label, expansion, colour in (
+            ("rule", rule, BLUE),
+            ("local rule", rule.local, SKY),
+            ("open-loop rule", rule.open_loop, ORANGE),
+        ):
             if expansion is not None and name in expansion.inputs:
-                table = np.column_stack([inputs[own] for own in expansion.inputs])
-                output = rule.limits.clip_kvar(Evaluator(expansion).series_kvar(table), pv_kw)
+                output = rule.limits.clip_kvar(_settled_kvar(expansion, inputs), pv_kw)
                 data.append(line(label, x, values(output), colour, width=2.2))
                 largest_kvar = np.fmax.reduce(np.abs(output), initial=largest_kvar)
         for limit in rule.limits.var_range_kvar(pv_kw):
             data.append(line("limit", x, values(limit), GREY, width=1))
-        chart = figure(data[::-1], {"hoverformat": ",.2f"}, "kvar", hoverformat=",.2f")
+        x_axis = {"hoverformat": ".4f" if needs_voltage(name) else ",.2f"}
+        chart = figure(data[::-1], x_axis, "kvar", hoverformat=",.2f")
         chart["layout"]["showlegend"] = False
         curves.append(Curve(_label(name), chart))
     for curve in curves:  # on one scale, the steepest curve is the input that matters most
@@ -114,11 +126,18 @@ def rule_curves(rule: Rule, names: Sequence[str]) -> list[Curve]:
     return curves
 
 
+def _settled_kvar(expansion: Expansion, inputs: dict[str, Floats]) -> Floats:
+    """Where q = f + memory q comes to rest while the other inputs stand still: f / (1 - memory)."""
+    evaluator, from_zero = Evaluator(expansion), inputs | {"q_kvar": np.zeros(_CURVE_POINTS)}
+    first = evaluator.series_kvar(np.column_stack([from_zero[own] for own in expansion.inputs]))
+    return first / (1 - evaluator.feedback.memory)
+
+
 def _sweep(rule: Rule, name: str) -> dict[str, Floats]:
     """Every input's values. PV and headroom lie on one circle, so each moves the other."""
-    means = dict(zip(rule.inputs, rule.offset, strict=True))
-    if rule.local is not None:
-        means = dict(zip(rule.local.inputs, rule.local.offset, strict=True)) | means
+    means: dict[str, float] = {}
+    for expansion in reversed(expansions_of(rule)):
+        means.update(zip(expansion.inputs, expansion.offset, strict=True))
     limits = rule.limits
     spread = _CURVE_DEVIATIONS * rule.scale[rule.inputs.index(name)]
     low, high = means[name] - spread, means[name] + spread

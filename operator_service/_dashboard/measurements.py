@@ -11,7 +11,7 @@ from operator_service._store.database import Database
 from operator_service._store.schema import latest_telemetry, telemetry
 
 _MINUTE_US = 60_000_000
-_MEANS = ("setpoint_kvar", "q_kvar", "pv_kw", "load_kw", "load_kvar")
+_MEANS = ("setpoint_kvar", "q_kvar", "pv_kw", "load_kw", "load_kvar", "voltage_pu")
 # Written into the SQL, since PostgreSQL does not see that two parameters make the same group.
 _MINUTE = sa.type_coerce(telemetry.c.time, sa.BigInteger) // sa.literal_column(
     str(_MINUTE_US), sa.Integer
@@ -45,12 +45,13 @@ def voltage_envelope(
 def site_minutes(
     database: Database, feeder_id: int, start: datetime, end: datetime, every: int
 ) -> pd.DataFrame:
-    """Each site's mean powers in one minute out of `every`, by `time` (epoch seconds) and `site`.
+    """Each site's mean values in one minute out of `every`, by `time` (epoch seconds) and `site`.
 
     Left out are absurd values, and a shadow agent's setpoints, which were never written.
     """
     counts = {name: sa.func.abs(telemetry.c[name]) <= LARGEST_KW for name in _MEANS}
     counts["setpoint_kvar"] &= ~telemetry.c.shadow
+    counts["voltage_pu"] &= telemetry.c.voltage_pu > 0
     means = [sa.func.avg(telemetry.c[name]).filter(counts[name]).label(name) for name in _MEANS]
     query = sa.select(_MINUTE.label("time"), telemetry.c.site, *means).where(
         _within(feeder_id, start, end), _MINUTE % every == 0

@@ -14,6 +14,7 @@ from operator_service._dashboard.rendering import link, page_router, paged, rend
 from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._errors import NotFoundError
 from operator_service._store.rules import VOLTAGE_FORMAT, unknown_inverter
+from shared._rule import Evaluator
 
 Hours = Annotated[int | None, Query(ge=1, le=24)]
 
@@ -78,6 +79,7 @@ def feeder_page(
         hours=hours,
         view=view,
         inverters=paged(found, page, _INVERTERS_SHOWN),
+        without_feedback=[one for one in inverters if one.without_feedback],
         measured_pu=measured_pu,
         find=find,
         designs=designs[:_DESIGNS_SHOWN],
@@ -107,7 +109,8 @@ def inverter_page(
         rule, why_no_rule = operator.rules.offered(state, site, now, rule_format), None
     except NotFoundError as error:
         rule, why_no_rule = None, str(error)
-    inputs = paged(rule.inputs if rule else [], page, _CURVES_SHOWN)
+    swept = [name for name in rule.inputs if name != "q_kvar"] if rule else []
+    inputs = paged(swept, page, _CURVES_SHOWN)
     ticks = operator.telemetry.between(state, now - timedelta(hours=hours), site=site)
     silence = now - health.heard_since(operator, now)
     band, local = model.objective.voltage_band_pu, now.astimezone(ZoneInfo(model.timezone))
@@ -125,6 +128,7 @@ def inverter_page(
         voltage=voltage,
         spells=mode_history(ticks, now, silence),
         rule=rule,
+        feedback=rule and Evaluator(rule).feedback,
         why_no_rule=why_no_rule,
         inputs=inputs,
         curves=rule_curves(rule, inputs.rows) if rule else [],

@@ -23,7 +23,7 @@ class Reproduction(BaseModel):
     identical: bool
     status: str
     cause: str | None
-    largest_difference_kvar: float | None
+    largest_difference_kvar: float | None  # None if the outcomes or the rules' inputs differ
     software_then: str | None
     software_now: str
     rules: dict[str, Rule]

@@ -10,7 +10,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.signals import latest_signals
+from kernelvar._readings.signals import VOLTAGE_HISTORY_S, latest_signals
 from operator_service._store import blocks
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
@@ -95,7 +95,10 @@ class SignalCache:
 def _newest(
     connection: sa.Connection, feeder: FeederState, kind: Kind, known: _Entry, now: datetime
 ) -> Rows:
-    """Each meter's newest value of each field, and the rows that are dated after `now`."""
+    """Each meter's newest value of each field, and the rows that are dated after `now`.
+
+    Voltage meters' recent rows stay too, since only they show a spike or a frozen sensor.
+    """
     held = known.rows.get(kind)
     if held is not None and known.batch >= feeder.batch:
         return held
@@ -104,7 +107,7 @@ def _newest(
     last = blocks.hour_of(now + MAX_FUTURE)
     rows = blocks.load(connection, feeder.id, kind, first, last, after=known.batch)
     rows = (rows if held is None else concatenate(kind, [held, rows])).current()
-    keep = rows.time_s > now.timestamp()
+    keep = rows.time_s > now.timestamp() - (VOLTAGE_HISTORY_S if kind == "voltage" else 0)
     series = rows.meter * (1 + int(rows.interval_s.max(initial=0))) + rows.interval_s
     for values in rows.values:
         backwards = np.flatnonzero(~np.isnan(values) & (rows.time_s <= now.timestamp()))[::-1]

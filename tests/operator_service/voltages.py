@@ -14,6 +14,13 @@ def metered_file(**changes):
     return feeder_file(voltage_meters=["0"], **changes)
 
 
+def switched_file():
+    """Fed from its far end, over a long tie."""
+    document = metered_file()
+    document["lines"][0] |= {"to": "4", "r_ohm": 2.0, "x_ohm": 2.0}
+    return document
+
+
 def measure(real=None, minutes=180, supply_pu=1.0, q_kvar=0.0):
     """A batch with the source's voltage, and each inverter's ticks, for each minute before noon."""
     batch, random = history(minutes=minutes), np.random.default_rng(1)

@@ -26,6 +26,7 @@ from tests.operator_service.support import (
     ok,
     set_up_feeder,
 )
+from tests.operator_service.voltages import measure, metered_file, send
 
 INVERTER_PAGE = "/dashboard/inverter?feeder=f&site=a"
 
@@ -81,7 +82,7 @@ def test_feeders_come_worst_first(service):
         ("j-high", "Voltage outside the band"),
         ("i-stopped", "Stopped"),
         ("h-fallback", "3 agents in fallback"),
-        ("g-local", "3 agents without remote inputs"),
+        ("g-local", "3 agents on a companion rule"),
         ("f", ""),
     ]
     text = read(service, "/").text
@@ -95,16 +96,23 @@ def test_feeders_come_worst_first(service):
     assert "1.060" not in text
 
 
-def test_the_estimated_effect_agrees_with_ac_power_flow(service):
-    for site in INVERTERS:
-        send_ticks(service, site, range(1, 61), q_kvar=12, setpoint_kvar=13, voltage_pu=1.002)
+@pytest.mark.parametrize("supply_pu", [None, 1.04])
+def test_the_estimated_effect_agrees_with_ac_power_flow(service, supply_pu):
+    ok(service.put(F, json=metered_file()))
+    batch, ticks = measure(supply_pu=supply_pu or 1, q_kvar=12)
+    supply = [row["voltage_pu"] if supply_pu else 1 for row in batch.pop("voltages")[-60:]]
+    change = {"setpoint_kvar": 13} | ({} if supply_pu else {"voltage_pu": None})
+    send(service, batch, ticks, **dict.fromkeys(INVERTERS, change))
     page = read(service, f"{FEEDER_PAGE}&hours=1")
 
     flow = PowerFlow(parse_feeder(feeder_file()))
     rows = history()["readings"][-240:]
     p = np.reshape([row["pv_kw"] - row["load_kw"] for row in rows], (60, 4))
     q = -np.reshape([row["load_kvar"] for row in rows], (60, 4))
-    runs = [list(map(flow.solve, p, q + added)) for added in (0, np.array([12, 12, 12, 0]))]
+    runs = [
+        [flow.solve(p[t], q[t] + added, supply_pu=supply[t]) for t in range(60)]
+        for added in (0, np.array([12, 12, 12, 0]))
+    ]
     lowest = [min(state.voltage_pu.min() for state in run) for run in runs]
     losses = [sum(state.loss_kw for state in run) / 60 for run in runs]
     assert lowest[1] - lowest[0] > 0.005
@@ -116,10 +124,15 @@ def test_the_estimated_effect_agrees_with_ac_power_flow(service):
     assert page.series("reactive", "setpoints")[0]["y"] == [39] * 60
     assert page.series("reactive", "delivered, measured")[0]["x"][0] == "2026-06-21T05:00:00"
 
+    assert ("the supply is the file's" in page.text) == (supply_pu is None)
+    if supply_pu is None:
+        return
     (measured,), (estimated,) = (page.series("diagram", kind) for kind in ("measured", "estimated"))
-    assert (measured["text"], measured["marker"]["color"]) == (["1", "2", "3"], [1.002] * 3)
+    newest = {bus: own[-1]["voltage_pu"] for bus, own in zip("123", ticks.values(), strict=True)}
+    at_bus = dict(zip(measured["text"], measured["marker"]["color"], strict=True))
+    assert at_bus == pytest.approx(newest, abs=1e-4)
     at_bus = dict(zip(estimated["text"], estimated["marker"]["color"], strict=True))
-    assert at_bus == pytest.approx({"0": 1, "4": runs[1][-1].site_voltage_pu[3]}, abs=1e-3)
+    assert at_bus == pytest.approx({"0": supply[-1], "4": runs[1][-1].site_voltage_pu[3]}, abs=1e-3)
 
 
 def test_sampling_a_long_span_keeps_totals_and_measured_peaks(service, monkeypatch):
