@@ -1,23 +1,28 @@
-"""Each controller's gap on the reference cases, and on harder variants of them."""
+"""Each controller's gap on the reference cases, and on harder variants of them.
+
+Each feeder gets a voltage meter at its source. In `field` and `sparse` the supply is a measured
+week. The last `--days` days are scored.
+"""
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from datetime import timedelta
-from functools import partial
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import product
 
 import numpy as np
 
 from benchmarks._support import hardware, print_table, reference_folder
 from kernelvar import Feeder, Readings, backtest, read_feeder, read_readings, readings_from_frame
+from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
+from kernelvar._backtest.result import Backtest
 from kernelvar._backtest.run import DEFAULT_CONTROLLERS
 from kernelvar._backtest.window import resolve_time
 
 CASES = ("ieee13", "baran33", "ieee123")
-FIRST_DAY = "2023-06-23"
+END = "2023-06-28"
 DAYS = 5
-CONTROLLERS = DEFAULT_CONTROLLERS[2:]
-Gaps = dict[str, float]
 
 
 def load(case: str) -> tuple[Feeder, Readings]:
@@ -36,70 +41,115 @@ def with_dissimilar_roofs(feeder: Feeder, readings: Readings) -> Readings:
     return readings_from_frame(readings.sites.assign(pv_kw=pv_kw), feeder)
 
 
-def scored(
-    feeder: Feeder, readings: Readings, hours: str | None = "11-18", start: str = FIRST_DAY
-) -> Gaps:
-    result = backtest(feeder, readings, start=start, hours=hours, controllers=CONTROLLERS)
-    return {name: score.gap_percent for name, score in result.scores.items()}
+@dataclass(frozen=True)
+class Trial:
+    conditions: ConditionsName
+    setting: str
+    case: str
+    seed: int
+    days: int
+    controllers: Sequence[str]
+
+    def starts(self, feeder: Feeder) -> list[datetime]:
+        """Of the scored days."""
+        end = resolve_time(END, feeder)
+        return [end - timedelta(days=days) for days in range(self.days, 0, -1)]
+
+    def run(
+        self, feeder: Feeder, readings: Readings, start: datetime | None, hours: str | None
+    ) -> Backtest:
+        supply = reference_folder() / "series" / "supply_voltage_pu_7d.csv"
+        return backtest(
+            feeder.model_copy(update={"voltage_meters": [feeder.source.bus]}),
+            readings,
+            start=start,
+            hours=hours,
+            controllers=self.controllers,
+            conditions=self.conditions,
+            supply=supply if CONDITIONS[self.conditions].imperfect else None,
+            seed=self.seed,
+        )
 
 
-def first_days(feeder: Feeder, readings: Readings) -> Gaps:
-    """Five days that each start with no history at 08:00, scored from 11:00 to 18:00."""
-    lost, to_gain = dict.fromkeys(CONTROLLERS, 0.0), 0.0
-    for day in range(DAYS):
-        start = resolve_time(f"{FIRST_DAY}T08:00", feeder) + timedelta(days=day)
-        today = readings.between(start, start + timedelta(hours=10))
-        result = backtest(feeder, today, hours="11-18", controllers=CONTROLLERS)
-        gain = -float(result._optimal_change.sum())
-        to_gain += gain
-        for name, score in result.scores.items():
-            lost[name] += score.gap_percent * gain
-    return {name: value / to_gain for name, value in lost.items()}
+Setting = Callable[[Trial, Feeder, Readings], list[Backtest]]
 
 
-SETTINGS: dict[str, Callable[[Feeder, Readings], Gaps]] = {
-    "11-18": scored,
-    "whole-days": partial(scored, hours=None, start="2023-06-26"),
+def scored(hours: str | None) -> Setting:
+    return lambda trial, feeder, readings: [
+        trial.run(feeder, readings, trial.starts(feeder)[0], hours)
+    ]
+
+
+def first_days(trial: Trial, feeder: Feeder, readings: Readings) -> list[Backtest]:
+    """Days that each start with no history at 08:00, scored from 11:00 to 18:00."""
+    mornings = (start + timedelta(hours=8) for start in trial.starts(feeder))
+    return [
+        trial.run(feeder, readings.between(start, start + timedelta(hours=10)), None, "11-18")
+        for start in mornings
+    ]
+
+
+def dissimilar(setting: Setting) -> Setting:
+    return lambda trial, f, readings: setting(trial, f, with_dissimilar_roofs(f, readings))
+
+
+SETTINGS: dict[str, Setting] = {
+    "11-18": scored("11-18"),
+    "whole-days": scored(None),
     "first-day": first_days,
-    "dissimilar-roofs": lambda f, readings: scored(f, with_dissimilar_roofs(f, readings)),
-    "first-day-dissimilar": lambda f, readings: first_days(f, with_dissimilar_roofs(f, readings)),
+    "dissimilar-roofs": dissimilar(scored("11-18")),
+    "first-day-dissimilar": dissimilar(first_days),
 }
 
 
-def measure(setting: str, case: str) -> list[str]:
-    gaps = SETTINGS[setting](*load(case))
-    ratio = gaps["rules"] / min(gaps["paper-linear"], gaps["paper-gaussian"])
-    return [setting, case, *(f"{gaps[name]:.3g}" for name in CONTROLLERS), f"{ratio:.2f}"]
+def measure(trial: Trial) -> list[object]:
+    results = SETTINGS[trial.setting](trial, *load(trial.case))
+    gains = [-float(result._optimal_change.sum()) for result in results]
+    row: list[object] = [trial.conditions, trial.setting, trial.case, trial.seed]
+    for name in trial.controllers:
+        scores = [result.scores[name] for result in results]
+        gap = np.average([score.gap_percent for score in scores], weights=gains)
+        row.append(f"{gap:.3g} ({np.mean([score.move_percent for score in scores]):.2f})")
+    notes = dict.fromkeys(note for result in results for note in result.notes)
+    return [*row, "; ".join(notes)]
 
 
-def band_rows() -> Iterator[list[object]]:
+def band_rows(options: argparse.Namespace) -> Iterator[list[object]]:
     feeder, readings = load("ieee13")
     objective = {"voltage_weight": 0.02, "voltage_band_pu": (0.97, 1.03)}
     feeder = feeder.model_copy(update={"objective": objective})
     controllers = ["none", "optimal", "rules", "rules-local"]
-    result = backtest(feeder, readings, start=FIRST_DAY, hours="11-18", controllers=controllers)
-    for name, score in result.scores.items():
-        yield [
-            name,
-            score.minutes_outside_band,
-            f"{score.max_voltage_pu:.4f}",
-            round(score.loss_kwh),
-        ]
+    for conditions, seed in product(options.conditions, options.seeds):
+        trial = Trial(conditions, "11-18", "ieee13", seed, options.days, controllers)
+        (result,) = SETTINGS[trial.setting](trial, feeder, readings)
+        for name, score in result.scores.items():
+            figures = score.minutes_outside_band, f"{score.max_voltage_pu:.4f}"
+            yield [conditions, seed, name, *figures, round(score.loss_kwh)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=["field"])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--settings", nargs="+", choices=[*SETTINGS, "band"], default=["11-18"])
-    arguments = parser.parse_args()
-    print(f"Gap in %; {hardware()}\n")
-    runs = [(s, case) for s in arguments.settings if s in SETTINGS for case in arguments.cases]
-    if runs:
-        with ProcessPoolExecutor() as pool:
-            rows = pool.map(measure, *zip(*runs, strict=True))
-            print_table(["Setting", "Case", *CONTROLLERS, "rules / better paper"], rows)
-    if "band" in arguments.settings:
-        print_table(["Controller", "Minutes outside", "Max V (pu)", "Losses (kWh)"], band_rows())
+    parser.add_argument("--days", type=int, choices=range(1, 7), default=DAYS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--controllers", nargs="+", default=DEFAULT_CONTROLLERS[1:])
+    parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
+    options = parser.parse_args()
+    print(f"Gap in % (move in % of the rating); days scored: {options.days}; {hardware()}\n")
+    settings = [setting for setting in options.settings if setting in SETTINGS]
+    trials = [
+        Trial(*choice, options.days, options.controllers)
+        for choice in product(options.conditions, settings, options.cases, options.seeds)
+    ]
+    if trials:
+        with ProcessPoolExecutor(options.jobs) as pool:
+            headings = ["Conditions", "Setting", "Case", "Seed", *options.controllers, "Notes"]
+            print_table(headings, pool.map(measure, trials))
+    if "band" in options.settings:
+        headings = ["Conditions", "Seed", "Controller", "Minutes outside", "Max V (pu)"]
+        print_table([*headings, "Losses (kWh)"], band_rows(options))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._support import hardware, print_table, reference_folder
+from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.run import backtest
 from kernelvar._grid.feeder_file import read_feeder
 from kernelvar._readings.reader import read_readings
@@ -44,7 +45,7 @@ TRAINING: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
 }
 
 
-def gaps(case: str, kinds: Sequence[str], days: int) -> Iterator[str]:
+def gaps(case: str, kinds: Sequence[str], days: int, conditions: ConditionsName) -> Iterator[str]:
     folder = reference_folder() / "cases" / case
     feeder = read_feeder(folder / "feeder.json")
     truth = read_readings(folder / "readings.csv.gz", feeder)
@@ -57,6 +58,7 @@ def gaps(case: str, kinds: Sequence[str], days: int) -> Iterator[str]:
             hours=(11, 18),
             controllers=["rules"],
             training=readings_from_frame(TRAINING[kind](truth.sites), feeder),
+            conditions=conditions,
         )
         yield f"{result.scores['rules'].gap_percent:.3f} %"
 
@@ -70,12 +72,14 @@ def main() -> None:
         default="complete,20%-missing,15-minute",
         help=f"training data, of {', '.join(TRAINING)}".replace("%", "%%"),
     )
+    parser.add_argument("--conditions", choices=CONDITIONS, default="exact")
     arguments = parser.parse_args()
     kinds = arguments.data.split(",")
     if unknown := set(kinds) - set(TRAINING):
         parser.error(f"unknown --data {', '.join(sorted(unknown))}")
-    print(f"Gap of rules by training data, {arguments.days} days, on {hardware()}\n")
-    rows = ((case, *gaps(case, kinds, arguments.days)) for case in arguments.cases.split(","))
+    days, conditions = arguments.days, arguments.conditions
+    print(f"Gap of rules by training data, {days} days in {conditions}, on {hardware()}\n")
+    rows = ((case, *gaps(case, kinds, days, conditions)) for case in arguments.cases.split(","))
     print_table(("Case", *kinds), rows)
 
 
