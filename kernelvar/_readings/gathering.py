@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from kernelvar._readings.checks import LONGEST_INTERVAL_S, Directory, Sent
 from kernelvar._readings.problems import listed
-from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
+from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 
 _VOLTAGES = (VOLTAGE, VOLTS)
+_KEY_WIDTH = LONGEST_INTERVAL_S + 1
 
 
 def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Rows:
@@ -104,6 +106,10 @@ def _members(rows: Rows, groups: Mapping[str, list[int]]) -> Iterator[tuple[str,
             yield site, meters
 
 
+def _keys(meter: Rows) -> Seconds:
+    return meter.time * _KEY_WIDTH + meter.interval
+
+
 def _ungrouped(rows: Rows, groups: Mapping[str, list[int]]) -> Rows:
     return rows.take(~np.isin(rows.code, [code for codes in groups.values() for code in codes]))
 
@@ -112,14 +118,15 @@ def _average(rows: Rows, groups: Mapping[str, list[int]], notes: list[str]) -> R
     """Replace each group's voltages by their mean. Without one phase, the mean would jump."""
     means, holed, apart = [], [], []
     for site, meters in _members(rows, groups):
-        mean, has_holes, _ = _sum(meters, groups[site][0], set())
-        mean, fullest = mean.only(mean.values), max(meters, key=len)
-        if 2 * len(mean) < len(fullest):
-            mean = fullest
+        fullest, shared = max(meters, key=len), reduce(np.intersect1d, map(_keys, meters))
+        if 2 * len(shared) < len(fullest):
+            means.append(fullest)
             apart.append(site)
-        elif has_holes:
-            holed.append(site)
-        means.append(mean)
+            continue
+        holed += [site] * (len(shared) < len(fullest))
+        parts = [meter.take(np.searchsorted(_keys(meter), shared)) for meter in meters]
+        mean = {field: np.mean([p.values[field] for p in parts], axis=0) for field in rows.values}
+        means.append(replace(parts[0], values=mean))
     if holed:
         notes.append(f"Voltages that lack a phase or a meter were left out at {listed(holed)}.")
     if apart:
@@ -155,12 +162,10 @@ def _add_up(
 def _sum(meters: Sequence[Rows], code: int, exports: set[int]) -> tuple[Rows, bool, bool]:
     """A meter counts from its first reading to its last; a hole in it is a hole in the sum.
 
-    Of voltages it is the mean. Also tells whether there were holes, and whether some meter counted
-    for only part of the time.
+    Also tells whether there were holes, and whether some meter counted for only part of the time.
     """
-    width = LONGEST_INTERVAL_S + 1
-    keys = np.unique(np.concatenate([meter.time * width + meter.interval for meter in meters]))
-    time, interval = np.divmod(keys, width)
+    keys = np.unique(np.concatenate([_keys(meter) for meter in meters]))
+    time, interval = np.divmod(keys, _KEY_WIDTH)
     values = {}
     has_holes = spans_differ = False
     for field in meters[0].values:
@@ -170,7 +175,7 @@ def _sum(meters: Sequence[Rows], code: int, exports: set[int]) -> tuple[Rows, bo
         founded = np.full(len(keys), all(held.code[0] in exports for held in holders))
         for held in holders:
             column = np.full(len(keys), np.nan)
-            column[np.searchsorted(keys, held.time * width + held.interval)] = held.values[field]
+            column[np.searchsorted(keys, _keys(held))] = held.values[field]
             end = held.time[-1] + max(held.interval[-1], 1)
             active = (time >= held.time[0]) & (time < end)
             total[active] += column[active]
@@ -178,8 +183,6 @@ def _sum(meters: Sequence[Rows], code: int, exports: set[int]) -> tuple[Rows, bo
             if held.code[0] not in exports:
                 founded |= active
         total[(counted > 0) & ~founded] = np.nan
-        if field in _VOLTAGES:
-            total /= np.maximum(counted, 1)
         values[field] = np.where(counted > 0, total, np.nan)
         has_holes |= len(holders) > 1 and bool(np.isnan(total).any())
         spans_differ |= bool(((counted > 0) & (counted < len(holders))).any())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,7 +81,7 @@ class Snapshots:
         return len(self.times)
 
     def take(self, rows: Indices | Flags | slice) -> "Snapshots":
-        series = {
+        series: dict[str, Any] = {
             n: value[rows] for n, value in vars(self).items() if isinstance(value, np.ndarray)
         }
         return replace(self, voltages=self.voltages and self.voltages.take(rows), **series)

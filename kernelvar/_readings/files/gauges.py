@@ -90,12 +90,14 @@ def chosen_columns(columns: Sequence[Column], meter: Indices, notes: list[str]) 
             is_pu = np.count_nonzero(abs(values - 1) < 0.3) > np.count_nonzero(values > 2)
             gauge = replace(gauge, unit="pu" if is_pu else "v")
         ranged = gauge.statistic in ("min", "max")
-        rank = gauge.unit != "pu", ranged, gauge.between, not gauge.part
-        kinds.setdefault((*rank, devices.index(gauge.device)), []).append((header, gauge, values))
+        device = devices.index(gauge.device)
+        rank = gauge.unit != "pu", ranged, gauge.between, not gauge.part, device
+        kinds.setdefault(rank, []).append((header, gauge, values))
     chosen: list[Column] = []
     served = np.zeros(len(meter), dtype=bool)
     for rank in sorted(kinds):
-        own = list(_midpoints(kinds[rank]) if rank[1] else _one_of_each_phase(kinds[rank]))
+        in_volts, ranged, *_ = rank
+        own = list(_midpoints(kinds[rank]) if ranged else _one_of_each_phase(kinds[rank]))
         live = np.zeros(len(meter), dtype=bool)
         for header, gauge, values in own:
             held = _is_live(gauge, values) & ~served
@@ -104,10 +106,11 @@ def chosen_columns(columns: Sequence[Column], meter: Indices, notes: list[str]) 
                 kept = held if len(own) > 1 and gauge.unit == "pu" else ~served
                 chosen.append((header, gauge, np.where(kept, values, np.nan)))
             live |= held
-        if rank[1] and live.any():
+        if ranged and live.any():
             names = listed(header for header, _, _ in own)
             notes.append(f"There is no mean voltage, so the midpoint was taken of {names}.")
-        served |= np.isin(meter, meter[live]) if rank[0] else live
+        # A plain file may give some of a meter's rows in per unit and others in volts.
+        served |= np.isin(meter, meter[live]) if in_volts else live
     return chosen
 
 
@@ -127,5 +130,5 @@ def _midpoints(columns: Sequence[Column]) -> Iterator[Column]:
     for (part, statistic), (header, gauge, least) in ends.items():
         if statistic == "min" and (part, "max") in ends:
             other, _, most = ends[part, "max"]
-            middle = np.where(_is_live(gauge, least), (least + most) / 2, np.nan)
+            middle = np.where(_is_live(gauge, least), (least + most) / 2, least)
             yield f"{header} and {other}", replace(gauge, statistic="mean"), middle

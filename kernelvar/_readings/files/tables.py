@@ -47,7 +47,7 @@ def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
             return None
         rows = slice(None) if held.all() else held
         names, code = _names(body, measure, key, source)
-        own = (column[rows] for column in (code, time, interval, values, body.rows))
+        own = code[rows], time[rows], interval[rows], values[rows], body.rows[rows]
         return Series(header, measure, names, *own)
 
     sents, repeats = [], 0
@@ -192,8 +192,8 @@ def _labelled(
         twins = sum(other == measure for other in layout.labels.values())
         measure = replace(measure, part=label if twins > 1 else "")
     else:
-        found = headers.header_measure(label) or header_gauge(label)
-        measure = found if "quantity" in layout.roles else column
+        named = headers.header_measure(label) or header_gauge(label)
+        measure = named if "quantity" in layout.roles else column
     if isinstance(measure, Gauge):
         if column.unit or (unit and not voltage_unit(unit)):
             message = f"{quoted(label)} has the unit {column.unit or unit}: give V, kV or pu"

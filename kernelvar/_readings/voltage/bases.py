@@ -107,11 +107,12 @@ class Bases:
             return _family_v(1000 * self._feeder.base_kv)
         bus = self._buses[key, owner]
         to_neutral = 1000 * bus.kv
-        if len(bus.phases) < 3 and bus.id in self._centre_tapped:
-            return [to_neutral, 2 * to_neutral]
+        between = _ROOT_3 * to_neutral
         if bus.between_phases:
-            return [_ROOT_3 * to_neutral]
-        return [to_neutral, _ROOT_3 * to_neutral][: len(bus.phases) or 1]
+            return [between, between / 2] if bus.id in self._centre_tapped else [between]
+        if bus.id in self._centre_tapped:
+            return [to_neutral, 2 * to_neutral]
+        return [to_neutral, between] if len(bus.phases) > 1 else [to_neutral]
 
     @cached_property
     def _buses(self) -> dict[tuple[str, str], Bus]:
@@ -135,9 +136,11 @@ class Bases:
 
 
 def _family_v(nominal_v: float) -> list[float]:
-    """`nominal_v`, and the other voltage of a system that goes by it, as 400 V does by 230 V."""
+    """`nominal_v`, and the other voltages of a system that goes by it, as 400 V does by 230 V."""
     if nominal_v < 150:
         return [nominal_v, 2 * nominal_v]
     if nominal_v < 215 or 300 < nominal_v < _LOW_V:
         return [nominal_v, nominal_v / _ROOT_3]
-    return [nominal_v, nominal_v * _ROOT_3, nominal_v / (2 if nominal_v < _LOW_V else _ROOT_3)]
+    if nominal_v < _LOW_V:
+        return [nominal_v, nominal_v * _ROOT_3, *([120.0] if round(nominal_v) == 240 else [])]
+    return [nominal_v, nominal_v * _ROOT_3, nominal_v / _ROOT_3]

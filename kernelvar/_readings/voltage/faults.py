@@ -39,7 +39,7 @@ def sound_readings(track: Track, sensor: str, steady_pu: float | None, findings:
         level = np.median(track.value[wrong])
         finding = Finding.VOLTS_AS_PU if level > _VOLTS else Finding.VOLTAGE_BASE
         track = without(track, wrong, finding, f"{sensor}, which reads {level:.3g}")
-    if steady_pu is not None and np.allclose(track.value, steady_pu, rtol=0, atol=1e-9):
+    if steady_pu is not None and np.allclose(track.value, steady_pu, rtol=0, atol=1e-4):
         return track
     return without(track, _frozen(track), Finding.VOLTAGE_FROZEN)
 
@@ -63,7 +63,7 @@ def _off_base(value: Floats) -> Flags:
         return np.zeros(len(value), dtype=bool)
     stretch = np.concatenate([[0], np.cumsum(_relative_steps(value) > _NEW_BASE_SHARE)])
     level = (np.bincount(stretch, value) / np.bincount(stretch))[stretch]
-    return (level != level.clip(*_LASTING_PU)) | (value != value.clip(*_POSSIBLE_PU))
+    return np.asarray((level != level.clip(*_LASTING_PU)) | (value != value.clip(*_POSSIBLE_PU)))
 
 
 def _frozen(track: Track) -> Flags:

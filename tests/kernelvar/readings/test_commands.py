@@ -54,3 +54,18 @@ def test_a_refusal_names_the_option_and_writes_nothing(kernelvar, tmp_path):
     assert (result.returncode, "--column" in result.stderr) == (1, True)
     assert "Traceback" not in result.stderr
     assert not (tmp_path / "plain.csv").exists()
+
+
+def test_check_shows_voltages_and_convert_keeps_them(kernelvar, tmp_path):
+    (tmp_path / "feeder.json").write_text(json.dumps(FEEDER_FILE | {"voltage_meters": ["0"]}))
+    (tmp_path / "volts.csv").write_text(
+        "time,site,bus,Load (W),Voltage\n"
+        "2026-06-21T12:00Z,a,,500,244.8\n2026-06-21T12:00Z,,0,,404\n"
+    )
+    options = "volts.csv --feeder feeder.json --nominal-voltage a=240"
+    shown = kernelvar(f"readings check {options}").stdout
+    assert ("1.0200" in shown, "1.0100" in shown) == (True, True)
+    kernelvar(f"readings convert {options} -o plain.csv")
+    summary = json.loads(kernelvar("readings check plain.csv --json").stdout)
+    assert summary["sites"]["a"]["voltage_pu"]["median"] == 1.02
+    assert summary["buses"]["0"]["voltage_pu"]["median"] == 1.01
