@@ -173,7 +173,7 @@ def inverters_worst_first(operator: Operator, feeder: FeederState) -> list[Inver
     def goodness(inverter: InverterStatus) -> tuple[float, int, float, bool]:
         voltage = current_voltage(inverter, since)
         room = 0 if voltage is None else min(0, voltage - low, high - voltage)
-        share = inverter.telemetry and inverter.telemetry.feedback_share
+        share = inverter.telemetry.feedback_share if inverter.telemetry else None
         state = _STATES_WORST_FIRST.index(inverter.state)
         return room, state, 1 if share is None else share, inverter.left_out is None
 

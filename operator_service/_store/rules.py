@@ -28,7 +28,7 @@ class StoredRule(NamedTuple):
 
 def pack_rule(rule: Rule) -> StoredRule:
     plain, document = without_voltage(rule), zlib.compress(rule.model_dump_json().encode())
-    return StoredRule(rule.remote_inputs, plain and plain.remote_inputs, document)
+    return StoredRule(rule.remote_inputs, plain.remote_inputs if plain else None, document)
 
 
 def in_format(rule: Rule, rule_format: int) -> Rule | None:

@@ -149,7 +149,9 @@ class TelemetryStore:
         )
         query = _MEASUREMENTS_AFTER.order_by(telemetry.c.received_at, telemetry.c.time)
         with self._database.read() as connection:
-            last = connection.scalar(arrivals.offset(_TICKS_AT_ONCE).limit(1), span)
+            last: datetime | None = connection.scalar(
+                arrivals.offset(_TICKS_AT_ONCE).limit(1), span
+            )
             if last is not None:
                 query = query.where(telemetry.c.received_at <= last)
             found = connection.execute(query, span).all()

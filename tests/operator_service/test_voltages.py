@@ -58,6 +58,18 @@ def test_voltages_come_back_as_sent_and_outlive_a_backup(service, tmp_path):
             assert all_pages(client, f"{F}/voltages?bus=1", "voltages") == []
 
 
+def test_volts_and_files_are_stored_in_per_unit(service):
+    early, late = iso(NOON - 2 * MINUTE), iso(NOON - MINUTE)
+    volts = {"readings": [{"time": early, "site": "d", "voltage_v": 244.8}]}
+    ok(service.post(f"{F}/readings?nominal_voltage=d=240", json=volts))
+    table = f"time,site,load_kw,voltage_v\n{late},d,3,227.7\n"
+    ok(service.post(f"{F}/readings?nominal_voltage=230", content=table))
+    ok(service.post(f"{F}/readings", content=f"time,bus,voltage_pu\n{late},0,1.03\n"))
+    for part, expected in (("readings", [1.02, 0.99]), ("voltages", [1.03])):
+        stored = ok(service.get(f"{F}/{part}"))[part]
+        assert [row["voltage_pu"] for row in stored] == pytest.approx(expected)
+
+
 def test_a_bus_counts_only_while_it_has_a_meter(service):
     batch = {"voltages": [{"time": iso(NOON - MINUTE), "bus": "0", "voltage_pu": 1.03}]}
     ok(service.post(f"{F}/readings", json=batch))

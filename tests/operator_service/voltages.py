@@ -5,7 +5,7 @@ import numpy as np
 from kernelvar._grid.feeder_file import parse_feeder
 from kernelvar._grid.power_flow import PowerFlow
 from shared._wire import RULE_FORMAT_HEADER
-from tests.operator_service.support import INVERTERS, F, feeder_file, history, ok
+from tests.operator_service.support import INVERTERS, NOON, F, feeder_file, history, ok
 
 FORMAT_2 = {RULE_FORMAT_HEADER: "2"}
 
@@ -21,9 +21,9 @@ def switched_file():
     return document
 
 
-def measure(real=None, minutes=180, supply_pu=1.0, q_kvar=0.0):
-    """A batch with the source's voltage, and each inverter's ticks, for each minute before noon."""
-    batch, random = history(minutes=minutes), np.random.default_rng(1)
+def measure(real=None, minutes=180, supply_pu=1.0, q_kvar=0.0, end=NOON):
+    """A batch with the source's voltage, and each inverter's ticks, for the minutes to `end`."""
+    batch, random = history(end, minutes), np.random.default_rng(1)
     flow, ticks = PowerFlow(parse_feeder(real or metered_file())), {site: [] for site in INVERTERS}
     batch["voltages"] = []
     for minute in range(minutes):
