@@ -179,7 +179,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s632:/data', 'token-s632:/secrets/agent:ro']
@@ -211,7 +211,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s634:/data', 'token-s634:/secrets/agent:ro']
@@ -243,7 +243,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s645:/data', 'token-s645:/secrets/agent:ro']
@@ -275,7 +275,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s646:/data', 'token-s646:/secrets/agent:ro']
@@ -307,7 +307,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s671:/data', 'token-s671:/secrets/agent:ro']
@@ -339,7 +339,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s692:/data', 'token-s692:/secrets/agent:ro']
@@ -371,7 +371,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s675:/data', 'token-s675:/secrets/agent:ro']
@@ -403,7 +403,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s611:/data', 'token-s611:/secrets/agent:ro']
@@ -435,7 +435,7 @@ services:
       KERNELVAR_UNIT: '1'
       KERNELVAR_METER_UNIT: '2'
       KERNELVAR_METER_KIND: load
-      KERNELVAR_PHASE_S: '5'
+      KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
     volumes: ['rule-s652:/data', 'token-s652:/secrets/agent:ro']

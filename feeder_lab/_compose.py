@@ -7,8 +7,8 @@ import yaml
 
 from feeder_lab._lab import CLOCK_PORT, FIRST_MODBUS_PORT
 from feeder_lab._provision import feeder_id, plain_names
-from feeder_lab._services import LAB_AGENT_SETTINGS
-from kernelvar._grid.feeder import Feeder
+from feeder_lab._services import lab_agent_settings
+from kernelvar._backtest.conditions import World
 
 Service = dict[str, Any]
 
@@ -52,9 +52,10 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 
 def compose_file(
-    feeder: Feeder, context: str, lab_arguments: Sequence[str], inputs: Mapping[str, str]
+    world: World, context: str, lab_arguments: Sequence[str], inputs: Mapping[str, str]
 ) -> str:
     """`context` is the folder of the Dockerfile. `inputs` maps the lab's paths to the host's."""
+    feeder = world.file
     folders = plain_names(feeder.inverters)
     ports = {site.id: FIRST_MODBUS_PORT + column for column, site in enumerate(feeder.sites)}
     services = {
@@ -65,7 +66,7 @@ def compose_file(
         "worker": _worker(context),
     }
     for site, folder in folders.items():
-        services[f"agent-{folder}"] = _agent(context, feeder, site, folder, ports[site])
+        services[f"agent-{folder}"] = _agent(context, world, site, folder, ports[site])
     mounts = [mount for service in services.values() for mount in service["volumes"]]
     volumes: Service = {mount.partition(":")[0]: {} for mount in mounts if isinstance(mount, str)}
     document = {"services": services, "volumes": volumes, "networks": {"default": {}, "store": {}}}
@@ -212,14 +213,14 @@ def _worker(context: str) -> Service:
     return {"profiles": ["postgres"], **worker}
 
 
-def _agent(context: str, feeder: Feeder, site: str, folder: str, port: int) -> Service:
+def _agent(context: str, world: World, site: str, folder: str, port: int) -> Service:
     settings = {
         "operator_url": _OPERATOR_URL,
-        "feeder": feeder_id(feeder.name),
+        "feeder": feeder_id(world.file.name),
         "site": site,
         "token_file": f"{_TOKEN}/token",
         "device": f"lab:{port}",
-        **LAB_AGENT_SETTINGS,
+        **lab_agent_settings(world.conditions),
         "clock": _CLOCK,
         "cache_file": f"{_DATA}/rule.json",
     }

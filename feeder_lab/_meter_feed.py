@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from collections.abc import Iterable
 
 from feeder_lab._errors import LabError, OperatorAwayError
 from feeder_lab._operator_client import OperatorClient, Row
@@ -21,19 +22,16 @@ class MeterFeed:
         self._batch: list[Row] = []
         self._away = False
 
-    def add(self, rows: list[Row]) -> None:
-        """Site readings and line readings alike. Past the bound, the oldest are lost."""
-        self._waiting.extend(rows)
+    def add(self, rows: Iterable[Row]) -> None:
+        """Readings of sites, lines and buses alike. Past the bound, the oldest are lost."""
+        self._waiting.extend(list(rows))
 
     def send(self) -> None:
         while self._batch or self._waiting:
             while self._waiting and len(self._batch) < _BATCH_ROWS:
                 self._batch.append(self._waiting.popleft())
             try:
-                self._operator.post(
-                    [row for row in self._batch if "site" in row],
-                    [row for row in self._batch if "line" in row],
-                )
+                self._operator.post(self._batch)
             except OperatorAwayError as error:
                 if not self._away:
                     _log.warning("Keeping readings for later: %s", error)

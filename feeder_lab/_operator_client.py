@@ -2,22 +2,33 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import httpx
+import pandas as pd
 
 from feeder_lab._errors import LabError, OperatorAwayError
 from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.table import FLOW_VALUES, SITE_VALUES, Readings
+from kernelvar._readings.table import VALUES, Readings, Rows
 from shared._errors import InputError
 
 Row = dict[str, Any]
 
 _BATCH_ROWS = 10_000
+_BATCH_TICKS = 2_000
+_PARTS = {"site": "readings", "line": "flows", "bus": "voltages"}
+# How an agent that runs today's rules reports a time without control.
+_IDLE_TICK = {
+    "mode": "fallback",
+    "reason": "simulated history",
+    "setpoint_kvar": 0,
+    "rule_format": 2,
+}
 
 
 class OperatorClient:
@@ -83,15 +94,25 @@ class OperatorClient:
         headers = {"Authorization": f"Bearer {token}"}
         return self._send("GET", path, headers=headers).is_success
 
-    def post(self, readings: Sequence[Row], flows: Sequence[Row] = ()) -> None:
-        self._call("POST", f"{self._path}/readings", {"readings": readings, "flows": flows})
+    def post(self, rows: Sequence[Row]) -> None:
+        """Readings of sites, lines and buses alike."""
+        batch = {part: [row for row in rows if key in row] for key, part in _PARTS.items()}
+        self._call("POST", f"{self._path}/readings", batch)
 
     def post_history(self, readings: Readings, shift: timedelta = timedelta()) -> None:
-        """Send all of `readings`, with `shift` added to their times."""
-        for rows in _batches(readings.site_rows(), "site", SITE_VALUES, shift):
-            self.post(rows)
-        for rows in _batches(readings.flow_rows(), "line", FLOW_VALUES, shift):
-            self.post([], rows)
+        """Send all of `readings`, with `shift` added to their times. Telemetry takes an admin."""
+        for key, table in readings.tables().items():
+            for rows in _batches(rows_of(table, key, shift), _BATCH_ROWS):
+                self.post(rows)
+        for site, table in readings.telemetry.groupby("site", observed=True):
+            path = f"{self._path}/inverters/{quote(str(site), safe='')}/telemetry"
+            for rows in _batches(rows_of(table, "site", shift), _BATCH_TICKS):
+                ticks = [_IDLE_TICK | {k: v for k, v in row.items() if k != "site"} for row in rows]
+                self._call("POST", path, {"telemetry": ticks})
+
+    def newest_reading(self) -> datetime | None:
+        newest = self._call("GET", f"{self._path}/status")["newest_reading"]
+        return None if newest is None else datetime.fromisoformat(newest)
 
     def design(self, at: datetime, check: Callable[[], None]) -> Row:
         """Have rules designed as of `at`, and wait for the outcome."""
@@ -147,16 +168,19 @@ class OperatorClient:
         return response
 
 
-def _batches(
-    rows: list[tuple[Any, ...]], key: str, fields: Sequence[str], shift: timedelta
-) -> Iterator[list[Row]]:
-    for first in range(0, len(rows), _BATCH_ROWS):
-        yield [
-            {
-                "time": (datetime.fromtimestamp(second, UTC) + shift).isoformat(),
-                key: name,
-                **({"interval_s": interval_s} if interval_s else {}),
-                **{f: value for f, value in zip(fields, values, strict=True) if value is not None},
-            }
-            for second, name, interval_s, *values in rows[first : first + _BATCH_ROWS]
-        ]
+def rows_of(table: pd.DataFrame, key: str, shift: timedelta) -> Iterator[Row]:
+    """One of the tables of `Readings` as the API takes it, with `shift` added to its times."""
+    fields = VALUES[key]
+    for second, name, interval_s, *values in Rows.from_table(table, key).tuples(fields):
+        yield {
+            "time": (datetime.fromtimestamp(second, UTC) + shift).isoformat(),
+            key: name,
+            **({"interval_s": interval_s} if interval_s else {}),
+            **{f: value for f, value in zip(fields, values, strict=True) if value is not None},
+        }
+
+
+def _batches(rows: Iterable[Row], size: int) -> Iterator[list[Row]]:
+    remaining = iter(rows)
+    while batch := list(islice(remaining, size)):
+        yield batch

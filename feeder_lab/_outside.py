@@ -1,6 +1,7 @@
 """Inverters that the lab does not simulate, but whose output enters its power flow."""
 
 import logging
+from collections.abc import Collection
 from datetime import datetime, timedelta
 
 from feeder_lab._errors import LabError
@@ -8,12 +9,27 @@ from feeder_lab._inverter_models import Output
 from feeder_lab._operator_client import OperatorClient
 from inverter_agent import DeviceError, DriverConfig
 from inverter_agent._drivers.sunspec import SunSpecDriver
+from kernelvar._design.inputs import select_inputs
+from kernelvar._grid.feeder import Feeder
 from shared._errors import InputError
+from shared._rule import POWER_INPUTS, voltage_input
 
 _NOTHING = Output(0.0, 0.0)
 _SILENCE = timedelta(minutes=3)
 
 _log = logging.getLogger(__name__)
+
+
+def without_feedback(feeder: Feeder, outside: Collection[str]) -> Feeder:
+    """An outside inverter's sensor is not on the simulated feeder, so its rule must not take it."""
+    remote = [voltage_input(bus) for bus in feeder.voltage_meters]
+    sites = list(feeder.sites)
+    for column, site in enumerate(sites):
+        if site.id in outside and site.inverter is not None:
+            (names,) = select_inputs(feeder, [site.id], voltages={site.id: remote})
+            inverter = site.inverter.model_copy(update={"inputs": tuple(names or POWER_INPUTS)})
+            sites[column] = site.model_copy(update={"inverter": inverter})
+    return feeder.model_copy(update={"sites": tuple(sites)})
 
 
 class OutsideInverter:

@@ -3,10 +3,12 @@
 import os
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from feeder_lab._errors import LabError
 from feeder_lab._lab import Lab
+from feeder_lab._meters import reported_history
 from feeder_lab._operator_client import OperatorClient, Row
 from feeder_lab._scenario import MINUTE, floor_time
 from kernelvar._grid.feeder import Feeder
@@ -73,5 +75,10 @@ def issue_agent_tokens(
 
 def design_first_rules(admin: OperatorClient, lab: Lab, check: Callable[[], None]) -> Row:
     """Load the scenario's history, and have the design made that a backtest would start with."""
-    admin.post_history(lab.scenario.history(lab.start), lab.shift)
+    history, newest = reported_history(lab.scenario, lab.start), admin.newest_reading()
+    # An earlier run was under control, and voltages without control must not replace its own.
+    if newest is not None and (held_until := newest - lab.shift) < lab.start + MINUTE:
+        history = history.between(floor_time(held_until, MINUTE) + MINUTE)
+    simulated = ~history.telemetry["site"].isin(list(lab.outside))
+    admin.post_history(replace(history, telemetry=history.telemetry[simulated]), lab.shift)
     return admin.design(floor_time(lab.start, 30 * MINUTE) + lab.shift, check)

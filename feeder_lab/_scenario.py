@@ -1,4 +1,4 @@
-"""What the sun and the loads do, minute by minute: generated, or replayed from readings."""
+"""What sun, loads and supply do, minute by minute: generated, or replayed from readings."""
 
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple, Protocol
@@ -7,8 +7,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from feeder_lab._synthetic import Profiles, synthetic_profiles, synthetic_readings
+from kernelvar._backtest.conditions import World
+from kernelvar._backtest.plant import Plant
 from kernelvar._design.designer import history_start
-from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.align import align
 from kernelvar._readings.table import Readings
 from shared._errors import InputError
@@ -20,9 +21,11 @@ _HISTORY = timedelta(days=2)
 _CHUNK_MINUTES = 360
 
 
-class Conditions(NamedTuple):
-    """One minute, for each site of the feeder."""
+class Minute(NamedTuple):
+    """What truly happens. Arrays have a value for each site of the feeder."""
 
+    start: datetime
+    supply_pu: float
     load_kw: Floats
     load_kvar: Floats
     pv_kw: Floats
@@ -31,52 +34,58 @@ class Conditions(NamedTuple):
 
 
 class Scenario(Protocol):
+    """Its readings are the true loads and PV, before any meter of its `world` reads them."""
+
+    world: World
     synthetic: bool
     end: datetime | None
 
     def default_start(self) -> datetime: ...
 
     def history(self, start: datetime) -> Readings:
-        """What the operator already holds when a run starts."""
+        """What the first design may draw on."""
 
     def readings(self, start: datetime, end: datetime) -> Readings:
         """What to score a run on."""
 
-    def conditions(self, minute: datetime) -> Conditions: ...
+    def minute(self, start: datetime) -> Minute: ...
 
 
 class SyntheticScenario:
     synthetic = True
     end: datetime | None = None
 
-    def __init__(self, feeder: Feeder, seed: int = 0) -> None:
-        self._feeder = feeder
-        self._seed = seed
+    def __init__(self, world: World) -> None:
+        self.world, self._feeder, self._seed = world, world.file, world.seed
         self._chunk: tuple[int, Profiles] | None = None
 
     def default_start(self) -> datetime:
         return datetime(2025, 6, 21, 11, tzinfo=ZoneInfo(self._feeder.timezone)).astimezone(UTC)
 
     def history(self, start: datetime) -> Readings:
-        return self._span(max(start - _HISTORY, history_start(self._feeder, start)), start)
+        return self.readings(start, start)
 
     def readings(self, start: datetime, end: datetime) -> Readings:
-        return self._span(start - 30 * MINUTE, end)
+        first = max(start - _HISTORY, history_start(self._feeder, start))
+        return synthetic_readings(self._feeder, first, (end - first) // MINUTE, seed=self._seed)
 
-    def conditions(self, minute: datetime) -> Conditions:
-        number, row = divmod(int(minute.timestamp()) // 60, _CHUNK_MINUTES)
+    def minute(self, start: datetime) -> Minute:
+        second = int(start.timestamp())
+        number, row = divmod(second // 60, _CHUNK_MINUTES)
         if self._chunk is None or self._chunk[0] != number:
-            first = minute - row * MINUTE
+            first = start - row * MINUTE
             made = synthetic_profiles(self._feeder, first, _CHUNK_MINUTES, seed=self._seed)
             self._chunk = number, made
         profiles = self._chunk[1]
-        metered = np.ones(len(self._feeder.sites), dtype=bool)
-        return Conditions(
-            profiles.load_kw[row], profiles.load_kvar[row], profiles.pv_kw[row], metered, {}
+        return Minute(
+            start,
+            float(self.world.supply_pu([second])[0]),
+            profiles.load_kw[row],
+            profiles.load_kvar[row],
+            profiles.pv_kw[row],
+            np.ones(len(self._feeder.sites), dtype=bool),
+            {},
         )
-
-    def _span(self, start: datetime, end: datetime) -> Readings:
-        return synthetic_readings(self._feeder, start, (end - start) // MINUTE, seed=self._seed)
 
 
 class ReplayScenario:
@@ -84,15 +93,16 @@ class ReplayScenario:
 
     synthetic = False
 
-    def __init__(self, feeder: Feeder, readings: Readings) -> None:
-        self._feeder = feeder
+    def __init__(self, world: World, readings: Readings) -> None:
+        self.world = world
+        self._feeder = feeder = world.file
         self._readings = readings
         self._snapshots = align(feeder, readings)
         if not len(self._snapshots):
             raise InputError(f"the readings hold nothing for the sites of {feeder.name!r}")
-        self._seconds = self._snapshots.times.astype("datetime64[s]").astype(np.int64)
-        self._first = datetime.fromtimestamp(int(self._seconds[0]), UTC)
-        self._end = datetime.fromtimestamp(int(self._seconds[-1]) + self._snapshots.step_s, UTC)
+        self._plant = Plant(world, self._snapshots)
+        self._first = datetime.fromtimestamp(int(self._plant.seconds[0]), UTC)
+        self._end = datetime.fromtimestamp(int(self._plant.seconds[-1]), UTC) + MINUTE
         self.end: datetime | None = self._end
         sent = set(readings.flows["line"].unique()) if len(readings.flows) else set()
         self._flows = {line: n for n, line in enumerate(feeder.flow_meters) if line in sent}
@@ -120,12 +130,14 @@ class ReplayScenario:
     def readings(self, start: datetime, end: datetime) -> Readings:
         return self._readings
 
-    def conditions(self, minute: datetime) -> Conditions:
-        snapshots, second = self._snapshots, int(minute.timestamp())
-        row = max(int(np.searchsorted(self._seconds, second, side="right")) - 1, 0)
-        current = 0 <= second - self._seconds[row] < snapshots.step_s
+    def minute(self, start: datetime) -> Minute:
+        snapshots, plant, second = self._snapshots, self._plant, int(start.timestamp())
+        index = max(int(np.searchsorted(plant.seconds, second, side="right")) - 1, 0)
+        row, current = plant.rows[index], plant.seconds[index] == second
         flows = {line: float(snapshots.flow_kw[row, n]) for line, n in self._flows.items()}
-        return Conditions(
+        return Minute(
+            start,
+            float(plant.supply.voltage_pu[index]),
             snapshots.load_kw[row],
             snapshots.load_kvar[row],
             snapshots.pv_kw[row],

@@ -17,26 +17,21 @@ from feeder_lab._provision import feeder_id, issue_agent_tokens, register_feeder
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT
 from inverter_agent._agent import Agent
 from inverter_agent._settings import AgentSettings
+from kernelvar._backtest.conditions import Conditions
+from kernelvar._backtest.plant import TICKS_S
 from shared._lockstep import connect_clock
 
 # Beyond this many inverters the agents are threads, since each process takes tens of megabytes.
 MOST_AGENT_PROCESSES = 16
 
-# How any agent reads the lab's devices. It ticks at :05 and :35, between the lab's steps.
-LAB_AGENT_SETTINGS: Mapping[str, object] = {
-    "unit": INVERTER_UNIT,
-    "meter_unit": METER_UNIT,
-    "meter_kind": "load",
-    "phase_s": 5,
-}
-# With no ramp and no deadband an inverter gives what its rule says, as in a backtest. On a busy
-# machine a timeout in real seconds would make a run unrepeatable.
-_EXACT_AGENT_SETTINGS = {
-    "ramp_percent_per_s": 0,
-    "deadband_percent": 0,
-    "device_timeout_s": 60,
-    "operator_timeout_s": 60,
-}
+# On a busy machine a timeout in real seconds would make a run unrepeatable.
+_PATIENT_AGENT_SETTINGS = {"device_timeout_s": 60, "operator_timeout_s": 60}
+
+
+def lab_agent_settings(conditions: Conditions) -> dict[str, object]:
+    """How any agent reads the lab's devices. It ticks as in a backtest, between the lab's steps."""
+    meter = {} if conditions.slow_meters else {"meter_unit": METER_UNIT, "meter_kind": "load"}
+    return {"unit": INVERTER_UNIT, **meter, "phase_s": TICKS_S[0]}
 
 
 class Services:
@@ -90,8 +85,8 @@ class Services:
         tokens = issue_agent_tokens(self.admin, lab.feeder.inverters, self.children.folder)
         for site, token_file in tokens.items():
             self._agent_settings[site] = {
-                **LAB_AGENT_SETTINGS,
-                **_EXACT_AGENT_SETTINGS,
+                **lab_agent_settings(lab.scenario.world.conditions),
+                **_PATIENT_AGENT_SETTINGS,
                 "operator_url": self.url,
                 "feeder": self.admin.feeder_id,
                 "site": site,

@@ -3,15 +3,25 @@
 import logging
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from feeder_lab._inverter_models import INVERTER_MODELS, Behaviour, InverterModel, Output
-from feeder_lab._scenario import Conditions
-from feeder_lab._sunspec.devices import ControlModel, Device, Meter, SunSpecInverter
+from feeder_lab._scenario import Minute
+from feeder_lab._sunspec.devices import (
+    NOMINAL_VOLTAGE_V,
+    ControlModel,
+    Device,
+    Meter,
+    SunSpecInverter,
+)
+from kernelvar._backtest.conditions import World
 from kernelvar._errors import PowerFlowError
-from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.power_flow import PowerFlow
+from shared._types import Floats
+
+_VOLTAGE_RESOLUTION_PU = 0.1 / NOMINAL_VOLTAGE_V  # a tenth of a volt, as most inverters show
 
 _log = logging.getLogger(__name__)
 
@@ -25,16 +35,28 @@ class DeviceKind:
     behaviour: Behaviour = Behaviour.IDEAL
 
 
+class Sensed(NamedTuple):
+    """What the sensors show, for S sites and V voltage meters."""
+
+    load_kw: Floats  # (S,)
+    load_kvar: Floats  # (S,)
+    site_pu: Floats  # (S,)
+    meter_pu: Floats  # (V,)
+
+
 class Simulation:
-    """Arrays hold the state after the last step, with one value for each site."""
+    """The real feeder of a `world`. Arrays hold the true state after the last step, by site."""
+
+    sensed: Sensed
 
     def __init__(
         self,
-        feeder: Feeder,
+        world: World,
         kind: DeviceKind,
         outside: Collection[str],
         seconds: Callable[[], float],
     ) -> None:
+        self._world, feeder = world, world.feeder
         self._flow = PowerFlow(feeder)
         self._solved = True
         self._meters = [Meter(site.id) for site in feeder.sites]
@@ -53,15 +75,19 @@ class Simulation:
         self.pv_kw = np.zeros(len(feeder.sites))
         self.q_kvar = np.zeros(len(feeder.sites))
         self.voltage_pu = np.ones(len(feeder.sites))
+        self._meter_pu = np.ones(len(feeder.voltage_meters))
 
     def devices(self, column: int) -> list[Device]:
         """What answers at one site's port."""
         inverter = self._inverters.get(column)
         return [*([] if inverter is None else [inverter[0]]), self._meters[column]]
 
-    def step(self, conditions: Conditions, step_s: float) -> None:
-        """Inverters act on the last voltages; then the feeder is solved and the registers set."""
-        pv_kw, q_kvar = conditions.pv_kw.copy(), np.zeros_like(self.q_kvar)
+    def step(self, minute: Minute, elapsed_s: float, step_s: float) -> None:
+        """Inverters act on the last voltages; then the feeder is solved and the registers set.
+
+        The step starts `elapsed_s` into the minute.
+        """
+        pv_kw, q_kvar = minute.pv_kw.copy(), np.zeros_like(self.q_kvar)
         running = {}
         for column, (device, model) in self._inverters.items():
             sun_kw = float(pv_kw[column])
@@ -72,16 +98,30 @@ class Simulation:
             pv_kw[column], q_kvar[column], _ = self.outside_outputs.get(site, Output(0.0, 0.0))
         self.pv_kw, self.q_kvar = pv_kw, q_kvar
         try:
-            state = self._flow.solve(pv_kw - conditions.load_kw, q_kvar - conditions.load_kvar)
+            state = self._flow.solve(
+                pv_kw - minute.load_kw, q_kvar - minute.load_kvar, supply_pu=minute.supply_pu
+            )
         except PowerFlowError as error:
             if self._solved:
                 _log.warning("Voltages are held until the power flow solves again: %s", error)
             self._solved = False
         else:
             self.voltage_pu, self._solved = state.site_voltage_pu, True
-        volts = self.voltage_pu.tolist()
+            self._meter_pu = state.meter_voltage_pu
+        self.sensed = sensed = self._sense(minute, elapsed_s + step_s / 2)
+        volts = sensed.site_pu.tolist()
         for column, (device, _) in self._inverters.items():
             device.show(float(pv_kw[column]), float(q_kvar[column]), volts[column], running[column])
-        loads = zip(conditions.load_kw.tolist(), conditions.load_kvar.tolist(), volts, strict=True)
+        loads = zip(sensed.load_kw.tolist(), sensed.load_kvar.tolist(), volts, strict=True)
         for meter, values in zip(self._meters, loads, strict=True):
             meter.show(*values)
+
+    def _sense(self, minute: Minute, elapsed_s: float) -> Sensed:
+        """The errors are those that a backtest with the same seed has at this time."""
+        world, start_s = self._world, int(minute.start.timestamp())
+        (load_kw,), (load_kvar,) = world.read_loads([start_s], minute.load_kw, minute.load_kvar)
+        (site_pu,) = world.read_site_voltages([start_s + int(elapsed_s)], self.voltage_pu)
+        (meter_pu,) = world.read_meter_voltages([start_s], self._meter_pu)
+        if world.conditions.imperfect:
+            site_pu = np.round(site_pu / _VOLTAGE_RESOLUTION_PU) * _VOLTAGE_RESOLUTION_PU
+        return Sensed(load_kw, load_kvar, site_pu, meter_pu)

@@ -32,6 +32,7 @@ def compose_command(
     ] = Path(),
     readings_path: options.ReadingsOption = None,
     start_text: options.StartOption = None,
+    conditions: options.ConditionsOption = options.DEFAULT_CONDITIONS,
     seed: options.SeedOption = 0,
     pv_share: options.PvShareOption = None,
     control: options.ControlOption = ControlModel.DER,
@@ -41,7 +42,7 @@ def compose_command(
     """Write a compose file for a feeder. Checked copies of its inputs are put beside it."""
     check_writable(output, feeder_path, readings_path)
     feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path)
-    scenario = options.choose_scenario(feeder, readings_path, read_options, seed)
+    scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
     start = options.choose_start(feeder, scenario, start_text)
     arguments, inputs = [], {}
 
@@ -59,6 +60,8 @@ def compose_command(
         arguments += ["--readings", "/input/readings.csv.gz"]
     if start_text is not None:
         arguments += ["--from", start.isoformat()]
+    if conditions != options.DEFAULT_CONDITIONS:
+        arguments += ["--conditions", conditions]
     if seed:
         arguments += ["--seed", str(seed)]
     if control is not ControlModel.DER:
@@ -66,7 +69,7 @@ def compose_command(
     if not (context / "Dockerfile").is_file():
         warn([f"{context.resolve()} holds no Dockerfile; point --context at a checkout"])
     checkout = Path(os.path.relpath(context.resolve(), output.resolve().parent)).as_posix()
-    output.write_text(compose_file(feeder, checkout, arguments, inputs), encoding="utf-8")
+    output.write_text(compose_file(scenario.world, checkout, arguments, inputs), encoding="utf-8")
     say(f"Wrote {output} with {len(feeder.inverters)} agents: docker compose -f {output} up")
 
 

@@ -6,14 +6,15 @@ from datetime import timedelta
 from typing import Annotated, Any
 
 from feeder_lab._cli import options
+from feeder_lab._cli.design_summary import describe_loop, last_report, loop_summary
 from feeder_lab._cli.options import option
 from feeder_lab._cli.running import (
-    SYNTHETIC_LABEL,
     keep_running,
     local_time,
     print_result,
     say,
     say_first_design,
+    say_scenario,
     score_minutes,
     until_signalled,
 )
@@ -54,6 +55,7 @@ def demo_command(
             "X",
         ),
     ] = None,
+    conditions: options.ConditionsOption = options.DEFAULT_CONDITIONS,
     seed: options.SeedOption = 0,
     pv_share: options.PvShareOption = None,
     control: options.ControlOption = ControlModel.DER,
@@ -68,15 +70,15 @@ def demo_command(
         check_writable(setpoints, feeder_path, readings_path)
     with until_signalled() as ending, ExitStack() as stack:
         feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path, behaviour)
-        scenario = options.choose_scenario(feeder, readings_path, read_options, seed)
+        scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
         start = options.choose_start(feeder, scenario, start_text)
         clock = stack.enter_context(ClockServer(start, speed=speed))
         kind = DeviceKind(control, integers, behaviour)
-        lab = stack.enter_context(closing(Lab(feeder, scenario, start, clock, kind)))
+        lab = stack.enter_context(closing(Lab(scenario, start, clock, kind)))
         lab.listen("127.0.0.1", 0)
 
         say(f"Feeder {feeder.name}: {len(feeder.sites)} sites, {len(feeder.inverters)} inverters.")
-        say(SYNTHETIC_LABEL if scenario.synthetic else f"Replaying {readings_path}.")
+        say_scenario(scenario, readings_path)
         say("Starting the operator...")
         services = stack.enter_context(closing(Services(feeder.name, clock, port)))
         check = services.children.check
@@ -89,8 +91,10 @@ def demo_command(
         services.start_agents()
         say(f"Running from {local_time(lab, start)} ({feeder.timezone}).")
         result = score_minutes(lab, minutes, check)
-        counts = _counts(services, lab)
-        print_result(result, scenario.synthetic, as_json, setpoints, counts, _describe(counts))
+        counts, report = _counts(services, lab), last_report(services.admin.designs())
+        footer = [_describe(counts), *describe_loop(report, len(feeder.inverters))]
+        extra = counts | loop_summary(report)
+        print_result(result, scenario.synthetic, as_json, setpoints, extra, footer)
         ending.delivered = True
         if exit_after:
             return

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -10,6 +10,7 @@ from feeder_lab._feeders import demo_feeder
 from feeder_lab._inverter_models import INVERTER_MODELS, Behaviour
 from feeder_lab._scenario import ReplayScenario, Scenario, SyntheticScenario
 from feeder_lab._sunspec.devices import ControlModel
+from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._backtest.window import resolve_time
 from kernelvar._cli.console import warn
 from kernelvar._grid.attach import add_inverters
@@ -18,6 +19,13 @@ from kernelvar._grid.models import import_model
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from shared._errors import InputError
+
+LabConditions = Literal["exact", "field", "sparse"]
+DEFAULT_CONDITIONS: LabConditions = "field"
+CONDITIONS_HELP = (
+    "exact: the feeder as its file has it. field: a moving supply, wrong impedances and sensor "
+    "errors. sparse: field, with day-old meters."
+)
 
 _DEFAULT_PV_SHARE = 0.5
 _MODEL_HELP = "A feeder file, or a model that can be imported."
@@ -44,7 +52,10 @@ ReadingsOption = Annotated[
 StartOption = Annotated[
     str | None, option("from", "Where in the profiles to start; by default a late morning.", "TIME")
 ]
-SeedOption = Annotated[int, option("seed", "Of the synthetic profiles.", "N", min=0)]
+ConditionsOption = Annotated[LabConditions, option("conditions", CONDITIONS_HELP)]
+SeedOption = Annotated[
+    int, option("seed", "Of the synthetic profiles and the errors of the conditions.", "N", min=0)
+]
 PvShareOption = Annotated[
     float | None,
     option(
@@ -119,13 +130,18 @@ def _as_built(inverter: Inverter, behaviour: Behaviour) -> Inverter:
 
 
 def choose_scenario(
-    feeder: Feeder, readings_path: Path | None, read_options: ReadOptions, seed: int
+    feeder: Feeder,
+    readings_path: Path | None,
+    read_options: ReadOptions,
+    conditions: LabConditions,
+    seed: int,
 ) -> Scenario:
+    world = World(feeder, conditions_named(conditions), seed)
     if readings_path is None:
-        return SyntheticScenario(feeder, seed)
+        return SyntheticScenario(world)
     readings = read_readings(readings_path, feeder, read_options)
     warn(readings.notes)
-    return ReplayScenario(feeder, readings)
+    return ReplayScenario(world, readings)
 
 
 def choose_start(feeder: Feeder, scenario: Scenario, text: str | None) -> datetime:

@@ -3,10 +3,10 @@
 import logging
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import islice
 from pathlib import Path
 from time import sleep
@@ -18,11 +18,13 @@ from threadpoolctl import threadpool_limits
 
 from feeder_lab._lab import Lab
 from feeder_lab._operator_client import Row
-from feeder_lab._scenario import MINUTE
+from feeder_lab._scenario import MINUTE, Scenario
+from kernelvar._backtest.plant import TICKS_S
 from kernelvar._backtest.result import Backtest
 from kernelvar._backtest.run import BASELINES, backtest
 from kernelvar._cli.backtest import print_scores, write_setpoints
 from kernelvar._cli.console import print_json, progress_bar, warn
+from shared._types import Floats
 
 SYNTHETIC_LABEL = "Loads and sunshine are synthetic: generated from a seed, not measured."
 
@@ -83,6 +85,12 @@ def local_time(lab: Lab, time: datetime) -> str:
     return time.astimezone(ZoneInfo(lab.feeder.timezone)).strftime("%Y-%m-%d %H:%M")
 
 
+def say_scenario(scenario: Scenario, readings_path: Path | None) -> None:
+    conditions = scenario.world.conditions
+    say(SYNTHETIC_LABEL if scenario.synthetic else f"Replaying {readings_path}.")
+    say(f"Conditions: {conditions.name} ({conditions.meaning}).")
+
+
 def say_first_design(record: Row) -> None:
     if record["status"] != "published":
         warn([f"the agents start in fallback, since there are no rules yet: {record['cause']}"])
@@ -92,30 +100,35 @@ def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest
     """Play `minutes`, and score what the inverters delivered beside the baselines."""
     if lab.scenario.end is not None:
         minutes = min(minutes, -((lab.start - lab.scenario.end) // MINUTE))
-    delivered = {}
+    delivered: dict[datetime, Floats] = {}
     with progress_bar("Running the feeder") as progress:
-        for done, (minute, q_kvar) in enumerate(islice(lab.minutes(), minutes), start=1):
+        for done, (minute, by_tick) in enumerate(islice(lab.minutes(), minutes), start=1):
             check()
-            delivered[minute] = q_kvar
+            delivered |= by_tick
             progress(done, minutes)
             if done % 30 == 0 or done == minutes:
-                volts = lab.simulation.voltage_pu
+                volts, q_kvar = lab.simulation.voltage_pu, lab.simulation.q_kvar
                 say(
                     f"{local_time(lab, minute + MINUTE)}  {done:>4}/{minutes} min  "
                     f"PV {lab.simulation.pv_kw.sum():,.0f} kW  giving {q_kvar.sum():+,.0f} kvar  "
                     f"{volts.min():.3f}-{volts.max():.3f} pu"
                 )
-    end = max(delivered) + MINUTE
+    end, world = minute + MINUTE, lab.scenario.world
     applied = pd.DataFrame(
         list(delivered.values()), pd.DatetimeIndex(list(delivered)), list(lab.feeder.inverters)
     )
+    starts = pd.date_range(lab.start, end, freq="min", inclusive="left")
+    ticks = pd.DatetimeIndex([at + timedelta(seconds=s) for at in starts for s in TICKS_S])
     return backtest(
         lab.feeder,
         lab.scenario.readings(lab.start, end),
         start=lab.start,
         end=end,
         controllers=BASELINES,
-        applied={"rules": applied.resample("min").ffill()},
+        # After a stall in real time, an output stood for the ticks that were missed.
+        applied={"rules": applied.reindex(ticks).ffill().fillna(0.0)},
+        conditions=world.conditions.name,
+        seed=world.seed,
     )
 
 
@@ -135,7 +148,7 @@ def print_result(
     as_json: bool,
     setpoints: Path | None,
     extra: dict[str, Any] | None = None,
-    footer: str = "",
+    footer: Sequence[str] = (),
 ) -> None:
     if setpoints is not None:
         write_setpoints(result, setpoints)
@@ -143,6 +156,6 @@ def print_result(
         print_json(result.summary() | {"synthetic": synthetic} | (extra or {}))
     else:
         print_scores(result)
-        print("\n".join(filter(None, [footer, SYNTHETIC_LABEL if synthetic else ""])))
+        print("\n".join([*footer, SYNTHETIC_LABEL] if synthetic else footer))
     sys.stdout.flush()
     warn(note for note in result.notes if note != SYNTHETIC_LABEL)

@@ -12,13 +12,14 @@ import typer
 
 from feeder_lab._bookmark import read_bookmark, write_bookmark
 from feeder_lab._cli import options
+from feeder_lab._cli.design_summary import describe_loop, last_report, loop_summary
 from feeder_lab._cli.options import option
 from feeder_lab._cli.running import (
-    SYNTHETIC_LABEL,
     keep_running,
     print_result,
     say,
     say_first_design,
+    say_scenario,
     score_minutes,
     until_signalled,
 )
@@ -28,7 +29,7 @@ from feeder_lab._inverter_models import Behaviour
 from feeder_lab._lab import CLOCK_PORT, FIRST_MODBUS_PORT, Lab
 from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
-from feeder_lab._outside import OutsideInverter, PolledInverter, ReportedInverter
+from feeder_lab._outside import OutsideInverter, PolledInverter, ReportedInverter, without_feedback
 from feeder_lab._provision import design_first_rules, feeder_id, issue_agent_tokens, register_feeder
 from feeder_lab._services import wait_for_agents
 from feeder_lab._simulation import DeviceKind
@@ -118,6 +119,7 @@ def serve_command(
     as_json: JsonFlag = False,
     readings_path: options.ReadingsOption = None,
     start_text: options.StartOption = None,
+    conditions: options.ConditionsOption = options.DEFAULT_CONDITIONS,
     seed: options.SeedOption = 0,
     pv_share: options.PvShareOption = None,
     control: options.ControlOption = ControlModel.DER,
@@ -140,7 +142,7 @@ def serve_command(
     with until_signalled() as ending, ExitStack() as stack:
         ending.delivered = not exit_after
         feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path, behaviour)
-        scenario = options.choose_scenario(feeder, readings_path, read_options, seed)
+        scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
         start = options.choose_start(feeder, scenario, start_text)
         resume_at = None if bookmark is None else read_bookmark(bookmark)
         if resume_at is not None:
@@ -158,9 +160,9 @@ def serve_command(
             clock = stack.enter_context(_clock_server(start, host, clock_port, speed))
             say(f"The clock runs {speed:g} times as fast: KERNELVAR_CLOCK={clock.address}")
         kind = DeviceKind(control, integers, behaviour)
-        lab = Lab(feeder, scenario, start, clock, kind, outside_inverters)
+        lab = Lab(scenario, start, clock, kind, outside_inverters)
         stack.callback(lab.close)
-        say(SYNTHETIC_LABEL if scenario.synthetic else f"Replaying {readings_path}.")
+        say_scenario(scenario, readings_path)
         if operator is not None:
             lab.meters = MeterFeed(operator)
             if set_up is not None:
@@ -179,8 +181,13 @@ def serve_command(
                 everyone = len(feeder.inverters)
                 if not wait_for_agents(clock, everyone, lambda: None, _AGENTS_TIMEOUT_S):
                     warn(["going on although not every agent has joined the clock"])
+            result, report = score_minutes(lab, minutes, note_time), None
+            if operator is not None and set_up is not None:
+                with suppress(OperatorAwayError):
+                    report = last_report(operator.designs())
+            footer = describe_loop(report, len(feeder.inverters))
             print_result(
-                score_minutes(lab, minutes, note_time), scenario.synthetic, as_json, setpoints
+                result, scenario.synthetic, as_json, setpoints, loop_summary(report), footer
             )
             if exit_after:
                 return
@@ -227,7 +234,7 @@ def _outside_inverters(
 def _set_up(admin: OperatorClient, lab: Lab, folder: Path) -> None:
     say(f"Setting up the operator at {admin.url} once it answers...")
     admin.wait_until_ready(lambda: None)
-    register_feeder(admin, lab.feeder)
+    register_feeder(admin, without_feedback(lab.feeder, lab.outside))
     issue_agent_tokens(admin, lab.feeder.inverters, folder)
     say_first_design(design_first_rules(admin, lab, lambda: None))
     say(f"The feeder is {admin.feeder_id!r} there, and the agents' tokens are in {folder}.")

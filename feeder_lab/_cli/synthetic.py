@@ -12,6 +12,8 @@ from feeder_lab._cli.options import option
 from feeder_lab._cli.running import SYNTHETIC_LABEL, print_result, say
 from feeder_lab._scenario import MINUTE
 from feeder_lab._synthetic import DEFAULT_CORRELATION, synthetic_readings
+from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
+from kernelvar._backtest.reports import reported_readings
 from kernelvar._backtest.run import BASELINES, backtest
 from kernelvar._backtest.window import parse_hours, resolve_time
 from kernelvar._cli.console import JsonFlag, check_writable, progress_bar
@@ -19,7 +21,7 @@ from kernelvar._cli.settings import split_list
 from kernelvar._design.designer import history_start
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import dump_feeder
-from kernelvar._readings.table import Readings
+from kernelvar._readings.table import Readings, Rows
 from kernelvar._readings.writer import write_readings
 from kernelvar._report.page import write_report
 from shared._errors import InputError
@@ -48,6 +50,10 @@ def generate_command(
     first_day: FirstDayOption = "2025-06-19",
     seed: options.SeedOption = 0,
     correlation: CorrelationOption = DEFAULT_CORRELATION,
+    conditions: Annotated[
+        options.LabConditions | None,
+        option("conditions", f"Add the voltages that meters would read. {options.CONDITIONS_HELP}"),
+    ] = None,
 ) -> None:
     """Write synthetic one-minute readings for a feeder."""
     check_writable(output, feeder_path)
@@ -59,6 +65,8 @@ def generate_command(
         raise InputError("the readings will fit only the feeder with that PV; add --feeder-output")
     start = resolve_time(first_day, feeder)
     readings = _generate(feeder, start, start + timedelta(days=days), seed, correlation)
+    if conditions is not None:
+        readings = _as_metered(World(feeder, conditions_named(conditions), seed), readings)
     write_readings(readings, output, feeder.timezone, origin="synthetic")
     say(f"Wrote {len(readings):,} readings to {output}. {SYNTHETIC_LABEL}")
     if feeder_output is not None:
@@ -77,6 +85,9 @@ def backtest_command(
     ),
     seed: options.SeedOption = 0,
     correlation: CorrelationOption = DEFAULT_CORRELATION,
+    conditions: Annotated[
+        ConditionsName, option("conditions", f"linear: no closed loop. {options.CONDITIONS_HELP}")
+    ] = "exact",
     setpoints: options.SetpointsOption = None,
     report: Annotated[
         Path | None, option("report", "Write a self-contained report.", "FILE.html")
@@ -99,10 +110,19 @@ def backtest_command(
             hours=hours,
             controllers=split_list(controllers),
             progress=progress,
+            conditions=conditions,
+            seed=seed,
         )
     print_result(result, True, as_json, setpoints)
     if report is not None:
         write_report(result, [], report, sources={"Feeder": feeder_path})
+
+
+def _as_metered(world: World, readings: Readings) -> Readings:
+    """A file has no place for telemetry, so what agents report joins their sites' readings."""
+    sent = reported_readings(world, readings)
+    sites = Rows.join(Rows.from_table(table, "site") for table in (sent.sites, sent.telemetry))
+    return Readings(sites.merged().to_table("site"), sent.flows, voltages=sent.voltages)
 
 
 def _generate(

@@ -6,9 +6,14 @@ import subprocess
 import time
 from datetime import UTC, datetime
 
+from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._grid.feeder_file import dump_feeder
 
 NOON = datetime(2025, 6, 21, 12, tzinfo=UTC)
+
+
+def world(feeder, conditions="field", seed=0):
+    return World(feeder, conditions_named(conditions), seed)
 
 
 def wait_for(condition, timeout_s=120, pause_s=0.02):

@@ -14,11 +14,11 @@ from feeder_lab._compose import compose_file
 from feeder_lab._feeders import demo_feeder, random_feeder
 from feeder_lab._operator_client import OperatorClient
 from tests.feeder_lab.local_compose import LocalCompose
-from tests.feeder_lab.support import run, wait_for, write_feeder
+from tests.feeder_lab.support import run, wait_for, world, write_feeder
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = ROOT / "docker-compose.yml"
-LONG_AGO = datetime(2020, 1, 1, tzinfo=UTC)
+DEMO_START = datetime(2025, 6, 21, 11, tzinfo=UTC)
 
 many_loopback_addresses = pytest.mark.skipif(sys.platform != "linux", reason="needs 127.0.0.0/8")
 
@@ -33,7 +33,7 @@ def gap_percent(lab, controller):
 
 
 def test_the_compose_file_is_what_the_command_writes():
-    assert COMPOSE.read_text() == compose_file(demo_feeder(), ".", [], {})
+    assert COMPOSE.read_text() == compose_file(world(demo_feeder()), ".", [], {})
 
 
 def test_an_agent_can_read_no_secret_but_its_own_token():
@@ -51,7 +51,8 @@ def test_docker_compose_accepts_the_file_for_awkward_site_names(tmp_path):
     feeder, names = random_feeder(3, 3), ["Müller $HOME", "a.b", "A_B"]
     sites = [s.model_copy(update={"id": name}) for s, name in zip(feeder.sites, names, strict=True)]
     file = tmp_path / "compose.yml"
-    file.write_text(compose_file(feeder.model_copy(update={"sites": sites}), str(ROOT), [], {}))
+    awkward = world(feeder.model_copy(update={"sites": sites}), "exact")
+    file.write_text(compose_file(awkward, str(ROOT), [], {}))
     command = ["docker-compose", "-f", file, "--profile", "postgres", "config"]
     services = yaml.safe_load(subprocess.check_output(command))["services"]
     agents = [service for name, service in services.items() if name.startswith("agent-")]
@@ -86,10 +87,10 @@ def test_the_compose_files_commands_run_the_demo_and_outlast_a_restart_of_the_la
         assert lab.stop() == 0
         compose.start("lab").expect("Ctrl-C")
         with admin(compose, "ieee13-demo") as operator:
-            before = operator.telemetry(LONG_AGO, "s632")
+            before = operator.telemetry(DEMO_START, "s632")
 
             def back_in_control():
-                ticks = operator.telemetry(LONG_AGO, "s632")
+                ticks = operator.telemetry(DEMO_START, "s632")
                 return len(ticks) > len(before) + 4 and ticks[-1]["mode"] == "rule"
 
             wait_for(back_in_control, pause_s=0.2)
@@ -102,7 +103,8 @@ def test_the_postgres_profile_replays_any_feeder_with_two_workers(tmp_path):
     feeder = random_feeder(3, 2)
     path = write_feeder(tmp_path / "feeder.json", feeder)
     run("kernelvar-lab", "generate", path, "--days=1", "-o", "r.csv", cwd=tmp_path)
-    options = ("--readings=r.csv", "--from=2025-06-19T11:55", f"--context={ROOT}")
+    start = datetime(2025, 6, 19, 11, 55, tzinfo=UTC)
+    options = ("--readings=r.csv", f"--from={start.isoformat()}", f"--context={ROOT}")
     run("kernelvar-lab", "compose", path, *options, "-o", "mine.yml", cwd=tmp_path)
     file = tmp_path / "mine.yml"
     url = re.search(r"OPERATOR_DATABASE_URL=(\S+)", file.read_text())[1]
@@ -113,7 +115,7 @@ def test_the_postgres_profile_replays_any_feeder_with_two_workers(tmp_path):
         [lab] = compose.running["lab"]
         assert gap_percent(lab, "rules") < gap_percent(lab, "none") / 2
         with admin(compose, feeder.name) as operator:
-            designs, ticks = operator.designs(), operator.telemetry(LONG_AGO, "s1")
+            designs, ticks = operator.designs(), operator.telemetry(start, "s1")
         assert [tick["mode"] for tick in ticks[1:20]] == ["rule"] * 19
         assert [design["status"] for design in designs[:2]] == ["published", "published"]
         assert [worker.stop() for worker in compose.running["worker"]] == [0, 0]

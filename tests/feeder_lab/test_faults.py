@@ -15,7 +15,7 @@ from feeder_lab._simulation import DeviceKind
 from inverter_agent._status import read_status
 from shared._inverter import volt_var_kvar
 from tests.feeder_lab.relay import Relay
-from tests.feeder_lab.support import NOON, wait_for
+from tests.feeder_lab.support import NOON, wait_for, world
 
 FEEDER = random_feeder(5, 2, seed=2)
 COLUMNS = {site.id: n for n, site in enumerate(FEEDER.sites) if site.inverter}
@@ -28,7 +28,7 @@ class Loop:
 
     def __init__(self, stack):
         self.clock = stack.enter_context(ClockServer(NOON))
-        lab = Lab(FEEDER, SyntheticScenario(FEEDER), NOON, self.clock, DeviceKind())
+        lab = Lab(SyntheticScenario(world(FEEDER)), NOON, self.clock, DeviceKind())
         self.lab = stack.enter_context(closing(lab))
         lab.listen("127.0.0.1", 0)
         self.link = stack.enter_context(closing(Relay(lab.ports[VICTIM])))
