@@ -16,6 +16,7 @@ def device_warnings(info: DeviceInfo, measured: Measurement) -> list[str]:
             warnings.append("it does not report reactive power, so nothing shows that it obeys")
         if measured.voltage_pu is None:
             warnings.append(
-                "no per-unit voltage, so the fallback is zero vars: check --nominal-voltage-v"
+                "no per-unit voltage, so rules run without feedback and the fallback is zero "
+                "vars: check --nominal-voltage-v"
             )
     return warnings

@@ -139,10 +139,10 @@ class Agent:
         now -= timedelta(microseconds=now.microsecond % 1000)
         tick = self._controller.tick(self._sync.orders, now, self._clock.monotonic())
         self._publish(tick)
-        values = {"load_kw": tick.load_kw, "load_kvar": tick.load_kvar, "pv_kw": tick.pv_kw}
-        if self._settings.post_readings and any(value is not None for value in values.values()):
-            reading = {"time": now, "site": self._settings.site, **values}
-            self._sync.readings.add(SiteReading.model_validate(reading))
+        powers = (tick.load_kw, tick.load_kvar, tick.pv_kw)
+        if self._settings.post_readings and any(value is not None for value in powers):
+            reading = tick.model_dump(include=set(SiteReading.model_fields))
+            self._sync.readings.add(SiteReading(site=self._settings.site, **reading))
 
     def _publish(self, tick: Telemetry) -> None:
         settings, earlier = self._settings, self.latest

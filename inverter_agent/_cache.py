@@ -9,7 +9,7 @@ from inverter_agent._files import replace_file
 from inverter_agent._orders import Orders, RuleRefusedError, parse_rule
 from shared._errors import KernelvarError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 may hold a rule of format 2
 
 
 class CacheError(KernelvarError):
@@ -54,7 +54,9 @@ class Cache:
             "etag": held and held.etag,
             "rule": held and held.rule.model_dump(mode="json"),
         }
-        document = {"format_version": FORMAT_VERSION, "sha256": _digest(content)}
+        # The oldest format that holds it, so that an agent that is rolled back can still read it.
+        version = FORMAT_VERSION if held and held.rule.format_version > 1 else 1
+        document = {"format_version": version, "sha256": _digest(content)}
         try:
             text = json.dumps(document | {"content": content})
             replace_file(self._path, f"{text}\n".encode(), durable=True)

@@ -92,7 +92,7 @@ class Controller:
             "load_kw": measured.load_kw,
             "load_kvar": measured.load_kvar,
             "voltage_pu": measured.voltage_pu,
-            "q_kvar": measured.q_kvar,
+            "q_kvar": self._site.applied_kvar if measured.q_kvar is None else measured.q_kvar,
         }
         return remote | {name: value for name, value in local.items() if value is not None}
 

@@ -15,6 +15,7 @@ from shared._tick import STOPPED
 from shared._wire import Signal
 
 RULE_FORMAT = 2  # the newest that this agent can run
+_ROUNDING = 1e-3  # in ratings for each per unit: a gain of zero may come out just under it
 _EARLY_START = timedelta(seconds=5)
 
 
@@ -56,7 +57,7 @@ class Orders:
 
 
 def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> HeldRule:
-    """Refuses a rule that is malformed, not finite, or meant for another inverter."""
+    """Refuses a rule that is malformed, not finite, unstable, or meant for another inverter."""
     try:
         rule = Rule.model_validate_json(body)
     except ValidationError as error:
@@ -68,6 +69,11 @@ def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> H
         typical = dict(zip(expansion.inputs, expansion.offset, strict=True))
         if not math.isfinite(evaluator.kvar(typical)):
             raise RuleRefusedError("its output is not finite")
+        gain, memory = evaluator.feedback
+        if gain < -_ROUNDING * rule.limits.kva or abs(memory) >= 1:
+            raise RuleRefusedError(
+                f"its feedback would run away (gain {gain:.3g} kvar/pu, memory {memory:.3g})"
+            )
     return held
 
 
@@ -89,6 +95,6 @@ def _explain(error: ValidationError, body: bytes | str) -> str:
     faults = error.errors(include_input=False)
     if any(fault["loc"] == ("format_version",) for fault in faults):
         found = json.loads(body)["format_version"]
-        return f"it has format {found!r:.20} and this agent reads {RULE_FORMAT}: upgrade the agent"
+        return f"it has format {found!r:.20}, this agent's is {RULE_FORMAT}: upgrade the agent"
     where = ".".join(map(str, faults[0]["loc"]))
     return f"it is malformed: {where + ': ' if where else ''}{faults[0]['msg']}"

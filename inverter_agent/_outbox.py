@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from inverter_agent._client import OperatorError
 
 _BATCH_ROWS = 500
-_NEVER_ACCEPTED = (400, 413, 422)
+NEVER_ACCEPTED = (400, 413, 422)
 
 
 class Outbox:
@@ -37,7 +37,7 @@ class Outbox:
         try:
             self._send(batch)
         except OperatorError as error:
-            if error.status not in _NEVER_ACCEPTED:
+            if error.status not in NEVER_ACCEPTED:
                 raise
             if len(batch) > 1:  # close in on the bad row, and keep the good ones
                 self._batch_rows = len(batch) // 2

@@ -9,7 +9,7 @@ from inverter_agent._driver import DeviceError, DeviceInfo, Driver, Measurement
 from inverter_agent._settings import DeviceSettings
 from shared._inverter import InverterLimits
 
-_PLAUSIBLE_VOLTAGE_PU = (0.5, 1.5)
+_PLAUSIBLE_VOLTAGE_PU = (0.7, 1.2)  # an inverter soon trips outside; a base off by √3 is outside
 _PLAUSIBLE_SHARE_OF_RATING = 3.0  # a derated inverter's rating can be well under its output
 _PLAUSIBLE_KW = 1e7
 
@@ -18,7 +18,7 @@ class Site:
     def __init__(self, driver: Driver, settings: DeviceSettings) -> None:
         self._driver = driver
         self._settings = settings
-        self._applied_kvar = 0.0
+        self.applied_kvar = 0.0
         self.needs_release = False
 
     def read(self) -> Measurement:
@@ -30,20 +30,20 @@ class Site:
         self.needs_release = True  # a write that fails may still have arrived
         with _driver_faults():
             applied = _number(self._driver.write(sign * q_kvar))
-        self._applied_kvar = q_kvar if applied is None else sign * applied + 0.0
-        return self._applied_kvar
+        self.applied_kvar = q_kvar if applied is None else sign * applied + 0.0
+        return self.applied_kvar
 
     def hold(self) -> float:
         with _driver_faults():
             self._driver.hold()
-        return self._applied_kvar
+        return self.applied_kvar
 
     def release(self) -> None:
         """Hand the inverter back, if we ever took it."""
         if self.needs_release:
             with _driver_faults():
                 self._driver.release()
-            self.needs_release, self._applied_kvar = False, 0.0
+            self.needs_release, self.applied_kvar = False, 0.0
 
     def describe(self) -> DeviceInfo:
         with _driver_faults():
@@ -75,7 +75,7 @@ class Site:
         net_kvar = self._signed(raw.net_kvar, "meter-kvar")
         # A net meter sees load less our own output. Left in, our vars would feed back as load.
         own_kw = 0.0 if pv_kw is None and raw.idle else pv_kw
-        own_kvar = (0.0 if raw.idle else self._applied_kvar) if q_kvar is None else q_kvar
+        own_kvar = (0.0 if raw.idle else self.applied_kvar) if q_kvar is None else q_kvar
         if load_kw is None and net_kw is not None and own_kw is not None:
             load_kw = net_kw + own_kw
         if load_kvar is None and net_kvar is not None and own_kw is not None:

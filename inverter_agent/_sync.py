@@ -1,15 +1,16 @@
 """All traffic with the operator, and the cache. It runs on a thread that ticks never wait for."""
 
+import json
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._cache import Cache, CacheError
 from inverter_agent._client import OperatorClient, OperatorError
 from inverter_agent._orders import HeldRule, Orders, RuleRefusedError, check_succession, parse_rule
-from inverter_agent._outbox import Outbox
+from inverter_agent._outbox import NEVER_ACCEPTED, Outbox
 from inverter_agent._settings import AgentSettings
 from inverter_agent._time import OperatorTime
 from shared._clock import Clock
@@ -18,6 +19,7 @@ from shared._wire import Signals
 logger = logging.getLogger(__name__)
 
 _RULE_RECHECK_S = 600.0
+_VOLTAGE_RETRY_S = 3600.0
 _BATCHES_PER_UPLOAD = 24
 
 
@@ -39,8 +41,9 @@ class Sync:
         self._alerts = alerts
         self._cache = Cache(settings.cache_path, settings.feeder, settings.site)
         self._rule_checked_at = -math.inf
+        self._voltage_refused_at = -math.inf
         self.telemetry = Outbox(client.post_telemetry, settings.telemetry_buffer)
-        self.readings = Outbox(client.post_readings, settings.telemetry_buffer)
+        self.readings = Outbox(self._post_readings, settings.telemetry_buffer)
         try:
             self.orders = self._cache.load()
         except CacheError as error:
@@ -81,6 +84,20 @@ class Sync:
                     self._alerts.report("operator", str(error))
                     return
                 self._alerts.report(topic, str(error))
+
+    def _post_readings(self, rows: Sequence[bytes]) -> None:
+        """An operator of version 0.1.0 refuses a whole batch for holding a voltage."""
+        if self._clock.monotonic() - self._voltage_refused_at < _VOLTAGE_RETRY_S:
+            self._client.post_readings(_without_voltage(rows))
+            return
+        try:
+            self._client.post_readings(rows)
+        except OperatorError as error:
+            if error.status not in NEVER_ACCEPTED or not any(b'"voltage_pu":' in x for x in rows):
+                raise
+            self._client.post_readings(_without_voltage(rows))
+            self._voltage_refused_at = self._clock.monotonic()
+            logger.info("%s: the operator takes readings only without voltage", self._settings.site)
 
     def _rule_is_due(self, signals: Signals) -> bool:
         held = self.orders.held
@@ -124,3 +141,10 @@ class Sync:
         else:
             self._alerts.report("cache", None)
             self._saved = (orders.held, orders.stopped)
+
+
+def _without_voltage(rows: Sequence[bytes]) -> list[bytes]:
+    readings = map(json.loads, rows)
+    return [
+        json.dumps({k: x for k, x in row.items() if k != "voltage_pu"}).encode() for row in readings
+    ]

@@ -13,11 +13,12 @@ _LEAST_SWING = 0.03
 _LARGE_SWING = 0.25
 _FEWEST_SWINGS, _MOST_SWINGS = 10, 24  # that make an oscillation: large ones, and small ones
 _SUSTAINED = 0.6  # of the run's largest swing
+_CLEAR_PU = 0.005  # a swing of the voltage that is more than one whole volt at 230 V
 _THRASHING = 0.15  # the mean move at a tick
 _THRASHING_TICKS = 40  # that the mean remembers
 _LEAST_SHARE = 1 / 16
-_FIRST_HOLD_S, _LONGEST_HOLD_S = 1800.0, 4 * 3600.0
-_DOUBLING_S = 3600.0
+_FIRST_HOLD_S, _LONGEST_HOLD_S = 3600.0, 8 * 3600.0
+_DOUBLING_S = 2 * 3600.0
 
 
 class Sample(NamedTuple):
@@ -84,7 +85,7 @@ class OscillationWatch:
 
     def _weigh(self, swing: _Swing, gain: float, resolution_pu: float) -> None:
         size, moved_pu = abs(swing.end - swing.start), swing.highest_pu - swing.lowest_pu
-        driven = gain * moved_pu > size / 2 and moved_pu > 1.5 * resolution_pu
+        driven = gain * moved_pu > size / 2 and moved_pu > min(1.5 * resolution_pu, _CLEAR_PU)
         # A loop that is too steep reverses at every tick. Only a late device makes it slower.
         even = abs(swing.ticks - self._last_ticks) <= max(1, swing.ticks / 4)
         own_pace = swing.ticks == 1 or (even and swing.lag > size / 4)
@@ -97,7 +98,7 @@ class OscillationWatch:
 
 
 class GainCeiling:
-    """Halved at each oscillation, held, then doubled every hour. A relapse doubles the hold.
+    """Halved at each oscillation, held, then raised slowly. A relapse doubles the hold.
 
     It is a gain and not a share, so it binds a new rule that is as steep and frees a gentler one.
     """

@@ -61,13 +61,11 @@ class ControlLaw:
         self._ceiling = GainCeiling()
         self._volt_var: DampedVoltVar | None = None
         self._ticked_at_s = -math.inf
-        self._moved = 0.0  # at the last tick, as a share of the rating
         self.commanded_kvar: float | None = None  # None: we do not know what is in force
 
     def forget(self) -> None:
         """The last setpoint may not be in force: a write failed, or the inverter was let go."""
         self.commanded_kvar = self._volt_var = None
-        self._moved = 0.0
 
     def step(
         self, rule: ReadyRule | str, inputs: Mapping[str, float], allowed: VarRange, at_s: float
@@ -85,12 +83,7 @@ class ControlLaw:
         present = inputs.get("q_kvar", 0.0) if last is None else last
         in_force = allowed.clip(present)
 
-        voltage_pu = inputs.get("voltage_pu")
-        why_open_loop = NO_VOLTAGE if voltage_pu is None else None
-        if settings.shadow:
-            why_open_loop = SHADOW
-        elif voltage_pu is not None and self._frozen.is_frozen(voltage_pu, self._moved, at_s):
-            voltage_pu, why_open_loop = None, FROZEN_VOLTAGE
+        voltage_pu, why_open_loop = self._usable_voltage(inputs, in_force, allowed.kva, at_s)
         if isinstance(rule, str):
             decision = Decision("fallback", rule)
         else:
@@ -103,24 +96,49 @@ class ControlLaw:
             target, self._volt_var = allowed.clip(decision.q_kvar), None
         if decision.feedback != NO_FEEDBACK:
             share = self._ceiling.share(decision.feedback.gain_kvar_per_pu, at_s)
+            # Under-relaxing keeps the equilibrium, and makes short ticks add up to a trained one.
             pace = share * min(elapsed_s / TRAINED_PERIOD_S, 1.0)
             target = in_force + pace * (target - in_force)
-            # A move that is held back would have been repeated, 1 / (pace (1 - memory)) times.
+            # A move that is held back leaves an error of up to move / (pace (1 - memory)).
             deadband_kvar *= pace * min(1 - decision.feedback.memory, 1.0)
 
         target = self._ramped(target, in_force if last is None else last, allowed, elapsed_s)
         if last == in_force and target != 0 and abs(target - in_force) < deadband_kvar:
             target = in_force
         self.commanded_kvar = target
-        self._moved = (target - in_force) / allowed.kva if allowed.kva else 0.0
-        gain = decision.feedback.gain_kvar_per_pu
-        if gain > 0 and voltage_pu is not None and (kva := allowed.kva):
-            lag = abs(inputs.get("q_kvar", in_force) - in_force) / kva
-            sample = Sample(target / kva, voltage_pu, inputs["pv_kw"] / kva, lag)
-            if self._oscillation.oscillates(sample, gain / kva, self._frozen.resolution_pu):
-                self._ceiling.lower(gain, at_s)
+        if (gain := decision.feedback.gain_kvar_per_pu) > 0 and allowed.kva:
+            self._calm(inputs, in_force, target, gain, allowed.kva, at_s)
         frozen = why_open_loop == FROZEN_VOLTAGE
         return Step(decision.mode, decision.reason, target, target != last, share, frozen)
+
+    def _usable_voltage(
+        self, inputs: Mapping[str, float], in_force: float, kva: float, at_s: float
+    ) -> tuple[float | None, str | None]:
+        """The voltage, and why a rule may not feed it back."""
+        voltage_pu = inputs.get("voltage_pu")
+        if self._settings.shadow:  # its setpoints move no voltage, so feedback would wind up
+            return voltage_pu, SHADOW
+        if voltage_pu is None:
+            return None, NO_VOLTAGE
+        if kva and "pv_kw" in inputs:
+            power = complex(inputs["pv_kw"], in_force) / kva
+            if self._frozen.is_frozen(voltage_pu, power, at_s):
+                return None, FROZEN_VOLTAGE
+        return voltage_pu, None
+
+    def _calm(
+        self,
+        inputs: Mapping[str, float],
+        in_force: float,
+        target: float,
+        gain: float,
+        kva: float,
+        at_s: float,
+    ) -> None:
+        lag = abs(inputs.get("q_kvar", in_force) - in_force)
+        sample = Sample(target / kva, inputs["voltage_pu"], inputs["pv_kw"] / kva, lag / kva)
+        if self._oscillation.oscillates(sample, gain / kva, self._frozen.resolution_pu):
+            self._ceiling.lower(gain, at_s)
 
     def _fallback_kvar(
         self, voltage_pu: float | None, allowed: VarRange, present: float, stopped: bool

@@ -1,12 +1,15 @@
 """What the Modbus map and the HELICS map have in common."""
 
 from collections.abc import Mapping
-from typing import Annotated, Generic, Self, TypeVar
+from statistics import fmean
+from typing import Annotated, Any, Generic, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from inverter_agent._driver import DriverConfig, Measurement
 from shared._inverter import InverterLimits
+
+_PHASES = ("voltage_v", "voltage_l2_v", "voltage_l3_v")
 
 
 class Part(BaseModel):
@@ -42,6 +45,8 @@ class Measurements(Part, Generic[SourceT]):
     pv_kw: SourceT
     q_kvar: SourceT | None = None
     voltage_v: SourceT | None = None
+    voltage_l2_v: SourceT | None = None
+    voltage_l3_v: SourceT | None = None
     voltage_pu: SourceT | None = None
     load_kw: SourceT | None = None
     load_kvar: SourceT | None = None
@@ -52,6 +57,12 @@ class Measurements(Part, Generic[SourceT]):
     def _one_meter(self) -> Self:
         if (self.load_kw or self.load_kvar) and (self.net_kw or self.net_kvar):
             raise ValueError("give the meter as load_* or as net_*, not as both")
+        return self
+
+    @model_validator(mode="after")
+    def _phases_in_volts(self) -> Self:
+        if (self.voltage_l2_v or self.voltage_l3_v) and (self.voltage_pu or not self.voltage_v):
+            raise ValueError("with further phases, give the first as voltage_v, and no voltage_pu")
         return self
 
     def sources(self) -> dict[str, SourceT]:
@@ -67,11 +78,16 @@ class RigMap(Part):
     model: str | None = None
     limits: Limits | None = None
     nominal_voltage_v: Annotated[float, Field(gt=0)] | None = None
+    measurements: Measurements[Any]
 
     def measurement(
         self, values: Mapping[str, float | None], config: DriverConfig, idle: str | None = None
     ) -> Measurement:
-        volts, per_unit = values.get("voltage_v"), values.get("voltage_pu")
+        mapped = [values.get(name) for name in _PHASES if getattr(self.measurements, name)]
+        phases = [volts for volts in mapped if volts is not None]
+        # The mean of the other phases would pass for a step in the voltage.
+        volts = fmean(phases) if phases and len(phases) == len(mapped) else None
+        per_unit = values.get("voltage_pu")
         nominal_v = config.nominal_voltage_v or self.nominal_voltage_v
         if per_unit is None and volts is not None and nominal_v:
             per_unit = volts / nominal_v

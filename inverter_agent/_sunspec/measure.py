@@ -12,7 +12,8 @@ ASLEEP = "asleep"
 # Numbered as in models 101-113. Standby is not here: it is where inverters give vars at night.
 _IDLE_STATES = {1: "off", 2: ASLEEP, 3: "starting", 6: "shutting down", 7: "in fault"}
 _PHASE_VOLTS = ("LNV",), ("VL1", "VL2", "VL3"), ("PhVphA", "PhVphB", "PhVphC")
-_LINE_VOLTS = ("LLV",), ("VL1L2",), ("PPVphAB", "PPVphBC", "PPVphCA")
+_LINE_VOLTS = ("LLV",), ("VL1L2", "VL2L3", "VL3L1"), ("PPVphAB", "PPVphBC", "PPVphCA")
+_SPLIT_PHASE_V = (200, 202, 220, 230, 240)  # nominals across two opposite legs
 
 
 def inverter_measurement(block: Block, nominal_v: float | None) -> Measurement:
@@ -30,7 +31,7 @@ def inverter_measurement(block: Block, nominal_v: float | None) -> Measurement:
     return Measurement(
         pv_kw=kilo(watts),
         q_kvar=kilo(block.value("Var" if "Var" in block.points else "VAr")),
-        voltage_v=next(iter(phase_v or line_v), None),
+        voltage_v=fmean(phase_v or line_v) if phase_v or line_v else None,
         voltage_pu=_per_unit(phase_v, line_v, nominal_v),
         idle=idle,
     )
@@ -67,7 +68,10 @@ def _per_unit(phase_v: list[float], line_v: list[float], nominal_v: float | None
     if nominal_v is None or not candidates:
         return None
     if not line_v:
-        candidates.append(candidates[0] * (2 if len(phase_v) == 2 else math.sqrt(3)))
+        is_split = len(phase_v) < 3 and round(nominal_v) in _SPLIT_PHASE_V
+        candidates.append(candidates[0] * (2 if is_split else math.sqrt(3)))
     elif not phase_v:
         candidates.append(candidates[0] / math.sqrt(3))
+        if len(line_v) == 1 and round(2 * nominal_v) in _SPLIT_PHASE_V:
+            candidates.append(candidates[0] / 2)
     return min((volts / nominal_v for volts in candidates), key=lambda pu: abs(math.log(pu)))

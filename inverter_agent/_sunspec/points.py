@@ -99,7 +99,9 @@ MODELS: dict[int, dict[str, Point]] = {
         **_points("enum16", St=3, InvSt=4, ConnSt=5),
         **_points("int16", "W_SF", W=10),
         **_points("int16", "Var_SF", Var=12),
-        **_points("uint16", "V_SF", LLV=15, LNV=16, VL1L2=46, VL1=47, VL2=70, VL3=93),
+        **_points(
+            "uint16", "V_SF", LLV=15, LNV=16, VL1L2=46, VL2L3=69, VL3L1=92, VL1=47, VL2=70, VL3=93
+        ),
         **_points("sunssf", V_SF=114, W_SF=116, Var_SF=119),
     },
     702: {

@@ -20,6 +20,7 @@ class OperatorStub:
         self.answering.set()
         self.rows = {"telemetry": [], "readings": []}
         self.requests = []  # (route, status, Authorization)
+        self.rule_formats = set()  # that requests have named
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.stub = self
         if tls:
@@ -38,6 +39,7 @@ class OperatorStub:
     def answer(self, route, headers, body):
         """Status, document and ETag."""
         self.answering.wait()
+        self.rule_formats.add(headers["Kernelvar-Rule-Format"])
         if self.failure:
             return self.failure, {"detail": f"failed for {headers['Authorization']}"}, None
         if route == "signals":

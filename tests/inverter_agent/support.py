@@ -92,6 +92,13 @@ def rule(start=NOON, hours=1, **changes):
     } | changes
 
 
+def feedback_document(gain, memory, reference_pu=1.0, kva=10, **changes):
+    """q_next = gain (reference - v) + memory q. Without a voltage, a tenth of its rating."""
+    main = linear(gain * reference_pu, voltage_pu=-gain, q_kvar=memory)
+    companions = {"local": None, "open_loop": linear(kva / 10, pv_kw=0.0)}
+    return rule(**main | companions | {"format_version": 2, "limits": {"kva": kva}} | changes)
+
+
 def agent_settings(**changes):
     usual = {
         "device": "unused",

@@ -1,12 +1,14 @@
 """Both loops together, on simulated time, talking HTTP."""
 
 import errno
+import json
 import logging
 import math
 import os
 import ssl
 import threading
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 import trustme
@@ -20,7 +22,18 @@ from shared._errors import InputError
 from shared._lockstep import connect_clock
 from tests.feeder_lab.support import NOON, wait_for
 from tests.inverter_agent.operator_stub import OperatorStub
-from tests.inverter_agent.support import TOKEN, MemoryDriver, agent_settings, linear, rule
+from tests.inverter_agent.sunspec_devices import newer_inverter
+from tests.inverter_agent.support import (
+    TOKEN,
+    MemoryDriver,
+    agent_settings,
+    command_json,
+    feedback_document,
+    linear,
+    rule,
+)
+
+RELEASED_API = Path(__file__).parents[1] / "operator_service/fixtures/0.1.0/openapi.json"
 
 
 class World:
@@ -46,7 +59,7 @@ class World:
     def run(self, seconds):
         """The mode and the inverter's setpoint, so much later."""
         self._timer.wait_until(self.clock.monotonic() + seconds, threading.Event())
-        return self.agent.latest.mode, self.driver.setpoint_kvar
+        return self.agent.latest.mode, self.driver and self.driver.setpoint_kvar
 
     def alert(self, topic):
         return self.agent.alerts.active().get(topic, "")
@@ -125,7 +138,9 @@ def test_the_rule_and_a_stop_outlast_a_restart(world):
         ({"site": "next-door"}, "for site 'next-door'"),
         ({"feeder": "city"}, "feeder 'city'"),
         ({"version": 4}, "older"),
-        ({"format_version": 2}, "upgrade the agent"),
+        ({"format_version": 3}, "upgrade the agent"),
+        (linear(0.0, voltage_pu=50.0), "would run away"),
+        ({"local": linear(0.0, voltage_pu=-50.0, q_kvar=1.0)}, "would run away"),
         ({"start": NOON - timedelta(days=1)}, "already expired"),
         ({"start": NOON + timedelta(days=1)}, "not valid until"),
     ],
@@ -217,7 +232,56 @@ def test_it_posts_the_readings_that_it_has(world):
     world.driver.change(load_kw=None, load_kvar=None)
     world.start(post_readings=True)
     expected = {"time": "2025-06-21T12:00:30Z", "site": "home", "pv_kw": 6.0}
-    assert world.operator.rows["readings"][-1] == expected
+    assert world.operator.rows["readings"][-1] == expected | {"q_kvar": 0, "voltage_pu": 1}
+
+
+def test_it_says_which_rules_it_can_run_and_takes_another_format_of_one_version(world):
+    world.start()
+    world.operator.rule = feedback_document(100, 0.0, reference_pu=1.01, open_loop=None)
+    world.start()
+    assert world.run(30) == ("rule", pytest.approx(1))
+    assert world.operator.rule_formats == {"2"}
+    assert {row["rule_format"] for row in world.operator.rows["telemetry"]} == {2}
+
+
+def test_it_closes_the_loop_over_modbus_and_health_says_that_it_oscillated(world, serve, tmp_path):
+    device, operator = newer_inverter(), world.operator
+
+    def weak_line(request):
+        var = device.get(704, "VarSet")
+        device.set(701, Var=var, LNV=round(2346 + 0.023 * var))  # 1.02 pu, and 0.01 a kvar
+        return device.refuse_unimplemented(request)
+
+    device.before, operator.rule, world.driver = weak_line, feedback_document(200, 0.5), None
+    world.start(device=serve(device).address, device_timeout_s=60, status_file=tmp_path / "status")
+    world.run(900)
+    assert device.get(704, "VarSet") == pytest.approx(1000 * 200 * -0.02 / (0.5 + 2), abs=30)
+    assert operator.rows["telemetry"][-1]["feedback_share"] == 0.5
+    health = command_json("health", feeder="town", site="home", status_file=tmp_path / "status")
+    assert (health["mode"], health["feedback_share"]) == ("rule", 0.5)
+    assert health["voltage_pu"] == pytest.approx(1.004, abs=5e-4)
+    assert "oscillated" in health["problems"]["feedback"]
+
+
+def test_an_operator_of_the_first_release_gets_every_reading_and_tick(world):
+    """It ignores a strange field in telemetry, and refuses a batch of readings for one."""
+    released = json.loads(RELEASED_API.read_text())
+    known = released["components"]["schemas"]["SiteReading"]["properties"].keys()
+    operator = world.operator
+    operator.refuses = lambda row: "site" in row and not row.keys() <= known
+    world.start(post_readings=True)
+    assert world.run(300) == ("rule", 3)
+    ticks, readings = operator.rows["telemetry"], operator.rows["readings"]
+    assert [row["time"] for row in readings] == [row["time"] for row in ticks]
+    assert (operator.statuses("readings").count(422), world.agent.alerts.active()) == (1, {})
+    validate = pytest.importorskip("jsonschema_rs").validate
+    for name, batch in {"TelemetryBatch": "telemetry", "ReadingBatch": "readings"}.items():
+        schema = {"$ref": f"#/components/schemas/{name}", "components": released["components"]}
+        validate(schema, {batch: operator.rows[batch]})
+
+    operator.refuses = lambda row: False  # it is upgraded
+    world.run(3400)
+    assert readings[-1]["voltage_pu"] == 1
 
 
 def test_a_rotated_token_file_is_taken_up(world, tmp_path):

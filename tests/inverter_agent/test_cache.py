@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inverter_agent._cache import Cache, CacheError
+from inverter_agent._orders import Orders, parse_rule
+from tests.inverter_agent.support import feedback_document
 
 # Written by version 0.1.0. Never rewrite it: add a file for each new format.
 FIXTURE = Path(__file__).parent / "fixtures" / "cache-0.1.0.json"
@@ -34,10 +36,19 @@ def test_what_is_saved_comes_back(tmp_path):
     assert (again.held.rule, again.held.etag, again.stopped) == (kept.held.rule, '"5"', True)
 
 
+def test_only_a_rule_of_format_2_raises_the_caches_format(tmp_path):
+    path = tmp_path / "rule.json"
+    held = parse_rule(json.dumps(feedback_document(100, 0.5)), '"5-2"', "town", "home")
+    for orders, version in ((Orders(held), 2), (load(FIXTURE), 1)):
+        Cache(path, "town", "home").save(orders)
+        assert json.loads(path.read_text())["format_version"] == version
+        assert load(path).held.rule == orders.held.rule
+
+
 def test_another_sites_or_a_newer_cache_is_ignored(tmp_path):
     with pytest.raises(CacheError, match="another inverter"):
         load(FIXTURE, site="next-door")
-    (tmp_path / "newer").write_text('{"format_version": 2}')
+    (tmp_path / "newer").write_text('{"format_version": 3}')
     with pytest.raises(CacheError, match="newer agent"):
         load(tmp_path / "newer")
 

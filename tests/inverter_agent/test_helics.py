@@ -51,15 +51,21 @@ def map_file(tmp_path):
 
 @pytest.fixture
 def join(federation, map_file, run_agent, closes):
-    def start(site, slope, **settings):
+    def start(site, slope, changes=None, **settings):
         operator = closes(OperatorStub())
-        operator.rule = rule(operator.now(), site=site, **linear(1.0, load_kvar=slope))
+        operator.rule = rule(operator.now(), site=site, **changes or linear(1.0, load_kvar=slope))
         usual = {"driver": "helics", "map_file": map_file, "phase_s": 5, "operator_timeout_s": 60}
         return run_agent(
             device=federation.address, site=site, operator_url=operator.url, **usual | settings
         )
 
     return start
+
+
+def test_a_rule_gets_the_published_voltage_in_per_unit(federation, join):
+    federation.start(["a"], until_s=90)
+    join("a", 0.0, changes=linear(202.0, voltage_pu=-200.0))
+    assert federation.hear()["a"]["90"] == pytest.approx(2000)
 
 
 def test_the_federations_time_drives_two_agents_until_it_ends(federation, join):

@@ -39,6 +39,18 @@ def edited(tmp_path):
     return write
 
 
+def test_the_voltage_is_the_mean_of_all_mapped_phases_or_none(rig, edited, connect):
+    more = "  voltage_l2_v: {address: 20, type: uint16, scale: 0.1}\n"
+    more += "  voltage_l3_v: {address: 21, type: uint16, scale: 0.1, invalid: 0xFFFF}\n"
+    rig.tables["holding"].update({20: 2300, 21: 2323})
+    driver = connect(rig, "modbus", map_file=edited("  voltage_v:", f"{more}  voltage_v:"))
+    assert driver.read().voltage_pu == pytest.approx(1.01)
+    rig.tables["holding"][21] = 0xFFFF
+    assert driver.read().voltage_pu is None
+    with pytest.raises(InputError, match="give the first as voltage_v"):
+        read_map(edited("  voltage_v:", f"{more}  voltage_pu:"), RegisterMap)
+
+
 def test_probe_through_the_worked_map(rig, serve):
     report = command_json("probe", serve(rig).address, driver="modbus", map_file=WORKED)
     expected = {"active_kw": 6, "reactive_kvar": -0.25, "voltage_pu": 1.02, "rating_kva": 10}

@@ -47,7 +47,7 @@ def test_points_match_the_published_models(model_id):
         ),
         (
             "solaredge_se17k",
-            {"active_kw": 0.865, "reactive_kvar": -0.264, "voltage_v": 228.9}
+            {"active_kw": 0.865, "reactive_kvar": -0.264, "voltage_v": 228.8}
             | {"manufacturer": "SolarEdge", "rating_kva": None, "controllable": False},
         ),
         (
@@ -151,6 +151,25 @@ def test_any_register_contents_give_a_report(serve):
         report = probed(server, unit=1)
         assert report["state"] != "no measurements", report["warnings"]
         assert json.loads(json.dumps(report, allow_nan=False)) == report
+
+
+@pytest.mark.parametrize(
+    ("volts", "nominal_v", "per_unit"),
+    [
+        ({"PhVphA": 240, "PhVphB": 230, "PhVphC": 226.9}, 230, 1.01),
+        ({"PhVphA": 212, "PhVphB": 212, "PhVphC": 213.4}, 400, 0.92),
+        ({"PhVphA": 234.6, "PhVphB": 0, "PhVphC": 0}, 230, 1.02),
+        ({"PhVphA": 122, "PhVphB": 122.8}, 240, 1.02),
+        ({"PhVphA": 120, "PhVphB": 120.2}, 208, 1.0),
+        ({"PPVphAB": 244.8}, 120, 1.02),
+        ({"PPVphAB": 470, "PPVphBC": 480, "PPVphCA": 489.3}, 277, 1.0),
+    ],
+)
+def test_the_voltage_is_the_phases_mean_on_the_right_base(connect, volts, nominal_v, per_unit):
+    raw = {"PhVphA": None} | {name: round(10 * value) for name, value in volts.items()}
+    device = Device(sunspec.common(), sunspec.model_103(**raw))
+    measured = connect(device, nominal_voltage_v=nominal_v).read()
+    assert measured.voltage_pu == pytest.approx(per_unit, abs=2e-4)
 
 
 def test_a_line_voltage_nominal_gives_the_same_per_unit(connect):

@@ -7,30 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from kernelvar._grid.linear import linear_model
+from kernelvar._grid.linearise import linearise
 from kernelvar._grid.power_flow import PowerFlow
 from shared._modes import ReadyRule
 from shared._rule import Rule
 from shared._tick import ControlLaw, TickSettings, VarRange
-from tests.inverter_agent.support import linear, rule
-
-
-def feedback_rule(gain, memory, reference_pu=1.0, kva=10, open_loop_kvar=0.0):
-    """q_next = gain (reference - v) + memory q, and a constant without a voltage."""
-    document = rule(**linear(gain * reference_pu, voltage_pu=-gain, q_kvar=memory))
-    companions = {"local": None, "open_loop": linear(open_loop_kvar, pv_kw=0.0)}
-    return Rule.model_validate(
-        document | companions | {"format_version": 2, "limits": {"kva": kva}}
-    )
+from tests.inverter_agent.support import feedback_document
 
 
 def rules_at_the_bound(feeder, memory=0.8, norm=0.93):
     """Gains in proportion to the ratings, with |diag(m) - 1.5 K^1/2 X K^1/2| = `norm`."""
-    model, columns = linear_model(feeder), inverter_columns(feeder)
+    # Regulators stand still from one tick to the next.
+    model = linearise(feeder, taps_held=True) if feeder.network else linear_model(feeder)
+    columns = inverter_columns(feeder)
     x = (model.site_nodes @ model.x)[np.ix_(columns, columns)] / feeder.base_kva
     kva = np.array([limits.kva for limits in feeder.inverters.values()])
     steepness = (memory + norm) / 1.5 / np.linalg.norm(np.sqrt(np.outer(kva, kva)) * x, 2)
     return {
-        site: feedback_rule(steepness * limits.kva, memory, feeder.source.voltage_pu, limits.kva)
+        site: Rule.model_validate(
+            feedback_document(steepness * limits.kva, memory, feeder.source.voltage_pu, limits.kva)
+        )
         for site, limits in feeder.inverters.items()
     }
 
