@@ -1,5 +1,7 @@
 """The library's exceptions."""
 
+from typing import Any
+
 from shared._errors import InputError, KernelvarError
 
 
@@ -21,3 +23,5 @@ class DesignError(KernelvarError):
 
 class DesignRefusedError(DesignError):
     """The data is too thin or too old, or the rules did worse than no control on unseen data."""
+
+    calibration: Any = None  # the report of the fit to measured voltages, if it came to one

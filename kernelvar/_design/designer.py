@@ -1,17 +1,14 @@
 """The one implementation of rule design, which backtest and operator both call."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kernelvar._design import paper
-from kernelvar._design.inputs import local_only, select_inputs
-from kernelvar._design.learned.learner import learn_rules
-from kernelvar._design.objective import Objective, Scenarios
-from kernelvar._design.outputs import rule_outputs_kvar
-from kernelvar._design.result import Design, DesignReport, HoldoutCheck
+from kernelvar._design.calibrating import Calibration, calibrate
+from kernelvar._design.drafting import PAPER_KERNELS, Draft, Order, ac_draft, linear_draft
+from kernelvar._design.result import Design, DesignReport
 from kernelvar._errors import DesignRefusedError
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.align import align
@@ -19,21 +16,17 @@ from kernelvar._readings.snapshots import Snapshots
 from kernelvar._readings.table import Readings
 from shared._errors import InputError
 from shared._inverter import InverterLimits
-from shared._kernel import KernelType
-from shared._rule import Expansion, Rule
-from shared._types import Floats
+from shared._rule import Expansion, Rule, needs_voltage
 
 RULE_VALIDITY = timedelta(hours=2)
 MIN_SNAPSHOTS = 10
 
 # Site-minutes that one design reads at most. A large feeder's history is shortened to fit.
 _MAX_HISTORY = 3_000_000
-_STRAY_SHARE = 0.005
-_PAPER_KERNELS: dict[str, KernelType] = {
-    "paper-linear": "linear",
-    "paper-polynomial": "polynomial",
-    "paper-gaussian": "gaussian",
-}
+_CAUTIOUS = (
+    "the feeder file does not explain the measured voltages, so the rules are cautious: half "
+    "strength, on local powers alone. Check whether the feeder has been switched"
+)
 
 
 def history_start(feeder: Feeder, at: datetime) -> datetime:
@@ -55,10 +48,14 @@ def design_rules(
 ) -> Design:
     """Design every inverter's rule from the readings before `at`, as `feeder.design` says.
 
+    Where the readings hold voltages, the feeder's model is first fitted to them, and the rules of
+    the inverters that measure one feed it back.
+
     Inverters in `exclude` get no rule and are taken to give no vars. Those in
-    `without_load_meter` get a rule that does not use their load. `version` defaults to `at` in
-    epoch seconds. Raises `DesignRefusedError` if the data is too thin or too old, or if the rules
-    do worse than no control on recent readings that they were not trained on.
+    `without_load_meter` get a rule that does not use their load, and those in `without_voltage` one
+    in format 1, which takes no voltage. `version` defaults to `at` in epoch seconds. Raises
+    `DesignError` if the data is too thin or too old, or if the rules do worse than no control on
+    readings that they were not trained on.
     """
     if at.utcoffset() is None:
         raise InputError("the design time needs a UTC offset")
@@ -89,7 +86,10 @@ def design_from_snapshots(
     companion: bool = True,
     linear: bool = False,
 ) -> Design:
-    """`design_rules` after alignment. Leaving out the `companion` does not change the rules."""
+    """`design_rules` after alignment. Leaving out the `companion` does not change the rules.
+
+    A `linear` design takes the file's linear model for the truth, as the paper's methods do.
+    """
     inverters = {site: limits for site, limits in feeder.inverters.items() if site not in exclude}
     if not inverters:
         raise DesignRefusedError(
@@ -97,59 +97,89 @@ def design_from_snapshots(
             if feeder.inverters
             else f"feeder {feeder.name!r} has no inverters; give at least one site an inverter"
         )
-    snapshots = _usable(feeder, snapshots, at)
-    sites, method = list(inverters), feeder.design.method
-    names = select_inputs(feeder, sites, without_load_meter, snapshots.coverage.sites_without_load)
-    if method == "rules-local":
-        names = local_only(names)
-    input_sets = [names]
-    if companion and local_only(names) != names:
-        input_sets.append(local_only(names))
-
+    order = Order(at, list(inverters), without_load_meter, without_voltage, companion)
+    linear = linear or feeder.design.method in PAPER_KERNELS
+    calibration = None if linear or snapshots.voltages is None else calibrate(feeder, snapshots)
+    fit = calibration.report if calibration else None
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
-        objective = Objective(feeder, sites)
-        if method in _PAPER_KERNELS:
-            training = snapshots.take(slice(-paper.SCENARIOS, None))
-            trials = [
-                paper.fit_paper(objective, training, inputs, _PAPER_KERNELS[method])
-                for inputs in input_sets
-            ]
-            fits = [fit for fit, _ in trials]
-            expansions = [fit.expansions() for fit in fits]
-            check = _check(objective, objective.scenarios(training), trials[0][1])
-        else:
-            fits, training, unseen = learn_rules(objective, snapshots, at, input_sets)
-            expansions = [fit.expansions() for fit in fits]
-            outputs = _outputs(objective, unseen, expansions[0])
-            check = _check(objective, objective.scenarios(unseen), outputs)
-        outside = _nodes_outside_band(objective, training, expansions[0])
+        try:
+            draft = _checked_draft(feeder, snapshots, order, calibration, linear)
+        except DesignRefusedError as refusal:
+            refusal.calibration = fit
+            raise
+        check, outside = draft.unseen.check(), draft.usual.nodes_outside_band()
 
     rules = {
         site: Rule(
-            **dict(expansions[0][n]),
+            **_rule_fields([expansions[n] for expansions in draft.expansions]),
             feeder=feeder.name,
             site=site,
             version=max(0, int(at.timestamp())) if version is None else version,
             valid_from=at,
             valid_until=at + valid_for,
             limits=InverterLimits(**limits.model_dump(include=set(InverterLimits.model_fields))),
-            local=expansions[-1][n] if len(fits) > 1 and expansions[0][n].remote_inputs else None,
         )
         for n, (site, limits) in enumerate(inverters.items())
     }
+    cautions = [_CAUTIOUS] if fit and fit.verdict == "unexplained" else []
     report = DesignReport(
-        method=method,
-        scenarios=len(training),
+        method=feeder.design.method,
+        scenarios=draft.scenarios,
         coverage=snapshots.coverage,
-        kernel=fits[0].kernel,
-        mu=fits[0].mu,
+        kernel=draft.fit.kernel,
+        mu=draft.fit.mu,
         check=check,
         buses_outside_band=outside,
         excluded=tuple(site for site in feeder.inverters if site in exclude),
-        warnings=(*snapshots.coverage.notes, *_band_warning(feeder, outside)),
+        warnings=(
+            *snapshots.coverage.notes,
+            *cautions,
+            *draft.warnings,
+            *_band_warning(feeder, outside),
+        ),
+        calibration=fit,
+        certificate=draft.certificate,
+        without_feedback=tuple(s for s, rule in rules.items() if "voltage_pu" not in rule.inputs),
     )
-    return Design(feeder=feeder.name, time=at, report=report, rules=rules)
+    newest = max(rule.format_version for rule in rules.values())
+    return Design(format_version=newest, feeder=feeder.name, time=at, report=report, rules=rules)
+
+
+def _checked_draft(
+    feeder: Feeder,
+    snapshots: Snapshots,
+    order: Order,
+    calibration: Calibration | None,
+    linear: bool,
+) -> Draft:
+    if calibration is not None:
+        feeder, snapshots = calibration.feeder, calibration.snapshots
+    usable = _usable(feeder, snapshots, order.at)
+    draft = (
+        linear_draft(feeder, usable, order)
+        if linear
+        else ac_draft(feeder, usable, order, calibration)
+    )
+    if not draft.unseen.beats_no_control():
+        check = draft.unseen.check()
+        raise DesignRefusedError(
+            f"the rules did worse than no control on {check.snapshots} readings that they were "
+            f"not trained on (cost {check.cost_rules:.3g} against {check.cost_none:.3g})"
+        )
+    return draft
+
+
+def _rule_fields(expansions: Sequence[Expansion]) -> dict[str, Any]:
+    """One inverter's expansions as a rule, with only the companions that it can need."""
+    main, *others = expansions
+    local = others[0] if others and main.remote_inputs else None
+    feeds_back = any("voltage_pu" in each.inputs for each in (main, local) if each)
+    return dict(main) | {
+        "format_version": 2 if any(map(needs_voltage, main.inputs)) else 1,
+        "local": local,
+        "open_loop": others[-1] if others and feeds_back else None,
+    }
 
 
 def _usable(feeder: Feeder, snapshots: Snapshots, at: datetime) -> Snapshots:
@@ -174,35 +204,6 @@ def _usable(feeder: Feeder, snapshots: Snapshots, at: datetime) -> Snapshots:
             f"design.max_data_age_minutes is {settings.max_data_age_minutes:.0f}"
         )
     return usable
-
-
-def _outputs(objective: Objective, snapshots: Snapshots, expansions: list[Expansion]) -> Floats:
-    rules = dict(zip(objective.sites, expansions, strict=True))
-    return rule_outputs_kvar(objective.feeder, snapshots, rules) / objective.feeder.base_kva
-
-
-def _check(objective: Objective, unseen: Scenarios, outputs: Floats) -> HoldoutCheck:
-    cost_rules = float(objective.cost(unseen, outputs).mean())
-    cost_none = float(objective.cost(unseen, np.zeros_like(outputs)).mean())
-    # On an idle feeder no control is optimal, so allow what 1 % of every rating would cost.
-    negligible = 1e-4 * float(objective.rating @ np.abs(objective.g) @ objective.rating)
-    if not cost_rules <= cost_none + negligible:
-        raise DesignRefusedError(
-            f"the rules did worse than no control on {len(unseen)} recent readings that they were "
-            f"not trained on (cost {cost_rules:.3g} against {cost_none:.3g})"
-        )
-    return HoldoutCheck(snapshots=len(unseen), cost_rules=cost_rules, cost_none=cost_none)
-
-
-def _nodes_outside_band(
-    objective: Objective, training: Snapshots, expansions: list[Expansion]
-) -> tuple[str, ...]:
-    """Nodes that leave the band under the rules in more than a stray scenario, worst first."""
-    outputs = _outputs(objective, training, expansions)
-    voltage = objective.voltages(objective.scenarios(training), outputs)
-    low, high = objective.feeder.objective.voltage_band_pu
-    excess = np.quantile(np.maximum(voltage - high, low - voltage), 1 - _STRAY_SHARE, axis=1)
-    return tuple(objective.model.nodes[m] for m in np.argsort(-excess) if excess[m] > 1e-6)
 
 
 def _band_warning(feeder: Feeder, nodes: tuple[str, ...]) -> tuple[str, ...]:

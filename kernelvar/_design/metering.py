@@ -71,7 +71,7 @@ def suggest_meters(
             metered = _with_meters(feeder, lines)
             names = [[*own, *map(flow_input, lines)] for own in local]
             past, seen, unseen = (_with_flows(metered, part) for part in (history, seen, unseen))
-            fits, *_ = learn_rules(Objective(metered, sites), past, at, [names])
+            fits, _ = learn_rules(Objective(metered, sites), past, at, [names])
             rules = dict(zip(sites, fits[0].expansions(), strict=True))
             q = rule_outputs_kvar(metered, unseen, rules) / feeder.base_kva
             gap = gap_percent(float(objective.change(scenarios, q).sum()), best)

@@ -16,7 +16,7 @@ class _Record(BaseModel):
 
 
 class HoldoutCheck(_Record):
-    """Mean cost (J and the band penalty, per unit) on recent snapshots kept out of training."""
+    """Mean cost (J and the band penalty, per unit) on snapshots kept out of training."""
 
     snapshots: int
     cost_rules: float
@@ -26,7 +26,7 @@ class HoldoutCheck(_Record):
 class Certificate(_Record):
     """The loop through the inverters' voltages settles, whichever companion each one runs."""
 
-    contraction: float = Field(description="The most of a disturbance that a tick leaves. Under 1.")
+    contraction: float = Field(description="The loop's norm at a tick, which is under 1.")
     reactance_factor: float = Field(description="It holds from 0 to this times the model's.")
     inverters: int = Field(description="How many feed their voltage back.")
 

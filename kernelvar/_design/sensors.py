@@ -1,9 +1,11 @@
 """The voltage sensors that rules may take, and how they show the model's voltages."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from kernelvar._design.calibrating import Calibration
 from kernelvar._design.objective import Objective, Scenarios
 from shared._rule import voltage_input
 from shared._types import Floats
@@ -22,6 +24,20 @@ class Sensors:
     own_noise_pu: Floats  # (N,)
     meter_offset_pu: Floats  # (V,)
     meter_noise_pu: Floats  # (V,)
+
+    @classmethod
+    def of(cls, objective: Objective, calibration: Calibration | None) -> Self:
+        if calibration is None:
+            own = np.full(len(objective.sites), np.nan)
+            meters = np.full(len(objective.feeder.voltage_meters), np.nan)
+            return cls(objective, own, own, meters, meters)
+        return cls(
+            objective,
+            calibration.site_offset_pu[objective.columns],
+            calibration.site_noise_pu[objective.columns],
+            calibration.meter_offset_pu,
+            calibration.meter_noise_pu,
+        )
 
     def meter_inputs(self) -> list[str]:
         """The voltage meters that are sound, and that the inverters cannot move."""

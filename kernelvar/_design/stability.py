@@ -6,7 +6,7 @@ clip included, if the spectral norm of M - K^1/2 X K^1/2 is under 1. The norm is
 is enough to check no reactance and the most, and it only shrinks when inverters drop out.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +20,7 @@ REACTANCE_FACTOR = 1.5
 MAX_MEMORY = 0.8
 _DESIGN_CONTRACTION = 0.95
 _BISECTIONS = 7
+_LEAST_REACH = 0.02
 
 
 def contraction(gain: Floats, memory: Floats, reactances: Sequence[Floats]) -> float:
@@ -33,55 +34,51 @@ def contraction(gain: Floats, memory: Floats, reactances: Sequence[Floats]) -> f
     return max(norms)
 
 
-def envelope(gains: Floats, memories: Floats) -> tuple[Floats, Floats]:
-    """One gain and memory (N,) whose certificate covers any choice among C of them (C, N).
+def certify(objective: Objective, expansions: Sequence[Sequence[Expansion]]) -> Certificate | None:
+    """The certificate of the rules and each set of companions as they stand, if one holds.
 
     A rule answers a steady voltage with k / (1 - m), and one that alternates with k / (1 + m). By
-    the circle criterion, a rule that answers both less is covered by one that answers both more.
+    the circle criterion, one rule that answers both more covers all that an inverter may run.
     """
-    steady = (gains / (1 - memories)).max(axis=0)
-    alternating = (gains / (1 + memories)).max(axis=0)
-    both = np.where(steady > 0, steady + alternating, 1.0)
-    return 2 * steady * alternating / both, (steady - alternating) / both
-
-
-def certify(objective: Objective, rules: Mapping[str, Sequence[Expansion]]) -> Certificate | None:
-    """The certificate of each site's rule and companions as they stand, or None if none holds."""
-    slopes = np.zeros((2, max(map(len, rules.values())), len(objective.sites)))
-    for n, site in enumerate(objective.sites):
-        for c, expansion in enumerate(rules[site]):
-            slopes[:, c, n] = Evaluator(expansion).feedback
-    gains, memories = slopes[0] / objective.feeder.base_kva, slopes[1]
-    if not (gains.any() and (gains >= 0).all() and (np.abs(memories) < 1).all()):
+    slopes = np.array([[Evaluator(each).feedback for each in own] for own in expansions])
+    gains, memories = slopes[:, :, 0] / objective.feeder.base_kva, slopes[:, :, 1]
+    if not ((gains >= 0).all() and np.isfinite(gains).all() and (np.abs(memories) < 1).all()):
         return None
-    worst = contraction(*envelope(gains, memories), objective.terminal_reactances)
-    if not worst < 1:
+    closed = gains.any(axis=0)
+    memory = max(MAX_MEMORY, float(memories.max()))
+    covering = (gains / (1 + memories)).max(axis=0) * (1 + memory)
+    norm = contraction(covering, memory * closed, objective.terminal_reactances)
+    if not norm < 1:
         return None
-    inverters = int(gains.any(axis=0).sum())
-    return Certificate(contraction=worst, reactance_factor=REACTANCE_FACTOR, inverters=inverters)
+    inverters = int(closed.sum())
+    return Certificate(contraction=norm, reactance_factor=REACTANCE_FACTOR, inverters=inverters)
 
 
-def gain_budget(shares: Floats, reactances: Sequence[Floats]) -> Floats:
+def gain_budget(objective: Objective, closed: Collection[str], absent: Collection[str]) -> Floats:
     """The most that k / (1 + m) may be (N,), for any memories up to `MAX_MEMORY`.
 
-    With y = `shares`, which are zero for inverters without feedback, y / (|X| y) gives every
-    inverter the same part in a loop gain of 1 (Perron and Frobenius). That is then scaled to fit.
+    The inverters in `closed` share it with those in `absent`, which the objective lacks. It depends
+    on the grid alone, so it also holds while some agents still run an earlier design's rules.
     """
+    sites = [*objective.sites, *sorted(absent)]
+    everyone = Objective(objective.feeder, sites) if absent else objective
+    reactances = everyone.terminal_reactances
+    sharing = np.isin(sites, [*closed, *absent])
+    # For any y > 0, gains of y / (|X| y) make a loop gain of 1 (Perron and Frobenius).
+    shares = sharing * everyone.rating
     reach = np.max([np.abs(x) for x in reactances], axis=0) @ shares
     # An inverter at the source moves no voltage, which is no reason for an unbounded gain.
-    budget = shares / np.maximum(reach, 0.02 * reach.max() or 1.0)
-    memory = MAX_MEMORY * (shares > 0)
-    fitting = (_DESIGN_CONTRACTION + MAX_MEMORY) / (1 + MAX_MEMORY) / REACTANCE_FACTOR
+    budget = shares / np.maximum(reach, _LEAST_REACH * reach.max() or np.inf)
 
     def fits(scale: float) -> bool:
-        gain = scale * budget * (1 + memory)
-        return contraction(gain, memory, reactances) <= _DESIGN_CONTRACTION + 1e-9
+        gain = scale * budget * (1 + MAX_MEMORY)
+        return contraction(gain, MAX_MEMORY * sharing, reactances) <= _DESIGN_CONTRACTION + 1e-6
 
-    if all(np.allclose(x, x.T) and (x >= 0).all() for x in reactances) and fits(fitting):
-        return np.asarray(fitting * budget)
-    # Coupling between phases helps by its signs, and harms by its asymmetry.
-    low, high = 0.0, 2 * fitting
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if fits(middle) else (low, middle)
-    return np.asarray(low * budget)
+    scale = (_DESIGN_CONTRACTION + MAX_MEMORY) / (1 + MAX_MEMORY) / REACTANCE_FACTOR
+    if not (all((x >= 0).all() for x in reactances) and fits(scale)):
+        # Coupling between phases helps by its signs, and harms by its asymmetry.
+        scale, high = 0.0, 2 * scale
+        for _ in range(_BISECTIONS):
+            middle = (scale + high) / 2
+            scale, high = (middle, high) if fits(middle) else (scale, middle)
+    return np.asarray(scale * budget[: len(objective.sites)])

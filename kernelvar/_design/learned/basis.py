@@ -50,6 +50,13 @@ class Basis:
     def _standardised(self, values: Floats) -> Floats:
         return (values - self._offset[:, None]) / self._scale[:, None]
 
+    def ridge(self, mu: float, *, gaussian: bool) -> Floats:
+        """The price (F,) of each squared weight. The constant is free, and a slope nearly so."""
+        ridge = np.full(self.size if gaussian else self.linear_size, mu)
+        ridge[: self.linear_size] *= 0.01
+        ridge[0] = 0.0
+        return ridge
+
     def features(self, values: Floats) -> Singles:
         """From the inputs' values (N, T, d)."""
         inputs = self._standardised(values)

@@ -1,4 +1,4 @@
-"""The default method: start from the kernel QP, train through the clip, select on held-out time."""
+"""Without voltages: start from the kernel QP, train through the clip, select on held-out time."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +18,6 @@ from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats
 
-_UNSEEN_S = 5 * 60
 # Scenarios times inverters is held to a budget, within these counts of scenarios.
 _SCENARIO_BUDGET = 1_000_000
 _SCENARIO_COUNTS = (600, 2400)
@@ -40,12 +39,6 @@ class _Model:
 
     gaussian: bool
     mu: float
-
-    def ridge(self, basis: Basis) -> Floats:
-        ridge = np.full(basis.size if self.gaussian else basis.linear_size, self.mu)
-        ridge[: basis.linear_size] *= 0.01
-        ridge[0] = 0.0
-        return ridge
 
 
 # From the stiffest to the most supple. Each starts from the one before.
@@ -72,13 +65,12 @@ class _Trial:
 
 def learn_rules(
     objective: Objective, snapshots: Snapshots, at: datetime, input_sets: list[list[list[str]]]
-) -> tuple[list[Fit], Snapshots, Snapshots]:
-    """Rules for each set of inputs, the snapshots trained on, and recent ones that were not."""
-    unseen = max(2, min(_UNSEEN_S // snapshots.step_s, len(snapshots) // 10))
-    learner = _Learner(objective, snapshots.take(slice(-unseen)), at)
+) -> tuple[list[Fit], Snapshots]:
+    """Rules for each set of inputs, and the snapshots trained on."""
+    learner = _Learner(objective, snapshots, at)
     with ThreadPoolExecutor() as threads:
         fits = list(threads.map(learner.learn, input_sets))
-    return fits, learner.distinct_scenarios(), snapshots.take(slice(-unseen, None))
+    return fits, learner.distinct_scenarios()
 
 
 class _Learner:
@@ -156,7 +148,7 @@ class _Learner:
         start: Floats,
         effort: tuple[int, int],
     ) -> Floats:
-        ridge = model.ridge(basis)
+        ridge = basis.ridge(model.mu, gaussian=model.gaussian)
         start = np.pad(start, ((0, 0), (0, len(ridge) - start.shape[1])))
         used = features[:, : len(ridge)]
         return descend(self._objective, sample.scenarios, used, ridge, start, *effort)

@@ -1,0 +1,152 @@
+"""Every inverter's rule and companions, trained and checked, by each kind of design."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from kernelvar._design import paper
+from kernelvar._design.calibrating import Calibration
+from kernelvar._design.check import Outcome, Replay, unseen_blocks
+from kernelvar._design.fit import Fit
+from kernelvar._design.inputs import local_only, select_inputs, without_feedback
+from kernelvar._design.learned import sampling
+from kernelvar._design.learned.learner import learn_rules
+from kernelvar._design.learned.loop_learner import learn_loop_rules
+from kernelvar._design.objective import Objective
+from kernelvar._design.outputs import rule_outputs_kvar
+from kernelvar._design.result import Certificate
+from kernelvar._design.sensors import Sensors
+from kernelvar._design.stability import certify, gain_budget
+from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.snapshots import Snapshots
+from shared._kernel import Kernel, KernelType
+from shared._rule import FEEDBACK_INPUTS, Expansion, needs_voltage
+
+PAPER_KERNELS: dict[str, KernelType] = {
+    "paper-linear": "linear",
+    "paper-polynomial": "polynomial",
+    "paper-gaussian": "gaussian",
+}
+_LINEAR_UNSEEN_S = 5 * 60
+# Half of a step still gains if the right step was only a quarter of it.
+_CAUTIOUS_SHARE = 0.5
+_NO_VARS = Expansion(
+    kernel=Kernel(type="linear"), inputs=[], offset=[], scale=[], scenarios=[], a=[], b=0.0
+)
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a design is asked for."""
+
+    at: datetime
+    sites: Sequence[str]
+    without_load_meter: Collection[str]
+    without_voltage: Collection[str]
+    companions: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    fit: Fit  # of the main rules
+    expansions: list[list[Expansion]]  # the main rules, then each set of companions, by inverter
+    scenarios: int
+    unseen: Outcome  # of the main rules, on readings that they were not trained on
+    usual: Outcome  # on readings like those that they were trained on
+    certificate: Certificate | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def linear_draft(feeder: Feeder, snapshots: Snapshots, order: Order) -> Draft:
+    """On the linear model of the file, with no regard to voltages."""
+    objective, method = Objective(feeder, order.sites), feeder.design.method
+    input_sets = _input_sets(feeder, snapshots, order, {})
+
+    def outcome(snapshots: Snapshots, fit: Fit) -> Outcome:
+        rules = dict(zip(order.sites, fit.expansions(), strict=True))
+        q = rule_outputs_kvar(feeder, snapshots, rules) / feeder.base_kva
+        return Outcome(objective, objective.scenarios(snapshots), q, len(snapshots))
+
+    if method in PAPER_KERNELS:
+        training = snapshots.take(slice(-paper.SCENARIOS, None))
+        trials = [
+            paper.fit_paper(objective, training, x, PAPER_KERNELS[method]) for x in input_sets
+        ]
+        fits = [fit for fit, _ in trials]
+        unseen = Outcome(objective, objective.scenarios(training), trials[0][1], len(training))
+    else:
+        newest = max(2, min(_LINEAR_UNSEEN_S // snapshots.step_s, len(snapshots) // 10))
+        fits, training = learn_rules(
+            objective, snapshots.take(slice(-newest)), order.at, input_sets
+        )
+        unseen = outcome(snapshots.take(slice(-newest, None)), fits[0])
+    expansions = [fit.expansions() for fit in fits]
+    return Draft(fits[0], expansions, len(training), unseen, outcome(training, fits[0]))
+
+
+def ac_draft(
+    feeder: Feeder, snapshots: Snapshots, order: Order, calibration: Calibration | None
+) -> Draft:
+    """On AC power flow, and in closed loop for the inverters whose voltage was calibrated."""
+    objective = Objective(feeder, order.sites, ac=True)
+    sensors = Sensors.of(objective, calibration)
+    cautious = calibration is not None and calibration.report.verdict == "unexplained"
+    meters = sensors.meter_inputs()
+    voltages = {
+        site: [*meters, *(FEEDBACK_INPUTS if np.isfinite(offset) else ())]
+        for site, offset in zip(order.sites, sensors.own_offset_pu, strict=True)
+        if site not in order.without_voltage and not cautious
+    }
+    input_sets = _input_sets(feeder, snapshots, order, voltages)
+    if cautious:  # a line's flow means something else on a feeder that was switched
+        input_sets = [local_only(input_sets[0])]
+    closed = [
+        site for site, own in zip(order.sites, input_sets[0], strict=True) if "voltage_pu" in own
+    ]
+
+    unseen = unseen_blocks(snapshots)
+    if any(needs_voltage(name) for own in input_sets[0] for name in own):
+        # One that is left out may be out of reach, and still run its last rule.
+        absent = set(feeder.inverters) - {*order.sites, *order.without_voltage}
+        budget = gain_budget(objective, closed, absent)
+        fits, scenarios = learn_loop_rules(sensors, snapshots, unseen, order.at, input_sets, budget)
+    else:
+        fits, training = learn_rules(objective, snapshots.take(~unseen), order.at, input_sets)
+        scenarios = len(training)
+    if cautious:
+        fits = [replace(fit, a=fit.a * _CAUTIOUS_SHARE, b=fit.b * _CAUTIOUS_SHARE) for fit in fits]
+    expansions = [fit.expansions() for fit in fits]
+
+    relevance = sampling.relevance(snapshots, order.at.timestamp())
+    replay, warnings = Replay(sensors, snapshots, relevance * unseen), []
+    for index in range(1, len(expansions)):
+        if not replay.outcome(expansions[index]).beats_no_control():
+            expansions[index] = [_NO_VARS] * len(order.sites)
+            lost = "voltage" if input_sets[index] == without_feedback(input_sets[index]) else "link"
+            warnings.append(
+                f"an agent that loses its {lost if closed else 'link'} will give no vars: rules "
+                "for that case did worse than no control"
+            )
+    certificate = certify(objective, expansions) if closed else None
+    if closed and certificate is None:
+        draft = ac_draft(feeder, snapshots, replace(order, without_voltage=closed), calibration)
+        warning = "the rules do not feed back: no certificate of stability holds for them"
+        return replace(draft, warnings=(*draft.warnings, warning))
+    usual = Replay(sensors, snapshots, relevance).outcome(expansions[0])
+    checked = replay.outcome(expansions[0])
+    return Draft(fits[0], expansions, scenarios, checked, usual, certificate, tuple(warnings))
+
+
+def _input_sets(
+    feeder: Feeder, snapshots: Snapshots, order: Order, voltages: dict[str, list[str]]
+) -> list[list[list[str]]]:
+    """Each inverter's inputs: for its rule, without the link, and without its voltage too."""
+    unreported = snapshots.coverage.sites_without_load
+    names = select_inputs(feeder, order.sites, order.without_load_meter, unreported, voltages)
+    input_sets = [local_only(names) if feeder.design.method == "rules-local" else names]
+    for fewer in (local_only(names), without_feedback(local_only(names))):
+        if order.companions and fewer not in input_sets:
+            input_sets.append(fewer)
+    return input_sets
