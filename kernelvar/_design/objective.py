@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from kernelvar._design.rough_optimum import rough_optimum
+from kernelvar._design.ac_scenarios import AC_TOLERANCE_PU, take_from_ac
 from kernelvar._grid.batch_flow import BatchFlow
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import linear_model
@@ -18,10 +18,6 @@ from shared._types import Flags, Floats, Indices
 BAND_MARGIN_PU = 0.002
 # How much stiffer the penalty is than J itself at the node that is cheapest to move.
 _BAND_STIFFNESS = 30.0
-# AC power flow is taken again until the optimum moves no voltage by more than this.
-_NEAR_PU = 1e-3
-_AC_ROUNDS = 4
-_AC_TOLERANCE_PU = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +66,12 @@ class Objective:
         weight = feeder.objective.voltage_weight
         losses = self.model.loss_qq[np.ix_(self.columns, self.columns)]
         self.g = weight * self.x.T @ self.x + (1 - weight) * (losses + losses.T) / 2
-        self._prices = np.zeros((0, len(sites)))  # q costs |prices q|^2 beyond voltage and losses
+        self.prices = np.zeros((0, len(sites)))  # q costs |prices q|^2 beyond voltage and losses
         if self.model.switching is not None:  # so that the rules do not switch capacitors
-            self._prices = self.model.switching[:, self.columns]
-            self.g += self._prices.T @ self._prices
+            self.prices = self.model.switching[:, self.columns]
+            self.g += self.prices.T @ self.prices
         self.curvatures = curvatures(self.g)
-        self._flow = BatchFlow(feeder, _AC_TOLERANCE_PU) if ac else None
+        self._flow = BatchFlow(feeder, AC_TOLERANCE_PU) if ac else None
         self.regulators = len(feeder.network.regulators) if feeder.network else 0
 
         low, high = feeder.objective.voltage_band_pu
@@ -115,37 +111,8 @@ class Objective:
         Where it has no solution, the linear model stands in.
         """
         scenarios = self._linear_scenarios(snapshots)
-        if self._flow is None or not len(scenarios):
-            return scenarios
-        p, load_q = self.injections(snapshots)
-        rows, state = np.arange(len(scenarios)), None
-        q = rough_optimum(self, scenarios, np.zeros_like(scenarios.h)) if near is None else near
-        for turns_left in reversed(range(_AC_ROUNDS if near is None else 1)):
-            net_q = load_q[rows]
-            net_q[:, self.columns] += q.T
-            supply, position = (
-                None if series is None else series[rows]
-                for series in (snapshots.supply_pu, snapshots.band_position)
-            )
-            flows = self._flow.solve(
-                p[rows], net_q, supply, position, start=state, v_target=self.model.v_target
-            )
-            solved = np.flatnonzero(flows.solved)
-            rows, q = rows[solved], q[:, solved]
-            priced = self._prices.T @ (self._prices @ q)
-            scenarios.h[:, rows] = flows.slope[solved][:, self.columns].T / 2 + priced - self.g @ q
-            voltage = flows.voltage_pu[solved].T - self.x @ q
-            scenarios.voltage[:, rows] = voltage
-            scenarios.guarded[:, rows] = self._guarded(
-                voltage, scenarios.lower[:, rows], scenarios.upper[:, rows]
-            )
-            if not turns_left:
-                break
-            better = rough_optimum(self, scenarios.take(rows), q)
-            far = np.flatnonzero(np.abs(self.x @ (better - q)).max(axis=0) > _NEAR_PU)
-            if not far.size:
-                break
-            rows, q, state = rows[far], better[:, far], flows.state.take(solved[far])
+        if self._flow is not None:
+            take_from_ac(self, self._flow, snapshots, scenarios, near)
         return scenarios
 
     def _linear_scenarios(self, snapshots: Snapshots) -> Scenarios:
@@ -166,9 +133,9 @@ class Objective:
         ]
         lower, upper = np.array(ranges).transpose(1, 0, 2) / self.feeder.base_kva
         lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
-        return Scenarios(h, lower, upper, voltage.T, self._guarded(voltage.T, lower, upper))
+        return Scenarios(h, lower, upper, voltage.T, self.guarded(voltage.T, lower, upper))
 
-    def _guarded(self, voltage: Floats, lower: Floats, upper: Floats) -> Floats:
+    def guarded(self, voltage: Floats, lower: Floats, upper: Floats) -> Floats:
         """What no inverter can mend is left out, or a hopeless node would hide all the others."""
         reach = np.abs(self.x) @ np.maximum(upper, -lower)
         low, high = self.band

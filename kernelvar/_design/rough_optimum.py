@@ -17,7 +17,7 @@ _NODES_PER_ROUND = 30
 
 
 def rough_optimum(objective: "Objective", scenarios: "Scenarios", start: Floats) -> Floats:
-    """Outputs (N, T) within the limits, for J and the band penalty at the nodes most often worst."""
+    """Outputs (N, T) within the limits, for J and the penalty at the nodes most often worst."""
     watched: Indices = np.empty(0, dtype=np.intp)
     q = _descend(objective, scenarios, watched, start)
     for _ in range(_BAND_ROUNDS):
@@ -42,14 +42,29 @@ def _descend(
     share = max(len(watched), 6)  # of the penalty's weight, for each node's step
     sigma = objective.band_weight / share
     inverse = np.linalg.inv(objective.g + np.diagflat(rho) + sigma * x.T @ x)
-    y, z = start.copy(), x @ start
+    # Single precision is twice as fast, and exact enough.
+    inverse, x, guarded, rho, h, lower, upper, y = (
+        np.array(array, dtype=np.float32)
+        for array in (
+            inverse,
+            x,
+            guarded,
+            rho,
+            scenarios.h,
+            scenarios.lower,
+            scenarios.upper,
+            start,
+        )
+    )
+    z = x @ y
     for _ in range(_ITERATIONS):
-        q, v = scenarios.clip(y), guarded + z
+        q, v = np.clip(y, lower, upper), guarded + z
         held = np.clip(v, -_ceiling(-v, -low, share), _ceiling(v, high, share)) - guarded
-        new = inverse @ (rho * (2 * q - y) + sigma * x.T @ (2 * held - z) - scenarios.h)
+        pull = (sigma * (2 * held - z)).astype(np.float32)
+        new = inverse @ (rho * (2 * q - y) + x.T @ pull - h)
         y += _RELAXATION * (new - q)
         z += _RELAXATION * (x @ new - held)
-    return scenarios.clip(y)
+    return scenarios.clip(y.astype(np.float64))
 
 
 def _ceiling(v: Floats, edge: float, weight: float) -> Floats:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from contextlib import suppress
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -160,6 +161,9 @@ def _describe(document: Any, error: ErrorDetails) -> str:
         else:
             path += f"[{step}]" + (f" ({name!r:.60})" if isinstance(name, str | int) else "")
     message = {"missing": "this is required", "extra_forbidden": "unknown key"}.get(error["type"])
+    if error["type"] == "extra_forbidden" and len(error["loc"]) == 1:
+        close = get_close_matches(path[1:], Feeder.model_fields, n=1, cutoff=0.75)
+        message = f"{message}; did you mean {close[0]}?" if close else message
     if message is None:
         message = error["msg"].replace("tuple", "list").replace("Tuple", "List")
         message = message.split(" or instance of ")[0].replace("0.000000001", "1e-9")

@@ -2,15 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from zoneinfo import available_timezones
 
 from kernelvar._grid import limits
 from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.network import Connection, Source
+from kernelvar._grid.network import Connection, Network, Source
 from kernelvar._grid.network_validation import network_problems
-from kernelvar._grid.topology import Edge, Groups, edges, walk
+from kernelvar._grid.topology import Edge, Groups, edges, sources_of, voltage_probes, walk
 from kernelvar._grid.wording import some
 
 UNFIT_FOR_URL = re.compile(r"[/\\?#%\x00-\x1f\x7f-\x9f]|^\s|\s$|^\.{1,2}$")
@@ -28,6 +28,8 @@ def feeder_problems(feeder: Feeder) -> list[str]:
         problems += [*_line_problems(feeder), *_loops(feeder)]
     else:
         problems += network_problems(feeder, feeder.network)
+        if feeder.voltage_meters and not problems:
+            problems += _unmeasurable_meters(feeder, feeder.network)
     return problems + input_problems(feeder)
 
 
@@ -119,10 +121,23 @@ def _bus_problems(feeder: Feeder) -> Iterator[str]:
     for site in feeder.sites:
         if buses and site.bus not in buses:
             yield f"site {site.id!r}: unknown bus {site.bus!r}, which no line touches"
-    if strays := [bus for bus in feeder.voltage_meters if bus not in buses]:
-        yield f"voltage_meters: unknown bus {some(strays)}"
+    yield from _voltage_meter_problems(feeder, buses)
     if strays := [bus for bus in feeder.coordinates if bus not in buses]:
         yield f"coordinates: unknown bus {some(strays)}"
+
+
+def _voltage_meter_problems(feeder: Feeder, buses: Collection[str]) -> Iterator[str]:
+    site_buses = {site.id: site.bus for site in feeder.sites}
+    for meter in feeder.voltage_meters:
+        if meter not in buses:
+            hint = f"; that site is at bus {site_buses[meter]!r}" if meter in site_buses else ""
+            yield f"voltage_meters: unknown bus {meter!r}{hint}"
+
+
+def _unmeasurable_meters(feeder: Feeder, network: Network) -> Iterator[str]:
+    probed = {probe.bus for probe in voltage_probes(network, sources_of(feeder))}
+    if bare := [bus for bus in feeder.voltage_meters if bus not in probed]:
+        yield f"voltage_meters: bus {some(bare)} has no phase with a voltage to measure"
 
 
 def _islands(source: str, links: list[Edge], buses: Iterable[str]) -> Iterator[str]:

@@ -11,7 +11,8 @@ from kernelvar._grid.batch.settling import MAX_ITERATIONS, Settling, State
 from kernelvar._grid.engine import Phasors
 from shared._types import Floats
 
-_TOLERANCE = 1e-4
+# Slopes are a hundred times less exact, as shares, than the voltages are in per unit.
+_LOOSENESS = 100
 
 
 def var_slopes(
@@ -48,6 +49,6 @@ def var_slopes(
         amps[ports.bank_legs] = banks * adjoint[ports.bank_legs]
         before, adjoint = adjoint, driven + ports.response(amps)
         change = np.abs(adjoint[ports.legs] - before[ports.legs]).max(axis=0)
-        if not (change > _TOLERANCE * size).any():
+        if not (change > _LOOSENESS * settling.tolerance_pu * size).any():
             break
     return np.asarray((adjoint[ports.legs] / leg_volts.conj()).imag)

@@ -40,7 +40,7 @@ class Ports:
         self.conductance = fixed.real.astype(complex)  # of all but the regulators
         y = fixed + taps.picker.T @ taps.admittance @ taps.picker + circuit.source_admittance()
         try:
-            self._factors = splu(y.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            self._factors = splu(y.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1)
         except RuntimeError:
             raise PowerFlowError("part of the feeder has no voltage reference") from None
         self._impedance: Phasors | None = None

@@ -11,9 +11,11 @@ from shared._types import Flags, Floats, Indices
 
 MAX_ITERATIONS = 120
 # Capacitors wait until voltages have nearly settled, and one that hunts is left as it stands.
-_SWITCH_WITHIN_PU = 2e-3
+_SWITCH_WITHIN_PU = 5e-3
 _SWITCHING_ITERATIONS = 70
 _NUDGE = 1e-3
+# Voltages answer a tap over several iterations, so full steps would overshoot.
+_TAP_STEP = 0.65
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class Settling:
         self.settle(nudged, taps_held=True, banks_held=True)
         sensed = np.abs(self.sensed(nudged))
         slope = (sensed[:, 1:] - sensed[:, :1]) / _NUDGE
-        self.shift_per_error = np.linalg.pinv(slope, rtol=DISTINCT_RESPONSE)  # (K, K)
+        self.shift_per_error = _TAP_STEP * np.linalg.pinv(slope, rtol=DISTINCT_RESPONSE)  # (K, K)
 
     def sensed(self, state: State) -> Phasors:
         """(K, T): each regulator's compensated voltage, as a share of its setpoint."""
@@ -113,9 +115,9 @@ class Settling:
         volts[:] = new
 
     def _move_taps(self, state: State) -> None:
-        taps = self.ports.taps
-        error = (np.abs(self.sensed(state)) - state.aim) * self.following(state)
-        moved = state.shift - self.following(state) * (self.shift_per_error @ error)
+        taps, following = self.ports.taps, self.following(state)
+        error = (np.abs(self.sensed(state)) - state.aim) * following
+        moved = state.shift - following * (self.shift_per_error @ error)
         state.shift[:] = np.clip(moved, taps.least, taps.most)
 
     def _switch_banks(self, state: State) -> None:
