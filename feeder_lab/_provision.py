@@ -73,12 +73,16 @@ def issue_agent_tokens(
     return paths
 
 
-def design_first_rules(admin: OperatorClient, lab: Lab, check: Callable[[], None]) -> Row:
-    """Load the scenario's history, and have the design made that a backtest would start with."""
+def load_history(admin: OperatorClient, lab: Lab) -> None:
     history, newest = reported_history(lab.scenario, lab.start), admin.newest_reading()
     # An earlier run was under control, and voltages without control must not replace its own.
     if newest is not None and (held_until := newest - lab.shift) < lab.start + MINUTE:
         history = history.between(floor_time(held_until, MINUTE) + MINUTE)
     simulated = ~history.telemetry["site"].isin(list(lab.outside))
     admin.post_history(replace(history, telemetry=history.telemetry[simulated]), lab.shift)
+
+
+def design_first_rules(admin: OperatorClient, lab: Lab, check: Callable[[], None]) -> Row:
+    """Load the scenario's history, and have the design made that a backtest would start with."""
+    load_history(admin, lab)
     return admin.design(floor_time(lab.start, 30 * MINUTE) + lab.shift, check)

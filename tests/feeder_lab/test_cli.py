@@ -6,7 +6,9 @@ import pytest
 
 from feeder_lab._cli import main
 from feeder_lab._feeders import random_feeder
+from kernelvar._design.calibrating import calibrate
 from kernelvar._grid.models import load_model
+from kernelvar._readings.align import align
 from kernelvar._readings.reader import read_readings
 from tests.feeder_lab.support import write_feeder
 
@@ -61,6 +63,24 @@ def test_generated_readings_are_labelled_and_have_pv_at_the_chosen_share(lab, sh
     assert len(feeder.inverters) == inverters
     assert set(sunny) == set(feeder.inverters)
     assert "synthetic" in " ".join(readings.notes)
+
+
+@pytest.mark.parametrize("conditions", ["field", "sparse"])
+def test_readings_generated_in_conditions_have_voltages_to_calibrate_on(lab, conditions):
+    assert lab(f"generate feeder.json --days 1 --conditions {conditions} -o r.csv")[0] == 0
+    feeder = load_model("feeder.json")
+    readings = read_readings("r.csv", feeder)
+    assert set(readings.sites.dropna(subset="voltage_pu")["site"]) == {"s1", "s2", "s3"}
+    assert len(readings.voltages) == 1440
+    fit = calibrate(feeder, align(feeder, readings)).report
+    assert fit.verdict == "explained"
+    assert fit.error_after_pu < fit.error_before_pu / 2
+
+
+def test_generated_readings_have_no_voltage_unless_asked(lab, tmp_path):
+    assert lab("generate feeder.json --days 1 -o r.csv")[0] == 0
+    header = (tmp_path / "r.csv").read_text().partition("\n")[0]
+    assert header == "time,site,load_kw,load_kvar,pv_kw,origin"
 
 
 @pytest.mark.parametrize(

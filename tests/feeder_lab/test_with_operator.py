@@ -5,13 +5,19 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from feeder_lab._clock_server import ClockServer
 from feeder_lab._errors import LabError
 from feeder_lab._feeders import random_feeder
+from feeder_lab._lab import Lab
 from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
-from feeder_lab._outside import ReportedInverter
-from feeder_lab._provision import issue_agent_tokens
-from tests.feeder_lab.support import Background, run, wait_for, write_feeder
+from feeder_lab._outside import OutsideInverter, ReportedInverter, without_feedback
+from feeder_lab._provision import issue_agent_tokens, load_history
+from feeder_lab._scenario import MINUTE, SyntheticScenario
+from feeder_lab._simulation import DeviceKind
+from kernelvar._design.inputs import select_inputs
+from kernelvar._design_settings import DesignSettings
+from tests.feeder_lab.support import NOON, Background, run, wait_for, world, write_feeder
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, bearer
 
 FEEDER = random_feeder(2, 2)
@@ -57,6 +63,37 @@ def test_set_up_leaves_a_real_feeder_alone(operator, admin, tmp_path):
     command = (*serve(admin, tmp_path), f"--set-up={tmp_path}")
     assert "--name" in run(*command, status=1, KERNELVAR_TOKEN=ADMIN_TOKEN).stderr
     assert stored(operator, admin) == []
+
+
+def test_history_is_loaded_as_meters_and_agents_send_it_and_never_over_an_earlier_run(
+    operator, admin
+):
+    brief = FEEDER.model_copy(update={"design": DesignSettings(history_days=1 / 24)})
+
+    def load(start, seed, outside):
+        scenario = SyntheticScenario(world(brief, seed=seed))
+        with (
+            ClockServer(start) as clock,
+            closing(Lab(scenario, start, clock, DeviceKind(), outside)) as lab,
+        ):
+            load_history(admin, lab)
+        voltages = operator.admin.get(f"/v1/feeders/{admin.feeder_id}/voltages").json()["voltages"]
+        return stored(operator, admin), voltages, admin.telemetry(NOON - timedelta(days=1))
+
+    first = load(NOON, 0, {})
+    assert list(map(len, first)) == [2 * 60, 60, 2 * 60]
+    assert all(0.9 < tick["voltage_pu"] < 1.1 for tick in first[2])
+    second = load(NOON + 10 * MINUTE, 1, {"s2": OutsideInverter("s2")})
+    assert list(map(len, second)) == [2 * 70, 70, 2 * 60 + 10]
+    assert all(new[: len(old)] == old for old, new in zip(first, second, strict=True))
+
+
+def test_an_outside_inverters_rule_takes_every_input_but_its_own_voltage():
+    voltages = dict.fromkeys(FEEDER.inverters, ("voltage_pu", "q_kvar", "voltage:b0"))
+    inside, outside = select_inputs(
+        without_feedback(FEEDER, ["s2"]), ["s1", "s2"], voltages=voltages
+    )
+    assert set(inside) ^ set(outside) == set(inside) - set(outside) == {"voltage_pu", "q_kvar"}
 
 
 def test_a_refused_batch_does_not_block_the_next(operator, admin, caplog):
