@@ -18,7 +18,7 @@ from shared._types import Flags, Floats
 _BLOCK_S = 10 * 60
 _UNSEEN_EVERY = 12
 _STRETCHES, _MINUTES = 120, 6
-_SETTLING_RUNS = 4
+_SETTLING_RUNS = 8
 _STRAY_SHARE = 0.005
 
 
@@ -70,7 +70,7 @@ class Replay:
         self._scored = slice(SETTLING_MINUTES * _STRETCHES, None)
         self._distinct = len(np.unique(rows[self._scored]))
         scenarios = objective.scenarios(self._snapshots)
-        self._loop = Loop(objective, scenarios, _MINUTES, sensors.own_errors_pu(len(rows)))
+        self._loop = Loop(sensors, scenarios, _MINUTES)
         self._meter_pu = sensors.meters_pu(scenarios)
 
     def outcome(self, expansions: Sequence[Expansion]) -> Outcome:

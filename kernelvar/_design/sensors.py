@@ -13,6 +13,9 @@ from shared._types import Floats
 # A meter that the inverters' vars move by more than a sensor's noise would close a second loop,
 # over a link with delays, which no certificate covers.
 _UNMOVED_PU = 0.0005
+# An offset is neither known exactly nor constant. Rules that believed so would set neighbours'
+# vars against each other.
+_DRIFT_PU = 0.0003
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +50,12 @@ class Sensors:
         buses = objective.feeder.voltage_meters
         return [voltage_input(bus) for bus, fit in zip(buses, usable, strict=True) if fit]
 
-    def own_errors_pu(self, count: int) -> Floats:
-        """(N, 2, count): by how much each inverter reads high at the two ticks of each scenario."""
-        noise = np.random.default_rng(1).standard_normal((len(self.own_noise_pu), 2, count))
-        errors = self.own_offset_pu[:, None, None] + self.own_noise_pu[:, None, None] * noise
-        return np.nan_to_num(errors)
+    def own_errors_pu(self, minutes: int, stretches: int) -> Floats:
+        """(N, 2, minutes, stretches): by how much each inverter reads high at each tick."""
+        random, count = np.random.default_rng(1), len(self.own_noise_pu)
+        errors = random.standard_normal((2, minutes, stretches, count)) * self.own_noise_pu
+        errors += random.normal(self.own_offset_pu, _DRIFT_PU, (stretches, count))
+        return np.moveaxis(np.nan_to_num(errors), -1, 0)
 
     def meters_pu(self, scenarios: Scenarios) -> Floats:
         """(V, T): what the meters show."""

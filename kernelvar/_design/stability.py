@@ -17,8 +17,8 @@ from shared._rule import Evaluator, Expansion
 from shared._types import Floats
 
 REACTANCE_FACTOR = 1.5
-MAX_MEMORY = 0.8
-_DESIGN_CONTRACTION = 0.95
+MAX_MEMORY = 0.9
+_DESIGN_CONTRACTION = 0.9
 _BISECTIONS = 7
 _LEAST_REACH = 0.02
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelvar._design.learned.descent import Singles
-from kernelvar._design.objective import Objective, Scenarios
-from shared._types import Floats
+from kernelvar._design.objective import Scenarios
+from kernelvar._design.sensors import Sensors
+from shared._types import Flags, Floats
 
 # Loads step at each minute, and agents tick twice in it. A minute has three states: before the
 # first tick, between the two, and after the second. On average they last these shares of it.
@@ -20,7 +21,7 @@ class Run:
     """N inverters over L minutes of B stretches."""
 
     q: Singles  # (N, 3, L, B) in each state
-    free: np.ndarray  # (N, 3, L, B) False where a limit held it
+    free: Flags  # (N, 3, L, B) False where a limit held it
     transition: Singles  # (N, N)
 
 
@@ -30,17 +31,16 @@ class Loop:
     The scenarios are L minutes of B stretches each, minute by minute.
     """
 
-    def __init__(
-        self, objective: Objective, scenarios: Scenarios, minutes: int, errors_pu: Floats
-    ) -> None:
-        """`errors_pu` (N, 2, T) is by how much each sensor reads high at each tick."""
+    def __init__(self, sensors: Sensors, scenarios: Scenarios, minutes: int) -> None:
+        objective = sensors.objective
         self.scenarios = scenarios
         self.shape = shape = (len(objective.sites), minutes, len(scenarios) // minutes)
         terminals = objective.model.site_nodes[objective.columns]
         self.x = (terminals @ objective.x).astype(np.float32)
         # Measured from 1 pu, since single precision has few digits to spare.
-        voltage = (terminals @ scenarios.voltage - 1)[:, None] + errors_pu
-        self.uncontrolled = voltage.astype(np.float32).reshape(shape[0], 2, *shape[1:])
+        voltage = (terminals @ scenarios.voltage - 1).reshape(shape)[:, None]
+        voltage = voltage + sensors.own_errors_pu(*shape[1:])
+        self.uncontrolled = np.ascontiguousarray(voltage, dtype=np.float32)  # (N, 2, L, B)
         self._lower = scenarios.lower.astype(np.float32).reshape(shape)
         self._upper = scenarios.upper.astype(np.float32).reshape(shape)
         shares = np.zeros((3, *shape[1:]), dtype=np.float32)

@@ -48,7 +48,7 @@ def learn_loop_rules(
     resting = np.random.default_rng(0).uniform(-1, 1, (count, objective.regulators))
     drawn = replace(drawn, band_position=np.tile(resting, (_MINUTES, 1)))
     scenarios = objective.scenarios(drawn)
-    loop = Loop(objective, scenarios, _MINUTES, sensors.own_errors_pu(len(drawn)))
+    loop = Loop(sensors, scenarios, _MINUTES)
     meter_pu = sensors.meters_pu(scenarios)
     mu = _PRIOR_STRETCHES / count
 
