@@ -15,9 +15,8 @@ from kernelvar._readings.snapshots import Snapshots
 from shared._rule import Evaluator, Expansion
 from shared._types import Flags, Floats
 
-_BLOCK_S = 10 * 60
-_UNSEEN_EVERY = 12
 _STRETCHES, _MINUTES = 120, 6
+_UNSEEN_EVERY = 11
 _SETTLING_RUNS = 8
 _STRAY_SHARE = 0.005
 
@@ -57,7 +56,7 @@ def unseen_blocks(snapshots: Snapshots) -> Flags:
 
     The newest minutes alone would be the night's, with meters that report once a day, or chance.
     """
-    return sampling.held_out_blocks(snapshots, _BLOCK_S, _UNSEEN_EVERY)
+    return sampling.held_out_blocks(snapshots, 60 * _MINUTES, _UNSEEN_EVERY)
 
 
 class Replay:

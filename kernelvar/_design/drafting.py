@@ -119,7 +119,7 @@ def ac_draft(
         fits = [replace(fit, a=fit.a * _CAUTIOUS_SHARE, b=fit.b * _CAUTIOUS_SHARE) for fit in fits]
     expansions = [fit.expansions() for fit in fits]
 
-    relevance = sampling.relevance(snapshots, order.at.timestamp())
+    relevance = sampling.relevance(snapshots, order.at.timestamp(), recent_weight=0.0)
     replay, warnings = Replay(sensors, snapshots, relevance * unseen), []
     for index in range(1, len(expansions)):
         if not replay.outcome(expansions[index]).beats_no_control():

@@ -1,11 +1,14 @@
 """A small feeder and generated readings, for the tests of design and backtest."""
 
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 import numpy as np
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import readings_from_frame
+from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.reports import reported_readings
 from kernelvar._design.objective import Objective, gap_percent
 from kernelvar._design.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
@@ -19,7 +22,7 @@ HALF_HOUR = timedelta(minutes=30)
 LINES = [("src", "a", 0.3, 0.5), ("b", "a", 0.4, 0.4), ("b", "c", 0, 0), ("a", "d", 0.6, 0.3)]
 
 
-def small_feeder(inverter=None, **changes):
+def small_feeder(inverter=None, lines=LINES, **changes):
     sites = [("home", "a", None), ("one", "c", 220), ("two", "c", 110), ("three", "d", 330)]
     document = {
         "name": "small",
@@ -28,7 +31,7 @@ def small_feeder(inverter=None, **changes):
         "source": {"bus": "src"},
         "lines": [
             {"id": f"{start}-{end}", "from": start, "to": end, "r_ohm": r_ohm, "x_ohm": x_ohm}
-            for start, end, r_ohm, x_ohm in LINES
+            for start, end, r_ohm, x_ohm in lines
         ],
         "sites": [
             {"id": site, "bus": bus, "nominal_load_kw": 120}
@@ -56,10 +59,17 @@ def outputs_kvar(feeder, readings, design, rules=None):
 
 def gap_ahead(feeder, readings, design, rules=None):
     ahead, q_kvar = outputs_kvar(feeder, readings, design, rules)
-    objective = Objective(feeder, list(design.rules))
+    on_ac = not design.report.method.startswith("paper")
+    objective = Objective(feeder, list(design.rules), ac=on_ac)
     scenarios = objective.scenarios(ahead)
     changes = [
         float(np.sum(objective.change(scenarios, q)))
         for q in (q_kvar / feeder.base_kva, optimal_output(objective, scenarios))
     ]
     return gap_percent(*changes)
+
+
+@cache
+def measured_readings(feeder, conditions="field"):
+    """`day_of_readings` as meters and agents report it, with voltages, on a real feeder."""
+    return reported_readings(World(feeder, conditions_named(conditions)), day_of_readings(feeder))

@@ -7,7 +7,15 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from shared._kernel import Kernel
-from shared._rule import Evaluator, Rule, flow_input, parse_remote_input, site_input
+from shared._rule import (
+    Evaluator,
+    Rule,
+    flow_input,
+    parse_remote_input,
+    site_input,
+    voltage_input,
+    without_voltage,
+)
 
 RULE = {
     "kernel": {"type": "linear"},
@@ -66,6 +74,7 @@ def test_a_rule_without_inputs_is_a_constant():
         ({"valid_until": RULE["valid_from"]}, "after valid_from"),
         ({"valid_from": "2024-06-01T12:00:00"}, "timezone"),
         ({"local": RULE}, "must not use remote inputs"),
+        ({"open_loop": RULE | {"inputs": ["pv_kw", "voltage_pu"]}}, "open-loop rule may use only"),
         ({"format_version": 3}, "format_version"),
     ],
 )
@@ -78,3 +87,30 @@ def test_a_malformed_rule_is_refused(change, named):
 def test_input_names_survive_colons_in_ids(name):
     assert parse_remote_input(flow_input(name)) == (name, "flow_kw")
     assert parse_remote_input(site_input(name, "pv_kw")) == (name, "pv_kw")
+    assert parse_remote_input(voltage_input(name)) == (name, "voltage_pu")
+
+
+FEEDING_BACK = RULE | {
+    "format_version": 2,
+    "kernel": {"type": "gaussian"},
+    "inputs": ["pv_kw", "voltage_pu", "q_kvar"],
+    "offset": [1.0, 1.0, 0.0],
+    "scale": [2.0, 0.01, 10.0],
+    "scenarios": [[0.0, -1.0, 2.0]],
+    "a": [3.0],
+}
+
+
+def test_a_rule_is_linear_in_its_voltage_and_output_whatever_its_kernel():
+    evaluator = Evaluator(Rule(**FEEDING_BACK))
+    assert evaluator.feedback == pytest.approx((300.0, 0.6))
+    expected = 3 * math.exp(-1) + 0.5 - 300 * 0.02 + 0.6 * 5
+    assert evaluator.kvar({"pv_kw": 3, "voltage_pu": 1.02, "q_kvar": 5}) == pytest.approx(expected)
+    assert Evaluator(Rule(**RULE)).feedback == (0, 0)
+
+
+def test_a_rule_in_format_1_is_made_from_the_companion_that_takes_no_voltage():
+    companion = RULE | {"inputs": ["pv_kw", "load_kw"]}
+    assert without_voltage(Rule(**FEEDING_BACK, open_loop=companion)) == Rule(**companion)
+    assert without_voltage(Rule(**RULE, local=companion)) == Rule(**RULE, local=companion)
+    assert without_voltage(Rule(**FEEDING_BACK)) is None

@@ -48,14 +48,14 @@ def candidate_mixes(snapshots: Snapshots) -> tuple[Mix, Mix]:
     return Mix(0.55, widened, 0.2), Mix(0.3, 0.45, 0.7)
 
 
-def relevance(snapshots: Snapshots, at_s: float) -> Floats:
+def relevance(snapshots: Snapshots, at_s: float, recent_weight: float = _RECENT_WEIGHT) -> Floats:
     """How much each snapshot says about the period from `at_s`: most if recent or at that hour."""
     age_s = at_s - snapshots.times.astype("datetime64[s]").astype(np.float64)
     apart_s = (age_s + _AHEAD_S + DAY_S / 2) % DAY_S - DAY_S / 2
     pv_kw = snapshots.pv_kw.sum(axis=1)
     return np.asarray(
         np.exp(-0.5 * (apart_s / _SAME_HOUR_S) ** 2)
-        + _RECENT_WEIGHT * np.exp(-age_s / _RECENT_S)
+        + recent_weight * np.exp(-age_s / _RECENT_S)
         + _DAYLIGHT_WEIGHT * (pv_kw > 0.02 * pv_kw.max())
         + _ANY_TIME_WEIGHT
     )
