@@ -1,6 +1,6 @@
 """From meters and their channels to sites."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -40,23 +40,24 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
     ids = directory.ids or tuple(sorted(set(owners)))
     position = {name: index for index, name in enumerate(ids)}
     owner_codes = np.array([position[owner] for owner in owners], dtype=np.int32)
-    groups = _shared_sites(meters, owners)
+    groups = _shared_sites(meters, owners, range(len(meters)))
     if groups:
         exports = {code for (_, channel), code in meters.items() if channel.startswith("export")}
         powers = rows.only(field for field in rows.values if field not in _VOLTAGES)
         means = [_average(rows.only([field]), groups, notes) for field in _VOLTAGES]
-        rows = Rows.join([_add_up(powers, groups, exports, notes), *means])
+        added = _shared_sites(meters, owners, set(np.unique(powers.code).tolist()))
+        rows = Rows.join([_add_up(powers, added, exports, notes), *means])
     notes += _channel_notes(sents, directory)
     return replace(rows, names=ids, code=owner_codes[rows.code]).merged()
 
 
 def _shared_sites(
-    meters: Mapping[tuple[str, str], int], owners: Sequence[str]
+    meters: Mapping[tuple[str, str], int], owners: Sequence[str], among: Container[int]
 ) -> dict[str, list[int]]:
     """The sites that several meters or channels report. A site's own id names its total."""
     groups: dict[str, list[int]] = {}
     for ((spelling, channel), code), owner in zip(meters.items(), owners, strict=True):
-        if channel or spelling != owner:
+        if code in among and (channel or spelling != owner):
             groups.setdefault(owner, []).append(code)
     return {owner: codes for owner, codes in groups.items() if len(codes) > 1}
 

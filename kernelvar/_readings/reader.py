@@ -170,8 +170,10 @@ def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
         if site and any(len(sent.rows) for sent in sents):
             source.notes.append("The site was taken from the name of the file or sheet.")
         if is_anonymous and not site:
+            whose = "site or bus" if only_voltage else "site"
             raise source.log.refusal(
-                f"no column names the site: add one, name it as in {option('column', 'Meter=site')}"
+                f"no column names the {whose}: add one, name it as in "
+                f"{option('column', 'Meter=site')}"
                 f", or give the whole file's with {option('site', 'ID')}",
                 field="site",
             )

@@ -304,6 +304,11 @@ def test_a_faulty_voltage_costs_no_power(row):
     assert any("left out" in note.lower() for note in readings.notes)
 
 
+def test_phases_of_voltage_do_not_reorder_corrections():
+    content = f"time,site,load_kw,Uac1,Uac2\n{T0},a,1,229,231\n{T0},008,3,229,231\n"
+    assert column(read(content, LOW), "load_kw") == [3]
+
+
 def test_a_voltage_of_nobody_costs_no_flow():
     readings = read(f"time,line,flow_kw,Voltage\n{T0},1-2,4,230\n", LOW)
     assert (len(readings), has_note(readings, "Voltages were left out")) == (1, True)
