@@ -60,3 +60,13 @@ def design_command(
             f"kernel, {report.scenarios} scenarios, {report.coverage.measured_share:.0%} of the "
             "data measured."
         )
+        if fit := report.calibration:
+            print(
+                f"Measured voltages: {fit.verdict}. The model is off by {fit.error_before_pu:.4f} "
+                f"pu as the file has it, and by {fit.error_after_pu:.4f} pu once fitted."
+            )
+        if certificate := report.certificate:
+            print(
+                f"{certificate.inverters} rules feed their voltage back, certified stable up to "
+                f"{certificate.reactance_factor:g} times the model's reactance."
+            )

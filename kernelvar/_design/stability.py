@@ -63,7 +63,7 @@ def gain_budget(objective: Objective, closed: Collection[str], absent: Collectio
     sites = [*objective.sites, *sorted(absent)]
     everyone = Objective(objective.feeder, sites) if absent else objective
     reactances = everyone.terminal_reactances
-    sharing = np.isin(sites, [*closed, *absent])
+    sharing = np.isin(sites, [*closed, *absent]).astype(np.float64)
     # For any y > 0, gains of y / (|X| y) make a loop gain of 1 (Perron and Frobenius).
     shares = sharing * everyone.rating
     reach = np.max([np.abs(x) for x in reactances], axis=0) @ shares
