@@ -35,7 +35,7 @@ class Agents:
     def __call__(self, tick: Tick) -> Floats:
         if tick.restarted:
             self._laws = [ControlLaw() for _ in self._kva]
-        loop, index, signals = self._loop, tick.index, self._signals(tick)
+        loop, index, signals = self._loop, tick.minute, self._signals(tick)
         own = {name: getattr(self._metered, name)[index] for name in self._fields}
         own["voltage_pu"] = tick.site_pu
         readings = zip(
@@ -61,10 +61,10 @@ class Agents:
             return {}
         feeder, metered = self._feeder, self._metered
         names = [*map(flow_input, feeder.flow_meters), *map(voltage_input, feeder.voltage_meters)]
-        values = [*metered.flow_kw[tick.index].tolist(), *tick.meter_pu.tolist()]
+        values = [*metered.flow_kw[tick.minute].tolist(), *tick.meter_pu.tolist()]
         for field in self._fields:
             names += [site_input(feeder.sites[column].id, field) for column in self._live]
-            values += getattr(metered, field)[tick.index, self._live].tolist()
+            values += getattr(metered, field)[tick.minute, self._live].tolist()
         return dict(zip(names, values, strict=True))
 
 
@@ -80,18 +80,18 @@ class Operated:
         self._period = self._index = -1
 
     def __call__(self, tick: Tick) -> Floats:
-        cycle, log, start_s = self._cycle, self._log, int(self._loop.seconds[tick.index])
+        cycle, log, start_s = self._cycle, self._log, int(self._loop.seconds[tick.minute])
         if (period := start_s // PERIOD_S) != self._period:
             self._period, at = period, datetime.fromtimestamp(period * PERIOD_S, UTC)
             start = history_start(cycle.feeder, at)
             cycle.design(align(cycle.feeder, self._reports.known(log, start, at), start, at), at)
             self._agents.rules = [ReadyRule(rule) for rule in cycle.rules_at(at).values()]
             self._advance()
-        if tick.index != self._index:
-            self._index = tick.index
+        if tick.minute != self._index:
+            self._index = tick.minute
             cycle.ruleless_minutes += not self._agents.rules
 
-        minute = self._loop.minutes[tick.index]
+        minute = self._loop.minutes[tick.minute]
         log.site_pu[minute], log.meter_pu[minute] = tick.site_pu, tick.meter_pu
         log.q_kvar[minute] = tick.q_kvar
         q_kvar = self._agents(tick)
@@ -99,5 +99,5 @@ class Operated:
             for step in self._agents.steps:
                 calming = step.feedback_share is not None and step.feedback_share < 1
                 if reason := "it was calming an oscillation" if calming else step.reason:
-                    cycle.mishaps.setdefault(reason, set()).add(tick.index)
+                    cycle.mishaps.setdefault(reason, set()).add(tick.minute)
         return q_kvar

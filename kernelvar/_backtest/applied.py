@@ -15,9 +15,9 @@ def applied_kvar(
     name: str, table: pd.DataFrame, sites: Sequence[str], since: Seconds, until: Seconds
 ) -> Floats:
     """Outputs (T, N): the table's newest row from `since` to `until`, both inclusive."""
-    if not isinstance(table.index, pd.DatetimeIndex) or table.index.tz is None:
+    if not all(getattr(time, "tzinfo", None) for time in table.index):
         raise InputError(f"the setpoints of {name!r} need an index of times with a UTC offset")
-    seconds = table.index.to_numpy("datetime64[s]").view(np.int64)
+    seconds = pd.to_datetime(table.index, utc=True).to_numpy("datetime64[s]").view(np.int64)
     order = np.argsort(seconds, kind="stable")
     # The last row is for the times that have none.
     values = table.reindex(columns=list(sites)).to_numpy(np.float64)[order]

@@ -50,7 +50,7 @@ class Central:
 
     def __call__(self, tick: Tick) -> Floats:
         objective, feeder = self._objective, self._objective.feeder
-        now = self._known.take(slice(tick.index, tick.index + 1))
+        now = self._known.take(slice(tick.minute, tick.minute + 1))
         (p,), (q,) = objective.injections(now)
         output = tick.q_kvar / feeder.base_kva
         q[objective.columns] += output
@@ -90,6 +90,9 @@ class Central:
             # Lines that are off together, and the paths to each site off by themselves.
             _IMPEDANCE_SHARE * np.c_[model.r @ p, model.x @ q, model.r * p, model.x * q],
         ]
+        # Where a regulator stands in its band explains voltages, but is left out of the answer:
+        # vars that chase it only make the taps move.
+        answered = np.column_stack(effects)
         if model.regulators is not None:
             effects.append(model.regulators.correction * model.regulators.half_band / np.sqrt(3))
         effect = np.column_stack(effects)
@@ -101,7 +104,8 @@ class Central:
         surprise = np.concatenate([read - self._sensors @ voltage, flow + self._shares @ p])
         noise = np.concatenate([self._noise_pu, _FLOW_SHARE * np.abs(flow) + 1e-6])
         errors = a.T @ linalg.solve(a @ a.T + np.diag(noise**2), surprise, assume_a="pos")
-        return effect @ errors, load_p * errors[: len(p)], load_q * errors[: len(p)]
+        shift = answered @ errors[: answered.shape[1]]
+        return shift, load_p * errors[: len(p)], load_q * errors[: len(p)]
 
 
 def _guessed_loads(loop: Loop) -> Snapshots:

@@ -49,7 +49,7 @@ def replay_closed(
         if name == "central":
             return Central(loop, objective)
         rows = {"optimal": loop.minutes, "stale": earlier, "none": np.full_like(earlier, -1)}[name]
-        return lambda tick: optimum[rows[tick.index]]
+        return lambda tick: optimum[rows[tick.minute]]
 
     @cache
     def outcome(name: str) -> Outcome:
@@ -90,7 +90,9 @@ def _applied_by_tick(name: str, table: pd.DataFrame, loop: Loop) -> Floats:
 
 
 def _following(q_kvar: Floats, loop: Loop) -> Controller:
-    return lambda tick: q_kvar[tick.index, int(tick.second - loop.seconds[tick.index] > TICKS_S[0])]
+    return lambda tick: q_kvar[
+        tick.minute, int(tick.second - loop.seconds[tick.minute] > TICKS_S[0])
+    ]
 
 
 def _clipping_notes(q_kvar: Floats, objective: Objective, loop: Loop) -> tuple[str, ...]:

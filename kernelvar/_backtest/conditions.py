@@ -117,11 +117,11 @@ class World:
 
     def read_site_voltages(self, seconds: ArrayLike, true_pu: Floats) -> Floats:
         noise = self._normal(_Stream.SITE_NOISE, len(self.site_bias_pu), seconds)
-        return true_pu + self.site_bias_pu + _SITE_NOISE_PU * noise
+        return np.asarray(true_pu + self.site_bias_pu + _SITE_NOISE_PU * noise)
 
     def read_meter_voltages(self, seconds: ArrayLike, true_pu: Floats) -> Floats:
         noise = self._normal(_Stream.METER_NOISE, len(self.meter_bias_pu), seconds)
-        return true_pu + self.meter_bias_pu + _METER_NOISE_PU * noise
+        return np.asarray(true_pu + self.meter_bias_pu + _METER_NOISE_PU * noise)
 
     def read_loads(
         self, seconds: ArrayLike, load_kw: Floats, load_kvar: Floats

@@ -21,7 +21,7 @@ _SETTLING_TICKS = 10
 class Tick(NamedTuple):
     """What can be read as a controller acts. Voltages are NaN if the power flow has no solution."""
 
-    index: int  # among the scored minutes
+    minute: int  # its place among the scored ones
     second: int  # since the epoch; before the minute while the loop settles
     restarted: bool  # nothing was in force until now
     site_pu: Floats  # (S,) as the sensors show them

@@ -74,7 +74,7 @@ def backtest(
     supply_file = None if supply is None else read_supply(supply, feeder)
     snapshots, rows = _scored_rows(feeder, readings, start, end, hours, with_history=not linear)
     scored = snapshots.take(rows)
-    methods = [name for name in names if name in METHODS and name not in applied]
+    methods: list[str] = [name for name in names if name in METHODS and name not in applied]
     cycles = {method: Cycle(feeder, method, world.conditions) for method in methods}
     notes = [*readings.notes, *snapshots.coverage.notes]
     done = count(1)
@@ -98,6 +98,11 @@ def backtest(
             loop = Loop(plant, objective, rows)
             periods, supplied = loop.seconds // PERIOD_S, plant.supply.take(loop.minutes)
             notes += supply_notes(world, supplied)
+            if objective.model.regulators is not None:
+                notes.append(
+                    "the optimum takes each regulator to be in the middle of its band, so the gap "
+                    "is rough and can be negative; compare tap operations and voltages too"
+                )
             reports = cache(lambda: Reports(plant, readings, training))
             optimal_change, traces = replay_closed(
                 objective, loop, names, cycles, applied, reports, advance

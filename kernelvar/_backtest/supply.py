@@ -67,7 +67,7 @@ def choose_supply(
         ]
     )
     origin = np.isfinite(choices).argmax(axis=0)
-    return Supply(choices[origin, np.arange(len(seconds))], origin, file and file.name)
+    return Supply(choices[origin, np.arange(len(seconds))], origin, file.name if file else None)
 
 
 def supply_notes(world: World, scored: Supply) -> list[str]:

@@ -66,7 +66,7 @@ class SupplyFile:
         length = own[-1] + (own[-1] - own[-2] if len(own) > 1 else 60)
         elapsed = (seconds - midnight_before(first_reading_s, feeder)) % length
         rows = np.searchsorted(own, elapsed, "right") - 1
-        return feeder.source.voltage_pu * self.series.voltage_pu[rows]
+        return np.asarray(feeder.source.voltage_pu * self.series.voltage_pu[rows])
 
 
 def read_supply(path: str | PathLike[str], feeder: Feeder) -> SupplyFile:

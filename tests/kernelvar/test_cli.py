@@ -43,13 +43,29 @@ def test_backtest_writes_json_setpoints_and_a_report(kernelvar, tmp_path):
         f"backtest {FILES} --hours 12-13 --controllers none,rules --json "
         "--setpoints q.csv --report r.html"
     )
-    assert status == 0
-    assert set(json.loads(output)["controllers"]["rules"]) > SCORES | {"minutes_outside_band"}
+    assert (status, json.loads(output)["conditions"]) == (0, "exact")
+    assert set(json.loads(output)["controllers"]["rules"]) > SCORES | {"move_percent"}
     setpoints = pd.read_csv("q.csv")
     assert list(setpoints) == ["time", "controller", "site", "q_kvar"]
     assert len(setpoints) == 60 * 2 * 3
     assert setpoints["time"][0] == "2024-06-10T12:00:00+00:00"
     assert "small" in (tmp_path / "r.html").read_text()
+
+
+def test_backtest_shows_its_conditions_its_supply_and_the_move(kernelvar, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    (tmp_path / "week.csv").write_text("minute,voltage_pu\n0,1.01\n1,0.99\n")
+    line = f"backtest {FILES} --hours 12-12:10 --controllers optimal --conditions field"
+    table = kernelvar(f"{line} --seed 2 --supply week.csv")[1]
+    assert "Conditions: field, seed 2 (" in table
+    assert "Supply: from week.csv, 0.9900 to 1.0100 pu." in table
+    scores = [
+        json.loads(kernelvar(f"{line} --seed {seed} --supply week.csv --json")[1])["controllers"]
+        for seed in (2, 3)
+    ]
+    assert scores[0] != scores[1]
+    figures = ["optimal", "0.000", f"{scores[0]['optimal']['move_percent']:.2f}"]
+    assert figures in [row.split()[:3] for row in table.splitlines()]
 
 
 def test_a_sweep_trades_voltage_against_losses(kernelvar):
@@ -84,6 +100,9 @@ def test_suggested_meters_lower_the_gap_until_no_line_says_more(kernelvar):
         (f"design {FILES} --at 2024-06-10T12:00 -o readings.csv", "also an input"),
         (f"design {FILES} --at 2024-06-10T12:00 --inputs wind", "unknown input 'wind'"),
         (f"backtest {FILES} --report no/such/r.html", "folder that exists"),
+        (f"backtest {FILES} --supply missing.csv", "missing.csv"),
+        (f"backtest {FILES} --supply q.csv --setpoints q.csv", "also an input"),
+        (f"backtest {FILES} --seed -1", "seed must be"),
         (f"backtest {FILES} --sweep a,b", "--sweep takes numbers"),
         (f"backtest {FILES} --voltage-weight 2", "voltage_weight"),
     ],
@@ -100,7 +119,7 @@ def test_a_mistake_gets_one_message(kernelvar, line, cause):
     [
         (b"", "not JSON"),
         (b"[]", "not a rule file"),
-        (b'{"format_version": 2}', "newer format"),
+        (b'{"format_version": 3}', "newer format"),
         (b'{"format_version": "1"}', "format_version: Input should be 1"),
     ],
 )

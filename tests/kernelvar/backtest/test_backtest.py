@@ -1,6 +1,10 @@
+"""The conditions `linear`, and what all conditions share."""
+
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from kernelvar import InputError, backtest, read_feeder, read_readings
@@ -9,20 +13,17 @@ from kernelvar._backtest.window import resolve_time, within_hours
 from kernelvar._design.objective import Objective
 from kernelvar._readings.align import align
 from shared._inverter import volt_var_kvar
+from tests.kernelvar.backtest.support import setpoints_of
 from tests.kernelvar.support import MIDNIGHT, NOON, day_of_readings, edited, small_feeder
 
 FEEDER = small_feeder()
 READINGS = day_of_readings(FEEDER)
+linear = partial(backtest, conditions="linear")
 
 
 @pytest.fixture(scope="module")
 def result():
-    return backtest(FEEDER, READINGS, start=NOON, hours="11-14")
-
-
-def setpoints_of(result, controller):
-    table = result.setpoints().query("controller == @controller")
-    return table.pivot(index="time", columns="site", values="q_kvar")
+    return linear(FEEDER, READINGS, start=NOON, hours="11-14")
 
 
 def test_controllers_rank_as_the_method_says(result):
@@ -32,6 +33,7 @@ def test_controllers_rank_as_the_method_says(result):
     assert result.scores["rules"].ac_objective < result.scores["none"].ac_objective
     assert result.summary()["scored_minutes"] == 120
     assert result.summary()["controllers"]["rules"]["designs"] == 4
+    assert "central" not in gaps
 
 
 def test_reactive_energy_is_that_of_the_setpoints(result):
@@ -40,7 +42,7 @@ def test_reactive_energy_is_that_of_the_setpoints(result):
 
 
 def test_stale_is_the_optimum_of_five_minutes_before():
-    night = backtest(FEEDER, READINGS, hours=(1, 2), controllers=["optimal", "stale"])
+    night = linear(FEEDER, READINGS, hours=(1, 2), controllers=["optimal", "stale"])
     optimal, stale = (setpoints_of(night, name).to_numpy() for name in ("optimal", "stale"))
     assert stale[5:] == pytest.approx(optimal[:-5])
     assert stale[0].any()
@@ -60,16 +62,16 @@ def test_volt_var_is_at_its_equilibrium():
 def test_applied_setpoints_score_as_the_controller_that_made_them(result):
     applied = {"field": setpoints_of(result, "rules").tz_convert("UTC")}
     options = {"start": NOON, "controllers": [], "applied": applied}
-    again = backtest(FEEDER, READINGS, hours="11-14", **options)
+    again = linear(FEEDER, READINGS, hours="11-14", **options)
     assert again.scores["field"] == result.scores["rules"]
     with pytest.raises(InputError, match="no value for site 'one' at 2024-06-10T14:00"):
-        backtest(FEEDER, READINGS, hours="11-15", **options)
+        linear(FEEDER, READINGS, hours="11-15", **options)
 
 
 def test_rules_hold_a_band_that_the_objective_alone_would_leave():
     def minutes_outside(band):
         feeder = small_feeder(objective={"voltage_weight": 0.001, "voltage_band_pu": band})
-        return backtest(feeder, READINGS, hours="11-14", controllers=["rules", "optimal"]).scores
+        return linear(feeder, READINGS, hours="11-14", controllers=["rules", "optimal"]).scores
 
     free = minutes_outside([0.9, 1.1])
     ceiling = free["optimal"].max_voltage_pu - 0.005
@@ -78,17 +80,18 @@ def test_rules_hold_a_band_that_the_objective_alone_would_leave():
     assert [score.minutes_outside_band for score in held.values()] == [0, 0]
 
 
-def test_volt_var_stands_in_until_there_is_a_rule():
-    early = backtest(
-        FEEDER, READINGS, start=MIDNIGHT, end=MIDNIGHT + timedelta(hours=1), controllers=["rules"]
-    )
+@pytest.mark.parametrize("conditions", ["linear", "exact"])
+def test_volt_var_stands_in_until_there_is_a_rule(conditions):
+    span = {"start": MIDNIGHT, "end": MIDNIGHT + timedelta(hours=1)}
+    early = backtest(FEEDER, READINGS, **span, controllers=["rules"], conditions=conditions)
     assert "rules: volt-var stood in for 30 minutes with no valid rule" in early.notes
     assert early.summary()["controllers"]["rules"]["failed_designs"] == 1
 
 
-def test_an_idle_feeder_has_no_gap():
+@pytest.mark.parametrize("conditions", ["linear", "exact"])
+def test_an_idle_feeder_has_no_gap(conditions):
     idle = edited(FEEDER, READINGS, load_kw=0.0, load_kvar=0.0, pv_kw=0.0)
-    result = backtest(FEEDER, idle, hours="11-12", controllers=["none"])
+    result = backtest(FEEDER, idle, hours="11-12", controllers=["none"], conditions=conditions)
     assert result.scores["none"].gap_percent is None
     assert any("no gap" in note for note in result.notes)
 
@@ -102,6 +105,10 @@ def test_an_idle_feeder_has_no_gap():
         ({"start": "noon"}, "not a time"),
         ({"hours": "11"}, "not a range of hours"),
         ({"hours": "11-25"}, "from 0 to 24"),
+        ({"conditions": "wet"}, "unknown conditions 'wet'; choose from linear, exact"),
+        ({"seed": -1}, "the seed must be a whole number"),
+        ({"conditions": "linear", "supply": "supply.csv"}, "supply is steady"),
+        ({"applied": {"x": pd.DataFrame({"one": [0.0]})}}, "index of times with a UTC offset"),
     ],
 )
 def test_mistakes_are_named(options, cause):
@@ -128,6 +135,6 @@ def test_baselines_on_the_reference_cases(reference_data, case, stale, volt_var)
     feeder = read_feeder(reference_data / "cases" / case / "feeder.json")
     readings = read_readings(reference_data / "cases" / case / "readings.csv.gz", feeder)
     controllers = ["stale", "volt-var"]
-    result = backtest(feeder, readings, start="2023-06-23", hours="11-18", controllers=controllers)
+    result = linear(feeder, readings, start="2023-06-23", hours="11-18", controllers=controllers)
     assert result.scores["stale"].gap_percent == pytest.approx(stale, abs=0.01)
     assert result.scores["volt-var"].gap_percent == pytest.approx(volt_var, abs=0.06)

@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
+from kernelvar._backtest.reports import reported_readings
 from kernelvar._backtest.run import backtest
 from kernelvar._design.designer import design_rules
 from kernelvar._readings.writer import write_readings
@@ -43,7 +44,7 @@ def report(result, folder, sweep=(), **sources):
 @pytest.fixture(scope="module")
 def result():
     """An hour on each of two days."""
-    return run(["none", "optimal", "volt-var", "rules"])
+    return run(["none", "optimal", "volt-var", "rules"], conditions="field")
 
 
 def test_the_page_gives_the_backtests_own_figures(result, tmp_path):
@@ -54,12 +55,16 @@ def test_the_page_gives_the_backtests_own_figures(result, tmp_path):
     assert f"for {result.scores['rules'].minutes_outside_band} of 120 minutes" in page.text
     assert f"meters.csv, 8 B SHA-256 {hashlib.sha256(b'readings').hexdigest()}" in page.text
     assert str(tmp_path) not in page.text
+    assert f"{score.gap_percent:.3f} {score.move_percent:.2f}".replace("-", "\u2212") in page.text
+    assert "field, seed 0 (closed loop with a moving supply" in page.text
+    assert "Supply synthetic, " in page.text
+    assert "rules: of 4 designs it explained the voltages in 4" in page.text
     assert set(page.figures) == {"gaps", "envelopes"}
 
 
-def test_a_windows_gap_is_that_of_a_backtest_of_that_window(result, tmp_path):
-    (drawn,) = report(result, tmp_path).series("gaps", "volt-var")
-    alone = run(["volt-var"], start="2026-06-22T11:30", end="2026-06-22T12:00")
+def test_a_windows_gap_is_that_of_a_backtest_of_that_window(tmp_path):
+    (drawn,) = report(run(["volt-var"], conditions="linear"), tmp_path).series("gaps", "volt-var")
+    alone = run(["volt-var"], start="2026-06-22T11:30", end="2026-06-22T12:00", conditions="linear")
     assert drawn["x"][-1] == "2026-06-22T11:30:00"
     assert drawn["y"][-1] == pytest.approx(alone.scores["volt-var"].gap_percent, rel=1e-4)
     assert [value is None for value in drawn["y"]] == [False, False, True, False, False]
@@ -78,7 +83,9 @@ def test_thinning_an_envelope_keeps_its_extremes(result, tmp_path, monkeypatch):
 
 def test_traffic_counts_two_real_downloads_an_hour_and_the_polls(result):
     dispatch, rules = hourly_traffic(result)
-    designed = design_rules(FEEDER, READINGS, FIRST).rules.values()
+    reported = reported_readings(result._world, READINGS)
+    designed = design_rules(FEEDER, reported, FIRST).rules.values()
+    assert all("voltage:650" in rule.remote_inputs for rule in designed)
     sizes = [len(gzip.compress(rule.model_dump_json().encode())) for rule in designed]
     assert rules.rule_bytes == pytest.approx(2 * np.mean(sizes), rel=0.02)
     assert rules.live_inputs == np.mean([len(rule.remote_inputs) for rule in designed])
