@@ -1,19 +1,25 @@
 """Calibration, from snapshots and back to them."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kernelvar._grid.calibration.fit import Fit
+from kernelvar._errors import PowerFlowError
+from kernelvar._grid.calibration.findings import report_of
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._grid.calibration.sensitivity import Sensitivity
+from kernelvar._grid.calibration.screening import Screened, screened_fit
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.filling import fill
 from kernelvar._readings.snapshots import Snapshots, Voltages
 from shared._types import Flags, Floats
+
+MIN_TIMES = 10
+_PINNING_SHARE = 0.5  # of the sensors that read fast, which make a snapshot fit to train on
+_SEES_LOADS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,54 +36,56 @@ class Calibration:
 
 
 def calibrate(feeder: Feeder, snapshots: Snapshots) -> Calibration:
-    """Fit the lines, the supply and the sensors to the voltages in `snapshots`."""
-    voltages = snapshots.voltages
-    if voltages is None:
-        return _too_few(feeder, snapshots)
-    rows = ~np.isnan(np.c_[voltages.site_pu, voltages.meter_pu]).all(axis=1)
-    if rows.sum() < 10:
-        return _too_few(feeder, snapshots)
+    """Fit the lines, the supply and the sensors to the voltages in `snapshots`.
+
+    Unless the verdict is `explained`, feeder and snapshots come back as given, with no offsets.
+    """
+    voltages, rows = snapshots.voltages, np.zeros(len(snapshots), dtype=bool)
+    if voltages is not None:
+        rows = ~(np.isnan(voltages.site_pu).all(axis=1) & np.isnan(voltages.meter_pu).all(axis=1))
+    if voltages is None or rows.sum() < MIN_TIMES:
+        note = f"a fit needs voltages at {MIN_TIMES} times or more, and there are {rows.sum()}"
+        return _as_given(feeder, snapshots, _without_fit(feeder, "too-few", note))
     data = _measurements(feeder, snapshots.take(rows), voltages.take(rows))
+    # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
-        fit = Fit(feeder, data, Sensitivity(feeder, data.sensors, data.load_sizes()))
-        state = fit.state(np.random.default_rng(0))
+        try:
+            screened = screened_fit(feeder, data)
+        except PowerFlowError as error:
+            note = f"{error}; check the units of the readings and of the feeder's impedances"
+            return _as_given(feeder, snapshots, _without_fit(feeder, "unexplained", note))
+        report, fit = report_of(screened), screened.fit
+        if screened.unexplained:
+            return _as_given(feeder, snapshots, report)
+        estimated = _estimated(snapshots, rows, screened)
     offsets, noises = np.full((2, len(feeder.sites) + len(feeder.voltage_meters)), np.nan)
-    offsets[data.sensors], noises[data.sensors] = fit.offsets(), fit.noises()
-    estimated = _with_state(feeder, snapshots, rows, data, state)
-    supply = feeder.source.voltage_pu + fit.disturbances[:, 0]
-    report = CalibrationReport(
-        verdict="explained",
-        voltages=int((~np.isnan(data.voltage)).sum()),
-        sensors=len(data.sensors),
-        error_before_pu=np.sqrt(np.nanmean(fit.before**2)),
-        error_after_pu=np.sqrt(np.nanmean((fit.residuals - fit.offsets()) ** 2)),
-        supply_mean_pu=supply.mean(),
-        supply_deviation_pu=supply.std(),
-    )
-    sites = len(feeder.sites)
+    usable = ~np.isnan(fit.noises()) & ((~np.isnan(fit.data.voltage)).sum(axis=0) >= MIN_TIMES)
+    offsets[data.sensors[usable]] = fit.offsets()[usable]
+    noises[data.sensors[usable]] = fit.noises()[usable]
+    site, meter = slice(len(feeder.sites)), slice(len(feeder.sites), None)
     return Calibration(
-        fit.feeder,
-        estimated,
-        offsets[:sites],
-        offsets[sites:],
-        noises[:sites],
-        noises[sites:],
-        report,
+        fit.feeder, estimated, offsets[site], offsets[meter], noises[site], noises[meter], report
     )
 
 
-def _too_few(feeder: Feeder, snapshots: Snapshots) -> Calibration:
-    sites, meters = (np.full(len(n), np.nan) for n in (feeder.sites, feeder.voltage_meters))
-    report = CalibrationReport(
-        verdict="too-few",
+def _as_given(feeder: Feeder, snapshots: Snapshots, report: CalibrationReport) -> Calibration:
+    sites, meters = (np.full(len(each), np.nan) for each in (feeder.sites, feeder.voltage_meters))
+    return Calibration(feeder, snapshots, sites, meters, sites, meters, report)
+
+
+def _without_fit(
+    feeder: Feeder, verdict: Literal["too-few", "unexplained"], note: str
+) -> CalibrationReport:
+    return CalibrationReport(
+        verdict=verdict,
         voltages=0,
         sensors=0,
         error_before_pu=0,
         error_after_pu=0,
         supply_mean_pu=feeder.source.voltage_pu,
         supply_deviation_pu=0,
+        notes=(note,),
     )
-    return Calibration(feeder, snapshots, sites, meters, sites, meters, report)
 
 
 def _measurements(feeder: Feeder, snapshots: Snapshots, voltages: Voltages) -> Measurements:
@@ -103,23 +111,26 @@ def _measurements(feeder: Feeder, snapshots: Snapshots, voltages: Voltages) -> M
     )
 
 
-def _with_state(
-    feeder: Feeder,
-    snapshots: Snapshots,
-    rows: Flags,
-    data: Measurements,
-    state: tuple[Floats, Floats, Floats],
-) -> Snapshots:
-    disturbances, active, reactive = state
+def _estimated(snapshots: Snapshots, rows: Flags, screened: Screened) -> Snapshots:
+    """With a likely state at the `rows` that had voltages: the expected one would be too calm."""
+    fit, data, base = screened.fit, screened.fit.data, screened.fit.file.base_kva
+    state = fit.state(np.random.default_rng(0))
+    active, reactive = np.hsplit(base * state[:, fit.disturbances.shape[1] :], 2)
+    load_kw, load_kvar, flow_kw, trainable = (
+        getattr(snapshots, name).copy() for name in ("load_kw", "load_kvar", "flow_kw", "trainable")
+    )
+    load_kw[rows] += active
+    load_kvar[rows] += reactive + active * data.kvar_per_kw()
+    flow_kw[rows] += np.isnan(data.flow) * (active @ data.flow_shares.T)
+
+    read = ~np.isnan(data.voltage)
     supply = np.full(len(snapshots), np.nan)
-    supply[rows] = feeder.source.voltage_pu + disturbances[:, 0]
-    load_kw, load_kvar = snapshots.load_kw.copy(), snapshots.load_kvar.copy()
-    load_kw[rows] += active * feeder.base_kva
-    load_kvar[rows] += reactive * feeder.base_kva
-    flow_kw = snapshots.flow_kw.copy()
-    flow_kw[rows] += np.isnan(data.flow) * (active @ data.flow_shares.T) * feeder.base_kva
-    trainable = snapshots.trainable.copy()
-    trainable[rows] |= (~np.isnan(data.voltage) & (data.voltage_span_s <= data.step_s)).any(axis=1)
+    supply[rows] = np.where(read.any(axis=1), fit.file.source.voltage_pu + state[:, 0], np.nan)
+    # The source's meter alone says nothing of the loads.
+    loads_seen = np.abs(fit.responses).max(axis=1) > _SEES_LOADS * np.abs(fit.responses).max()
+    fast = (read & (data.voltage_span_s <= data.step_s))[:, loads_seen].sum(axis=1)
+    pinned = fast >= max(1, _PINNING_SHARE * fast.max())
+    trainable[rows] = (trainable[rows] | pinned) & ~screened.spoilt
     return replace(
         snapshots,
         load_kw=load_kw,

@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from shared._types import Floats, Indices
+from shared._types import Flags, Floats, Indices
 
 _USUAL_INTERVAL_S, _HOUR_S = 900, 3600
 
 
 @dataclass(frozen=True, eq=False)
 class _Level:
-    length_s: float
     parent: Indices  # (rows,) the block of the next level that holds each of this one's
     sums: sparse.csr_array  # (parents, rows) of weights
 
@@ -33,10 +32,10 @@ class Bands:
     ) -> None:
         lengths = _lengths(step_s, slow_s or _USUAL_INTERVAL_S)
         self._levels = []
-        for own, larger in zip(lengths, [*lengths[1:], 2**62], strict=True):
+        for larger in [*lengths[1:], 2**62]:
             _, first, parent = np.unique(seconds // larger, return_index=True, return_inverse=True)
             sums = sparse.csr_array((weights, (parent, np.arange(len(parent)))))
-            self._levels.append(_Level(own, parent, sums))
+            self._levels.append(_Level(parent, sums))
             seconds, weights = seconds[first], sums.sum(axis=1)
         self.lengths_s = [*map(float, lengths), np.inf]
         # The share of a band's rows that are free, since those of one block sum to zero.
@@ -60,21 +59,20 @@ class Bands:
         steps = zip(means, means[1:], self._levels, strict=False)
         return [own - larger[level.parent] for own, larger, level in steps] + [means[-1]]
 
-    def accompanied(self, band: int, known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def blocks(self, band: int) -> Indices:
+        """(T,): the band's row for each snapshot."""
+        rows = np.arange(len(self._levels[0].parent))
+        for level in self._levels[:band]:
+            rows = level.parent[rows]
+        return rows
+
+    def accompanied(self, band: int, known: Flags) -> Flags:
         """Those of the `known` (rows, n) that are not alone in their larger block."""
         if band == len(self._levels):
             return known
         level = self._levels[band]
         counts = level.sums.sign() @ known.astype(np.float64)
         return np.asarray(known & (counts[level.parent] > 1))
-
-    def centred(self, band: int, rows: Floats) -> Floats:
-        """`rows` less the mean of each larger block, so that they change no other band."""
-        if band == len(self._levels):
-            return rows
-        level = self._levels[band]
-        means = level.sums @ rows / level.sums.sum(axis=1)[:, None]
-        return np.asarray(rows - means[level.parent])
 
     def join(self, bands: list[Floats]) -> Floats:
         """The inverse of `split`."""

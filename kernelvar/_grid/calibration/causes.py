@@ -16,18 +16,20 @@ from shared._types import Flags, Floats
 # A third of the limits: 1 % for an inverter in IEEE 1547, and 0.2 % for a revenue-class meter.
 _SITE_OFFSET_PU, _METER_OFFSET_PU = 0.01 / 3, 0.002 / 3
 _SITE_NOISE_PU, _METER_NOISE_PU, _LEAST_NOISE_PU = 0.001, 0.0003, 5e-6
-_SUPPLY_CHANGE_PU, _SUPPLY_LEVEL_PU = 0.002, 0.02
+# The supply's changes, and how near its mean is to the file's if that is a regulator's setpoint.
+_SUPPLY_CHANGE_PU, _SUPPLY_LEVEL_PU = 0.002, 0.003
 # As shares of the load's size, or of the flow's.
 _METERED_ERROR, _UNMETERED_ERROR, _UNMETERED_VAR_ERROR, _FLOW_ERROR = 0.01, 0.4, 0.05, 0.005
 _LOSSES = 0.05
+_LONGEST_SPAN_S = 1e9
 _METERED_ROWS = 0.1  # the share of a band's rows from which a load counts as metered in it
 
 
 class _Group(IntEnum):
     SITES = 0
     METERS = 1
-    FLOWS = 2
-    SUPPLY = 3
+    SUPPLY = 2
+    FLOWS = 3
     METERED = 4
     UNMETERED = 5
     UNMETERED_VARS = 6
@@ -45,19 +47,16 @@ def time_bands(data: Measurements) -> Bands:
 
 def too_slow(bands: Bands, spans_s: Floats) -> list[Flags]:
     """For each band (rows, n): where the readings are missing, or too slow to show it."""
-    return [
-        bands.means((spans_s > min(length, 1e9)).astype(np.float64))[band] > 0.5
-        for band, length in enumerate(bands.lengths_s)
-    ]
+    slow = (spans_s > min(length, _LONGEST_SPAN_S) for length in bands.lengths_s)
+    return [bands.means(own.astype(np.float64))[band] > 0.5 for band, own in enumerate(slow)]
 
 
 def assumed_causes(
-    data: Measurements, bands: Bands, unknown: list[Flags], devices: int
+    data: Measurements, bands: Bands, unknown: list[Flags], slow: list[Flags], devices: int
 ) -> list[Causes]:
-    """For each band. `unknown` is `too_slow` of the loads."""
+    """For each band. `unknown` is `too_slow` of the loads, and `slow` of the voltages."""
     sizes, ratio, is_meter = data.load_sizes(), data.kvar_per_kw(), data.is_meter
     flow_sizes = np.abs(data.flow_shares) @ sizes + 1e-6
-    slow = too_slow(bands, np.where(np.isnan(data.voltage), 0, data.voltage_span_s))
     read, flows = bands.means(data.voltage), bands.split(data.flow)
     active, reactive = bands.split(data.load_p), bands.split(data.load_q - ratio * data.load_p)
     found = []
@@ -88,19 +87,22 @@ def assumed_causes(
             np.where(metered, _Group.METERED, _Group.UNMETERED),
             np.where(metered, FIXED, _Group.UNMETERED_VARS),
         ]
-        if level:  # one row can teach no more than the spread of the sites' offsets
-            group[group != _Group.SITES] = FIXED
+        start = deviation.copy()
+        if level:
+            group[group >= _Group.FLOWS] = FIXED
+            # The majority decides at first, lest one faulty meter be taken at its word.
+            start[: len(is_meter)], start[missing.shape[1]] = _SITE_OFFSET_PU, 0.1
         least = 1e-3 * deviation
         least[: len(is_meter)] = _LEAST_NOISE_PU
         # Where its meter missed it, a load is as uncertain as it is variable elsewhere.
         seen = ~unknown[band] / np.maximum((~unknown[band]).sum(axis=0), 1)
         swings = [(seen * part[band] ** 2).sum(axis=0) for part in (active, reactive)]
         extra = np.r_[
-            np.full(missing.shape[1] + 1 + devices, np.inf),
+            np.full(missing.shape[1], np.inf),
+            np.zeros(1 + devices),
             np.concatenate(swings) + np.tile(_METERED_ERROR * sizes, 2) ** 2,
         ]
-        extra[missing.shape[1] : missing.shape[1] + 1 + devices] = 1.0  # never opened
         gaps = np.tile(unknown[band] & metered, 2)
         opened = np.c_[missing, np.zeros((len(gaps), 1 + devices), dtype=bool), gaps]
-        found.append(Causes(deviation**2, least**2, group, extra, opened))
+        found.append(Causes(deviation**2, start**2, least**2, group, extra, opened))
     return found

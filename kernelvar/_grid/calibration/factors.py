@@ -25,13 +25,13 @@ class Drops:
     """One band's voltage drop (rows, K) in each term, and its instrument."""
 
     def __init__(self, terms: Sensitivity, powers: Sequence[Floats], unknown: Flags) -> None:
-        load_p, load_q, pv, inverter_q = powers
-        drops = np.c_[pv - load_p, inverter_q - load_q] @ terms.drops.T
+        load_p, load_q, pv, inverter_q, curvature = powers
+        drops = np.c_[pv - load_p, inverter_q - load_q] @ terms.drops.T + curvature
         self.instruments, self.cross = drops, None
         if inverter_q.any() or (load_p * unknown).any():
             load_p, load_q = load_p * ~unknown, load_q * ~unknown
             called_for = _called_for(inverter_q, (load_p, load_q, pv))
-            self.instruments = np.c_[pv - load_p, called_for - load_q] @ terms.drops.T
+            self.instruments = np.c_[pv - load_p, called_for - load_q] @ terms.drops.T + curvature
             self.cross = self.instruments.T @ drops
         self.gram = self.instruments.T @ self.instruments
         energy = (self.instruments**2).sum(axis=1)
@@ -77,14 +77,18 @@ class Factors:
         """(2,) on the r and x of the lines that no sensor sees."""
         return np.asarray(np.exp(self._logs[:2]))
 
-    def improve(self, evidence: Sequence[tuple[Band, Drops, Floats, float]]) -> float:
-        """One Newton step. Returns its squared length in standard errors.
+    @property
+    def at_limit(self) -> bool:
+        return bool((np.abs(self._sums @ self._logs) > np.log(_LARGEST_FACTOR)).any())
+
+    def improve(self, evidence: Sequence[tuple[Band, Drops, Floats, float]]) -> None:
+        """One Newton step.
 
         With each band come the patterns (N, n) that must not count, and its share of free rows.
         """
         terms, values = self._terms, self.values
         if not values.size:
-            return 0.0
+            return
         count = len(terms.factor)
         gram, cross, moments = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
         for band, drops, ignored, freedom in evidence:
@@ -101,17 +105,16 @@ class Factors:
             moments += freedom * np.einsum("tk,tk->k", pull, drops.instruments)
         to_logs = sparse.csr_array((values[terms.factor], (terms.factor, np.arange(count))))
         gram, cross = (to_logs @ (to_logs @ each.T).T for each in (gram, cross))
-        self._information, self._score = gram, to_logs @ moments
+        self._information, score = gram, to_logs @ moments
         if any(drops.cross is not None for _, drops, _, _ in evidence):
             lower = linalg.cholesky(gram + np.diag(1e-9 * np.diag(gram) + 1e-2), lower=True)
-            white = linalg.solve_triangular(lower, np.c_[cross, self._score], lower=True)
+            white = linalg.solve_triangular(lower, np.c_[cross, score], lower=True)
             self._information = white[:, :-1].T @ white[:, :-1]
-            self._score = white[:, :-1].T @ white[:, -1]
-        return self._step()
+            score = white[:, :-1].T @ white[:, -1]
+        self._step(self._sums.T @ score)
 
-    def _step(self) -> float:
+    def _step(self, score: Floats) -> None:
         information = self._sums.T @ (self._sums.T @ self._information).T
-        score = self._sums.T @ self._score
         for _ in range(3 if len(score) < 500 else 1):
             prior = linalg.block_diag(np.linalg.inv(_COMMON), np.diag(1 / self._variance))
             covariance = inverse(information + prior)
@@ -121,7 +124,6 @@ class Factors:
             learnt = pooled((self._logs + step)[2:] ** 2, counts, assumed)
             self._variance = learnt.clip(_LEAST_SPREAD**2, 1.0)
         self._logs += step / max(1.0, np.abs(self._sums @ step).max() / _LARGEST_STEP)
-        return float(step @ information @ step)
 
     def alone(self) -> tuple[Floats, Floats]:
         """The logarithms (2G,) and their standard errors if any line might be far off.

@@ -63,6 +63,11 @@ def _alike(opened: Flags) -> Iterator[tuple[Indices, Indices]]:
             yield part[:, None], np.nonzero(opened[part])[1].reshape(-1, size)
 
 
+def resolution(precision: Floats, patterns: Floats) -> Floats:
+    """(C,): h' W h for each pattern h, the inverse of the variance with which it is seen."""
+    return np.asarray((patterns * (precision @ patterns)).sum(axis=0))
+
+
 def inverse(matrix: Floats) -> Floats:
     """Of a positive definite matrix."""
     factor, failed = linalg.lapack.dpotrf(matrix, lower=True)

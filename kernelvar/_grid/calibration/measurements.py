@@ -1,11 +1,12 @@
 """What a calibration is given."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from shared._types import Floats, Indices
+from shared._types import Flags, Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +31,17 @@ class Measurements:
     flow_shares: Floats  # (F, S)
 
     @property
-    def is_meter(self) -> NDArray[np.bool_]:
+    def is_meter(self) -> Flags:
         return self.sensors >= self.pv.shape[1]
+
+    def injections(self) -> Floats:
+        """(T, 2S): each site's net p, then its net q."""
+        return np.asarray(np.c_[self.pv - self.load_p, self.inverter_q - self.load_q])
 
     def load_sizes(self) -> Floats:
         """(S,): each load's RMS, but no less than a fraction of what is usual on the feeder."""
         own = np.sqrt(np.mean(self.load_p**2, axis=0))
-        sizes = own[own > 0] if own.any() else 0.3 * self.pv.max(axis=0)
+        sizes = own[own > 0] if own.any() else 0.3 * self.pv.max(keepdims=True)
         return np.asarray(np.maximum(own, max(0.2 * float(np.median(sizes)), 1e-6)))
 
     def kvar_per_kw(self) -> Floats:
@@ -44,8 +49,14 @@ class Measurements:
         squares = (self.load_p**2).sum(axis=0)
         return np.asarray((self.load_p * self.load_q).sum(axis=0) / np.maximum(squares, 1e-30))
 
-    def without(self, sensors: Indices, load_meters: Indices) -> "Measurements":
-        """As if these sensors and these sites' load meters had read nothing."""
+    def without(
+        self, sensors: Collection[int], load_meters: Collection[int], times: Flags
+    ) -> "Measurements":
+        """As if these sensors and load meters had read nothing, nor any sensor at `times`."""
         voltage, spans = self.voltage.copy(), self.load_span_s.copy()
-        voltage[:, sensors], spans[:, load_meters] = np.nan, np.inf
+        voltage[:, list(sensors)], voltage[times], spans[:, list(load_meters)] = (
+            np.nan,
+            np.nan,
+            np.inf,
+        )
         return replace(self, voltage=voltage, load_span_s=spans)

@@ -37,4 +37,7 @@ class CalibrationReport(_Record):
     supply_deviation_pu: float
     lines: tuple[LineFit, ...] = ()
     suspect_sensors: tuple[SensorFit, ...] = ()
+    suspect_loads: tuple[str, ...] = Field(
+        default=(), description="Sites whose power readings the voltages contradict."
+    )
     notes: tuple[str, ...] = ()

@@ -1,6 +1,7 @@
 """How the sensors' voltages answer the lines' impedances, the injections and the taps."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ from shared._types import Floats, Indices
 
 MAX_SECTIONS = 600
 _TAP_NUDGE, _TAP_SWING = 1e-3, 0.01
+_LEAST_REACH_PU = 1e-6
 _LEAST_TERM = 0.03  # of a section's largest
 
 
@@ -49,23 +51,29 @@ class Sensitivity:
         self._sites = len(feeder.sites)
         self._direct = _real(np.asarray(amps.T @ sensed).T)
 
+        across, shares = circuit.legs()
+        turns = shares.T @ (across @ caused / (across @ volts)[:, None])
+        self._site_angles = self._of_sites(_real(-1j * turns[: self._sites]))
+
         lines = {line.id: line for line in circuit.network.lines}
         sizes = np.tile(np.r_[site_sizes, self._bank_sizes], 2)
-        found = []
-        for section in line_sections(feeder, circuit.script.elements, MAX_SECTIONS):
-            spread, r, x = _terms(circuit, [lines[name] for name in section], sensed, caused)
-            reach = np.abs(spread).max(axis=0, initial=0) @ (np.abs(r) + np.abs(x)) @ sizes
-            if reach > 1e-6:
-                found.append((reach, section, spread, r, x))
-        found = sorted(found, key=lambda each: -each[0])[:MAX_SECTIONS]
-        self.sections = [each[1] for each in found]
-        spread = np.hstack([np.zeros((len(sensors), 0)), *(each[2] for each in found)])
-        self.spread = np.tile(spread, 2)
-        self._drops = np.vstack([sizes[None][:0], *(e[3] for e in found), *(e[4] for e in found)])
+        found = [
+            _terms(circuit, volts, [lines[name] for name in section], sensed, caused)
+            for section in line_sections(feeder, circuit.script.elements, MAX_SECTIONS)
+        ]
+        found.sort(key=lambda each: -each.reach_pu(sizes))
+        found = [each for each in found[:MAX_SECTIONS] if each.reach_pu(sizes) > _LEAST_REACH_PU]
+        self.sections = [each.lines for each in found]
+        none = np.zeros((0, len(sizes)))
+        self.spread = np.hstack([self._direct[:, :0], *[each.spread for each in found] * 2])
+        self._drops = np.vstack([none, *(each.r for each in found), *(each.x for each in found)])
         self.drops = self._of_sites(self._drops)
-        section_of = np.repeat(np.arange(len(found)), [each[2].shape[1] for each in found])
+        self._angles = self._of_sites(np.vstack([none, *(each.angles for each in found)]))
+        section_of = np.repeat(np.arange(len(found)), [len(each.r) for each in found])
         self.factor = np.r_[section_of, section_of + len(found)].astype(np.intp)
-        self._taps = self.sensor_nodes @ _tap_patterns(circuit, volts)
+        supplied = circuit.source_admittance() @ volts / feeder.source.voltage_pu
+        self.supply = (supplied @ sensed).real  # (N,)
+        self.taps = (sensed.T @ _tap_amps(circuit, volts)).real  # (N, regulators)
 
     def responses(self, factors: Floats) -> tuple[Floats, Floats]:
         """With these factors (2G,): dv/dz (N, 2S), and the patterns (N, D) of unseen devices.
@@ -74,7 +82,18 @@ class Sensitivity:
         """
         total = self._direct + (self.spread * (factors[self.factor] - 1)) @ self._drops
         banks = total[:, total.shape[1] // 2 + self._sites :] * self._bank_sizes
-        return self._of_sites(total), np.hstack([self._taps, banks])
+        return self._of_sites(total), np.hstack([self.taps, banks])
+
+    def curvature(self, p: Floats, q: Floats) -> Floats:
+        """(T, K): what the lines' own reactive losses add to z @ drops.
+
+        A site's current turns with its voltage, by the angle between it and the section. Under
+        much PV this shows a line's reactance better than the loads' vars do.
+        """
+        z = np.c_[p, q]
+        own, start = z @ self._site_angles.T, np.tile(z @ self._angles.T, 2)
+        turned = np.c_[q * own, -p * own] @ self.drops.T
+        return np.asarray(turned - start * (np.c_[q, -p] @ self.drops.T))
 
     def _of_sites(self, matrix: Floats) -> Floats:
         return np.hstack([half[:, : self._sites] for half in np.hsplit(matrix, 2)])
@@ -104,11 +123,22 @@ def _injected_amps(
     return sparse.hstack(columns, format="csr"), sizes
 
 
+class _Terms(NamedTuple):
+    lines: list[str]
+    spread: Floats  # (N, k) the few patterns in which these lines show
+    r: Floats  # (k, 2S) the drops in their resistance
+    x: Floats  # (k, 2S)
+    angles: Floats  # (k, 2S) by which the injections turn the voltage where the lines start
+
+    def reach_pu(self, sizes: Floats) -> float:
+        drops = (np.abs(self.r) + np.abs(self.x)) @ sizes
+        return float(np.abs(self.spread).max(axis=0, initial=0) @ drops)
+
+
 def _terms(
-    circuit: Circuit, lines: Sequence[Branch], sensed: Phasors, caused: Phasors
-) -> tuple[Floats, Floats, Floats]:
-    """The few patterns (N, k) in which these lines show, and their drops (k, 2S) in r and x."""
-    seen, r_drops, x_drops = [], [], []
+    circuit: Circuit, volts: Phasors, lines: Sequence[Branch], sensed: Phasors, caused: Phasors
+) -> _Terms:
+    seen, r_drops, x_drops, turns = [], [], [], []
     for line in lines:
         picker, admittance = circuit.element(circuit.script.elements[line.id])
         count = len(admittance) // 2
@@ -116,6 +146,9 @@ def _terms(
         ends = picker[:, nodes].toarray()
         series, across = -admittance[:count, count:], ends[:count] - ends[count:]
         current = series @ across @ caused[nodes]
+        for end in (ends[:count], ends[count:]):
+            phasors = end @ volts[nodes]
+            turns.append(phasors.conj() @ end @ caused[nodes] / (np.vdot(phasors, phasors) + 1e-9))
         seen.append(series @ across @ sensed[nodes])
         r_drops.append(np.array(line.r_ohm) @ current)
         x_drops.append(1j * np.array(line.x_ohm) @ current)
@@ -125,17 +158,19 @@ def _terms(
     real, imaginary = np.hsplit(right[kept], 2)
     mix = real - 1j * imaginary
     r, x = (_real(mix @ np.vstack(drops)) for drops in (r_drops, x_drops))
-    return left[:, kept] * strength[kept], r, x
+    start = min(turns, key=lambda turn: np.abs(turn).sum())  # the end nearest the source
+    angles = _real(-1j * start[None]).repeat(len(r), axis=0)
+    return _Terms([line.id for line in lines], left[:, kept] * strength[kept], r, x, angles)
 
 
-def _tap_patterns(circuit: Circuit, volts: Phasors) -> Floats:
-    """(M, regulators). Leaves the circuit's solution behind its taps."""
-    regulation, before = Regulation(circuit, volts), circuit.voltages_pu(volts)
-    patterns = np.zeros((len(before), len(circuit.network.regulators)))
-    for column, regulator in enumerate(circuit.network.regulators):
-        tap = regulation.tap(regulator)
-        nudge = _TAP_NUDGE if tap < 1 else -_TAP_NUDGE
-        regulation.set_tap(regulator, tap + nudge)
-        patterns[:, column] = (circuit.voltages_pu(circuit.solve(controls=False)) - before) / nudge
-        regulation.set_tap(regulator, tap)
-    return patterns * _TAP_SWING
+def _tap_amps(circuit: Circuit, volts: Phasors) -> Phasors:
+    """(nodes, regulators): the currents -dY V that stand for a swing of each tap."""
+    regulation, regulators = Regulation(circuit, volts), circuit.network.regulators
+    amps = np.zeros((volts.size, len(regulators)), dtype=np.complex128)
+    for column, regulator in enumerate(regulators):
+        tap, element = regulation.tap(regulator), circuit.script.elements[regulator.transformer]
+        for sign in (1, -1, 0):
+            regulation.set_tap(regulator, tap + sign * _TAP_NUDGE)
+            circuit.solve(controls=False)
+            amps[:, column] -= sign * (circuit.admittance([element]) @ volts)
+    return amps * (_TAP_SWING / (2 * _TAP_NUDGE))

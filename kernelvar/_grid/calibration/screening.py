@@ -1,0 +1,110 @@
+"""The fit, repeated without the meters and the hours that would mislead it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelvar._grid.calibration.faults import (
+    USUAL_NOISE_AT_MOST_PU,
+    Faults,
+    Inquiry,
+    UnexplainedError,
+    most_faults,
+)
+from kernelvar._grid.calibration.fit import Fit
+from kernelvar._grid.calibration.measurements import Measurements
+from kernelvar._grid.calibration.sensitivity import Sensitivity
+from kernelvar._grid.feeder import Feeder
+from shared._types import Flags
+
+_HISTORY_BLOCK_S, _RECENT_BLOCK_S = 900, 180
+_RECENT_S = (7200, 900)
+_PASSING_SHARE = 0.1  # of the history, which an event may spoil and then be forgotten
+_PASSING_EXCESS = 2.0
+_LARGEST_OFFSET_PU, _LARGEST_METER_OFFSET_PU = 0.015, 0.0075
+_LARGEST_NOISE_PU, _NOISE_OVER_USUAL = 0.002, 4.0
+_BENT_FACTOR, _CLEAN_FIT_PU = 2.5, 0.001
+_LARGEST_MISFIT = 0.3  # of how far the feeder's own flows move a voltage
+_WRONG_SHARE, _WRONG_ERRORS = 0.3, 8.0  # of a load, and in standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    first: Fit  # of all the measurements
+    fit: Fit  # without the faults
+    faults: Faults
+    spoilt: Flags  # (T,) times that the model does not explain
+    unexplained: UnexplainedError | None = None
+    since_s: float | None = None  # how long ago at most, if the older readings are explained
+
+
+def screened_fit(feeder: Feeder, data: Measurements) -> Screened:
+    terms = Sensitivity(feeder, data.sensors, data.load_sizes())
+    first = fit = Fit(feeder, data, terms)
+    faults, spoilt, since_s = Faults(), np.zeros(len(data.seconds), dtype=bool), None
+    try:
+        history = Inquiry(fit, _HISTORY_BLOCK_S)
+        excess = history.excess(faults)
+        usual = np.flatnonzero(excess <= np.quantile(excess, 1 - _PASSING_SHARE))
+        faults = history.blame(usual, faults) | _wrong_load_meters(fit)
+        faults |= _wild_sensors(fit, faults)
+        if faults:
+            fit = Fit(feeder, data.without(faults.sensors, faults.loads, spoilt), terms)
+            history = Inquiry(fit, _HISTORY_BLOCK_S)
+        _check_believable(fit)
+        recent, known = Inquiry(fit, _RECENT_BLOCK_S), len(faults)
+        for since_s in _RECENT_S:
+            late = data.seconds > data.seconds[-1] - since_s
+            faults |= recent.blame(np.unique(recent.blocks[late]), faults)
+    except UnexplainedError as error:
+        return Screened(first, fit, faults, spoilt, error, since_s)
+    passing = (history.excess(faults) > _PASSING_EXCESS)[history.blocks]
+    spoilt = passing & (passing.mean() <= 2 * _PASSING_SHARE)
+    if len(faults) > known or spoilt.mean() > 0.01:
+        fit = Fit(feeder, data.without(faults.sensors, faults.loads, spoilt), terms)
+    return Screened(first, fit, faults, spoilt)
+
+
+def _check_believable(fit: Fit) -> None:
+    """Bent lines can mimic another topology in part, and its misfit can pass for noise."""
+    errors = fit.errors(fit.remainder)[1]
+    usual = float(np.median(errors[errors > 0])) if errors.any() else 0.0
+    swing = float((fit.data.injections() @ fit.responses.T).std(axis=0).mean())
+    logs, deviations = fit.factors.alone()
+    own = np.abs(logs - np.log(fit.factors.common).repeat(len(logs) // 2))
+    bent = (own - 2 * deviations > np.log(_BENT_FACTOR)).reshape(2, -1).any(axis=0).sum()
+    if (
+        usual > max(USUAL_NOISE_AT_MOST_PU, _LARGEST_MISFIT * swing)
+        or bent > 1 + len(logs) // 50
+        or (bent and errors.max() > _CLEAN_FIT_PU and len(errors) < 50)
+        or fit.factors.at_limit
+    ):
+        raise UnexplainedError(errors)
+
+
+def _wild_sensors(fit: Fit, known: Faults) -> Faults:
+    """Those far off or noisy. Many far off are a transformer's tap or a base that is wrong."""
+    offsets, noises = np.abs(np.nan_to_num(fit.offsets())), np.nan_to_num(fit.noises())
+    far = np.flatnonzero(
+        offsets > np.where(fit.data.is_meter, _LARGEST_METER_OFFSET_PU, _LARGEST_OFFSET_PU)
+    )
+    if len(set(far.tolist()) - known.sensors) > most_faults(len(offsets)):
+        raise UnexplainedError(offsets)
+    noisy = noises > max(_LARGEST_NOISE_PU, _NOISE_OVER_USUAL * float(np.median(noises)))
+    return Faults(sensors=frozenset(np.r_[far, np.flatnonzero(noisy)].tolist()))
+
+
+def _wrong_load_meters(fit: Fit) -> Faults:
+    """Those of whose readings the residuals hold a multiple: a wrong ratio, sign or site.
+
+    The effect may be too small to matter to a voltage, and still mislead the fit of a line.
+    """
+    sites = np.arange(fit.data.pv.shape[1])
+    loads, sums = fit.bands.split(fit.data.load_p), np.zeros((2, len(sites)))
+    for n, part in enumerate(fit.parts[:-1]):
+        if fit.bands.lengths_s[n] >= _HISTORY_BLOCK_S:  # faster changes suffer from clock errors
+            sums += part.regress(fit.disturbances.shape[1] + sites, loads[n] * ~fit.unknown[n])
+    pull, information = np.abs(sums)
+    wrong = pull > np.maximum(_WRONG_SHARE * information, _WRONG_ERRORS * np.sqrt(information))
+    few = wrong.sum() <= 2 + len(sites) // 10  # more would share another cause
+    return Faults(loads=frozenset(sites[wrong & few].tolist()))
