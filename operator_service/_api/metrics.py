@@ -22,7 +22,7 @@ def _of_current(value: Callable[[DesignRecord], float | None]) -> _Gauge:
     return lambda status: value(status.current_design) if status.current_design else None
 
 
-def _of_calibration(value: Callable[[dict[str, Any]], float]) -> _Gauge:
+def _of_calibration(value: Callable[[dict[str, Any]], float | None]) -> _Gauge:
     return lambda status: value(status.calibration) if status.calibration else None
 
 
@@ -65,11 +65,11 @@ def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
         ),
         "model_error_before_pu": (
             "RMS error of the feeder file's model against the measured voltages.",
-            _of_calibration(lambda fit: fit["error_before_pu"]),
+            _of_calibration(lambda fit: fit["error_before_pu"] if fit["voltages"] else None),
         ),
         "model_error_after_pu": (
             "RMS error of the fitted model against the measured voltages.",
-            _of_calibration(lambda fit: fit["error_after_pu"]),
+            _of_calibration(lambda fit: fit["error_after_pu"] if fit["voltages"] else None),
         ),
         "suspect_lines": (
             "Lines whose fitted impedance disagrees with the feeder file.",
@@ -79,12 +79,16 @@ def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
             "Voltage sensors that disagree with the fitted model.",
             _of_calibration(lambda fit: len(fit["suspect_sensors"])),
         ),
+        "suspect_loads": (
+            "Sites whose power readings the voltages contradict.",
+            _of_calibration(lambda fit: len(fit["suspect_loads"])),
+        ),
         "inverters_with_feedback": (
             "Inverters whose published rule takes their voltage.",
             lambda status: status.certificate["inverters"] if status.certificate else 0,
         ),
         "certificate_contraction_ratio": (
-            "The most of a disturbance that a tick leaves, by the stability certificate.",
+            "The loop's norm in the stability certificate.",
             lambda status: status.certificate["contraction"] if status.certificate else None,
         ),
         "agents_at_lower_gain": (

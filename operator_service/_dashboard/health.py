@@ -109,8 +109,12 @@ class FeederHealth:
         status, fit = self.status, self.status.calibration
         if fit and fit["verdict"] == "unexplained":
             yield Problem(Severity.FAULT, "Voltages unexplained")
-        elif fit and fit["suspect_sensors"]:
-            yield Problem(Severity.NOTE, counted(len(fit["suspect_sensors"]), "suspect sensor"))
+        for key, noun in (
+            ("suspect_sensors", "suspect sensor"),
+            ("suspect_loads", "suspect meter"),
+        ):
+            if fit and fit[key]:
+                yield Problem(Severity.NOTE, counted(len(fit[key]), noun))
         if status.feedback_withheld:
             yield Problem(Severity.WARNING, "Feedback withheld")
         if count := status.agents_at_lower_gain:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
-from kernelvar._design.designer import design_rules, history_start
+from kernelvar._design.designer import design_from_snapshots, history_start
 from kernelvar._errors import DesignRefusedError
+from kernelvar._readings.align import align
 from operator_service._designing.roster import Roster
 from operator_service._errors import DatabaseAwayError
 from operator_service._store.database import Database
@@ -26,20 +27,21 @@ class DesignInputs:
     batch: int
     at: datetime
     roster: Roster
+    linear: bool = False  # as version 0.1.0 designed
 
 
 def compute(database: Database, inputs: DesignInputs) -> Outcome:
     clock, at, roster = SystemClock(), inputs.at, inputs.roster
     try:
         model = FeederStore(database, clock).model_at(inputs.feeder_id, inputs.revision)
-        readings = ReadingStore(database, clock).load(
-            inputs.feeder_id, model, history_start(model, at), at, inputs.batch
-        )
+        start, store = history_start(model, at), ReadingStore(database, clock)
+        readings = store.load(inputs.feeder_id, model, start, at, inputs.batch)
         design_without = partial(
-            design_rules,
+            design_from_snapshots,
             model,
-            readings,
+            align(model, readings, start, at),
             at,
+            linear=inputs.linear,
             without_load_meter=roster.without_load_meter,
             # The certificate does not count on shadow agents, and one may go live at any time.
             without_voltage={*roster.without_voltage, *roster.shadow},
@@ -53,7 +55,7 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
     except DatabaseAwayError:
         raise
     except DesignRefusedError as refusal:
-        fit = getattr(refusal, "calibration", None)
+        fit = refusal.calibration
         return Outcome("refused", str(refusal), calibration=fit and fit.model_dump(mode="json"))
     except KernelvarError as error:
         return Outcome("failed", str(error))

@@ -14,6 +14,7 @@ from shared._rule import Evaluator, Expansion, Rule, expansions_of
 
 # Another processor rounds differently, and the solver carries that into the last digits.
 _TOLERANCE_OF_RATING = 1e-3
+_PLAUSIBLE_DEVIATIONS = 3  # a scenario that carries a rule's linear part lies far beyond
 
 
 class Reproduction(BaseModel):
@@ -36,7 +37,8 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
     if row is None or row.batch is None or not record.finished:
         raise ConflictError(f"design {design_id} has not read any data: it is {record.status}")
     roster = Roster(*(getattr(row, name) for name in Roster._fields))
-    inputs = DesignInputs(feeder.id, row.feeder_revision, row.batch, row.at, roster)
+    linear = row.report is not None and "certificate" not in row.report  # a report of 0.1.0
+    inputs = DesignInputs(feeder.id, row.feeder_revision, row.batch, row.at, roster, linear)
     outcome = compute(operator.database, inputs)
     then = operator.rules.of_design(row.id)
     now = {site: unpack_rule(rule.document) for site, rule in outcome.rules.items()}
@@ -69,6 +71,7 @@ def _difference_kvar(then: Expansion, now: Expansion) -> float:
     """The largest difference in output, at the stored rule's scenarios and around their mean."""
     width = len(then.inputs)
     standardised = np.vstack([*then.scenarios, np.zeros(width), np.eye(width)])
+    standardised = standardised.clip(-_PLAUSIBLE_DEVIATIONS, _PLAUSIBLE_DEVIATIONS)
     inputs = standardised * then.scale + then.offset
     difference = Evaluator(then).series_kvar(inputs) - Evaluator(now).series_kvar(inputs)
     return float(np.abs(difference).max())

@@ -145,9 +145,11 @@ def _why_no_feedback(
     if why := design.without_voltage.get(site):
         return "its agent was upgraded after the design" if why == OLD_AGENT else why
     if design.calibration is None:
-        return "the design had no voltages"
+        return "the design was not fitted to any voltages"
     if design.calibration["verdict"] == "unexplained":
         return "the model does not explain the measured voltages"
+    if any(fit["sensor"] == site for fit in design.calibration["suspect_sensors"]):
+        return "its voltage sensor disagrees with the fitted model"
     if design.certificate is None or site in (design.report or {})["without_feedback"]:
-        return "its site had too few sound voltages, or the feeder file's design settings say so"
+        return "its site had too few voltages, or its inputs in the feeder file leave them out"
     return "the grid in the feeder file has changed since the design" if withheld else None

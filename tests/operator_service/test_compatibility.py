@@ -90,7 +90,7 @@ def test_its_database_opens_whole(release, released_url):
             assert service.get(page).status_code == 200
         assert 'kernelvar_inverters_with_feedback{feeder="f"} 0' in service.get("/metrics").text
         again = reproduce(service.operator, "f", 1)
-        assert (again.status, again.software_then) == ("published", release.name)
+        assert (again.matches, again.software_then) == (True, release.name)
         assert service.design()["status"] == "published"
 
 

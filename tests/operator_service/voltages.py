@@ -14,13 +14,6 @@ def metered_file(**changes):
     return feeder_file(voltage_meters=["0"], **changes)
 
 
-def switched_file():
-    """Fed from its far end, over a long tie."""
-    document = metered_file()
-    document["lines"][0] |= {"to": "4", "r_ohm": 2.0, "x_ohm": 2.0}
-    return document
-
-
 def measure(real=None, minutes=180, supply_pu=1.0, q_kvar=0.0, end=NOON):
     """A batch with the source's voltage, and each inverter's ticks, for the minutes to `end`."""
     batch, random = history(end, minutes), np.random.default_rng(1)
@@ -38,6 +31,15 @@ def measure(real=None, minutes=180, supply_pu=1.0, q_kvar=0.0, end=NOON):
             own = {"q_kvar": q_kvar, "setpoint_kvar": q_kvar, "voltage_pu": voltage_pu}
             ticks[row["site"]].append(tick | own | {"mode": "rule", "rule_format": 2})
     return batch, ticks
+
+
+def switched(end=NOON):
+    """As `measure`, but half an hour ago each site was put on a long line of its own."""
+    star = metered_file()
+    for line in star["lines"]:
+        line |= {"from": "0", "r_ohm": 6.0, "x_ohm": 6.0}
+    (batch, before), (_, after) = measure(end=end), measure(star, end=end)
+    return batch, {site: before[site][:-30] + after[site][-30:] for site in INVERTERS}
 
 
 def send(client, batch, ticks, **changes):

@@ -20,6 +20,7 @@ from tests.browsing import (
 )
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, wait_for
 from tests.operator_service.support import MINUTE, F, feeder_file, history, iso, ok
+from tests.operator_service.voltages import metered_file, send, switched
 
 
 @pytest.fixture(scope="module")
@@ -177,6 +178,26 @@ def test_names_stay_text_and_a_refresh_keeps_the_zoom(page, server):
     expect(page.locator("figcaption").last).to_contain_text(MARKUP)
     expect(page.locator("#modes")).to_contain_text(MARKUP)
     assert_fits_a_phone(page)
+
+
+def test_the_alarm_comes_unasked_when_the_feeder_is_switched(browser, tmp_path):
+    with OperatorProcess(tmp_path) as server, watched_page(browser, server.url) as page:
+        page.clock.install()
+        batch, ticks = switched(this_minute())
+        ok(server.admin.put(F, json=metered_file()))
+        send(server.admin, batch, {site: own[:-30] for site, own in ticks.items()})
+        ok(server.admin.post(f"{F}/designs", json={}))
+        enter(page, server, feeder="f")
+        expect(page.locator("#feedback")).to_contain_text("certified stable")
+        expect(page.get_by_role("alert").filter(has_text="model")).to_have_count(0)
+        assert_fits_a_phone(page)
+
+        send(server.admin, batch, ticks)
+        ok(server.admin.post(f"{F}/designs", json={}))
+        refresh_until(page, page.locator("#unexplained").is_visible)
+        expect(page.locator("#unexplained")).to_be_in_viewport()
+        expect(page.locator("#unexplained")).to_contain_text("whether the feeder was switched")
+        assert_fits_a_phone(page)
 
 
 def test_a_thousand_sites_are_drawn_and_can_be_searched(page, server, tmp_path):
