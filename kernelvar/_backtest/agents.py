@@ -99,5 +99,5 @@ class Operated:
             for step in self._agents.steps:
                 calming = step.feedback_share is not None and step.feedback_share < 1
                 if reason := "it was calming an oscillation" if calming else step.reason:
-                    cycle.mishaps.setdefault(reason, set()).add(tick.minute)
+                    cycle.mishaps.setdefault(reason.partition(":")[0], set()).add(tick.minute)
         return q_kvar

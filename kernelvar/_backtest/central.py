@@ -12,6 +12,7 @@ from kernelvar._design.objective import Objective
 from kernelvar._design.optimum import optimal_output
 from kernelvar._grid.batch_flow import BatchFlow
 from kernelvar._grid.flows import flow_shares
+from kernelvar._readings.estimates import kvar_per_kw, nominal_loads_kw
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats
 
@@ -109,10 +110,10 @@ class Central:
 
 
 def _guessed_loads(loop: Loop) -> Snapshots:
-    """With each load as its mean in that hour of the days that the meters have reported."""
+    """With each load as its mean in that hour of the reported days, or else its nominal load."""
     plant, live = loop.plant, loop.plant.snapshots(loop.minutes)
-    kw, kvar = np.zeros_like(live.load_kw), np.zeros_like(live.load_kw)
-    kw[:] = [site.nominal_load_kw or 0.0 for site in plant.world.file.sites]
+    kw = np.tile(np.nan_to_num(nominal_loads_kw(plant.world.file)), (len(live), 1))
+    kvar = kw * kvar_per_kw(plant.world.file)
     for hour in np.unique(loop.seconds // _HOUR_S).tolist():
         reported = plant.seconds < midnight_before(hour * _HOUR_S, plant.world.file)
         alike = np.flatnonzero(reported & ((plant.seconds - hour * _HOUR_S) % _DAY_S < _HOUR_S))

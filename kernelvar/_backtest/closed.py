@@ -55,8 +55,11 @@ def replay_closed(
     def outcome(name: str) -> Outcome:
         return loop.run(controller(name))
 
+    cost_none = outcome("none").ac.cost(objective)
+    comparable = np.isfinite(cost_none + outcome("optimal").ac.cost(objective))
+
     def change(of: Outcome) -> Floats:
-        return np.nan_to_num(of.ac.cost(objective) - outcome("none").ac.cost(objective))
+        return np.where(comparable, of.ac.cost(objective) - cost_none, 0.0)
 
     optimal_change = change(outcome("optimal"))
     advance()

@@ -98,7 +98,7 @@ class Cycle:
             notes.append(
                 f"{too_few} of {self.verdicts.total()} designs had too few voltages to calibrate on"
             )
-        for reason, minutes in list(self.mishaps.items())[:3]:
+        for reason, minutes in self.mishaps.items():
             notes.append(
                 f"in {len(minutes)} minutes some agent did not run its full rule: {reason}"
             )

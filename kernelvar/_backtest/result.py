@@ -22,9 +22,10 @@ from shared._types import Floats
 class Score:
     """One controller's result, by AC power flow. Only in `linear` is the gap the linear model's.
 
-    `gap_percent` is None where the optimum does no better on J than no control. `ac_objective` is
-    the mean of J in per unit, with total losses in place of those that vars cause. `move_percent`
-    is the mean change of the outputs at a 30 s tick, of the inverters' rating.
+    `gap_percent` is None where the optimum does no better on J than no control, or where this
+    controller leaves the power flow without a solution. `ac_objective` is the mean of J in per
+    unit, with total losses in place of those that vars cause. `move_percent` is the mean change of
+    the outputs at a 30 s tick, of the inverters' rating.
     """
 
     gap_percent: float | None
@@ -45,7 +46,7 @@ class Trace:
     """One controller over the scored times."""
 
     outcome: Outcome
-    change: Floats  # (T,) J less J with no control
+    change: Floats  # (T,) J less J with no control; NaN where this one alone has no solution
     cycle: Cycle | None
     remarks: tuple[str, ...] = ()
 
@@ -89,8 +90,9 @@ class Backtest:
     def _score(self, trace: Trace) -> Score:
         outcome, ac, minutes = trace.outcome, trace.outcome.ac, self._snapshots.step_s / 60
         deviation = float(np.nanmean(ac.squared_deviation))
+        gap = gap_percent(float(trace.change.sum()), float(self._optimal_change.sum()))
         return Score(
-            gap_percent=gap_percent(float(trace.change.sum()), float(self._optimal_change.sum())),
+            gap_percent=None if gap is None or math.isnan(gap) else gap,
             loss_kwh=float(np.nansum(ac.loss_kw)) * minutes / 60,
             reactive_kvarh=outcome.reactive_kvarh,
             min_voltage_pu=float(np.nanmin(ac.min_voltage_pu)),

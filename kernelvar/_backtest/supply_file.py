@@ -127,7 +127,8 @@ def _measurement(path: Path, feeder: Feeder, log: ProblemLog) -> Series:
         readings = read_readings(path, None, ReadOptions(timezone=feeder.timezone))
     except InputError as error:
         problems = error.problems or [error.summary]
-        raise InputError(f"cannot read {log.origin}, which needs {forms}", problems) from None
+        summary = f"cannot read {log.origin}, which needs {forms} and takes no reading options"
+        raise InputError(summary, problems) from None
     table = readings.voltages[readings.voltages["bus"] == feeder.source.bus]
     if readings.voltages.empty and readings.sites["site"].nunique() == 1:
         table = readings.sites

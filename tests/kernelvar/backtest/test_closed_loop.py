@@ -106,6 +106,15 @@ def test_setpoints_beyond_the_limits_are_cut_and_named():
     assert "own: in 30 minutes a setpoint was cut to the inverter's limits" in result.notes
 
 
+def test_a_controller_that_collapses_the_feeder_gets_no_gap():
+    table = pd.DataFrame(0.0, pd.date_range(SECOND_NOON, periods=30, freq="min"), SITES)
+    table.iloc[10] = -1e4
+    weak = small_feeder(base_kv=1.3, inverter={"kva": 900})
+    result = run(["none"], weak, applied={"own": table}, conditions="exact")
+    assert gaps(result) == {"none": pytest.approx(100), "own": None}
+    assert any("own: the AC power flow has no solution at 2 times" in n for n in result.notes)
+
+
 def test_stale_is_the_optimum_of_five_minutes_before():
     night = run(["optimal", "stale"], start=MIDNIGHT + HALF_HOUR, end=MIDNIGHT + 2 * HALF_HOUR)
     optimal, stale = (setpoints_of(night, name).to_numpy() for name in ("optimal", "stale"))
