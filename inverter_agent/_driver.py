@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from inverter_agent._record import Record
 from shared._clock import Clock, SystemClock
 from shared._errors import KernelvarError
 from shared._inverter import InverterLimits
@@ -25,7 +26,9 @@ class Measurement:
     pv_kw: float | None = None  # positive when generating
     q_kvar: float | None = None  # positive when injecting
     voltage_v: float | None = None
-    voltage_pu: float | None = None
+    voltage_pu: float | None = None  # the mean of the phases
+    highest_voltage_pu: float | None = None  # of the phases
+    lowest_voltage_pu: float | None = None
     load_kw: float | None = None  # positive when consuming
     load_kvar: float | None = None
     net_kw: float | None = None  # positive when importing
@@ -57,6 +60,7 @@ class DriverConfig:
     unit: int | None = None
     meter: str | None = None
     meter_unit: int | None = None
+    meter_number: int | None = None  # among the meters of one map, from 1
     meter_kind: Literal["net", "load"] = "net"
     map_file: Path | None = None
     nominal_voltage_v: float | None = None
@@ -66,6 +70,7 @@ class DriverConfig:
     revert_s: int = 120
     options: Mapping[str, str] = field(default_factory=dict)
     clock: Clock = field(default_factory=SystemClock)
+    record: Record = field(default_factory=Record)
 
 
 class Driver(ABC):
@@ -88,10 +93,21 @@ class Driver(ABC):
 
     @abstractmethod
     def release(self) -> None:
-        """Hand the inverter back to its own settings."""
+        """Hand the inverter back to its own settings, and raise unless that is done.
+
+        It is also called for what an earlier run left, so perhaps before any `write`.
+        """
 
     def hold(self) -> None:  # noqa: B027
         """Keep the last setpoint in force. Called instead of `write` when it has not moved."""
+
+    def read_setpoint(self) -> float | None:
+        """The setpoint that the device holds, 0 if it is switched off. None: it cannot tell."""
+        return None
+
+    def has_own_volt_var(self) -> bool:
+        """Whether the inverter runs a volt-var curve of its own once it is released."""
+        return False
 
     def describe(self) -> DeviceInfo:
         """Say what the device is, without writing to it."""
