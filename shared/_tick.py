@@ -11,7 +11,7 @@ from shared._frozen_voltage import FrozenVoltageWatch
 from shared._inverter import volt_var_kvar
 from shared._modes import NO_FEEDBACK, Decision, ReadyRule
 from shared._volt_var import DampedVoltVar
-from shared._wire import Mode
+from shared._wire import GuardSide, Mode
 
 TRAINED_PERIOD_S = 30.0  # the tick that a rule's feedback is trained and certified for
 STOPPED = "stopped by the operator"
@@ -49,6 +49,10 @@ class Step(NamedTuple):
     changed: bool  # False: the last setpoint stands, and need not be written
     feedback_share: float | None  # None without feedback; under 1 while calming an oscillation
     voltage_frozen: bool
+    guard: GuardSide | None = None
+    following: bool | None = None
+    withheld: frozenset[str] = frozenset()
+    problems: Mapping[str, str | None] = {}
 
 
 class ControlLaw:

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 Mode = Literal["rule", "local", "fallback"]
+GuardSide = Literal["high", "low", "both"]
 
 # An agent names the newest rule format that it can run. Without this header it gets format 1.
 RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
@@ -89,6 +90,14 @@ class Telemetry(_Message):
         ge=0,
         le=1,
         description="Of the rule's gain. Under 1: the agent has lowered it to calm an oscillation.",
+    )
+    highest_phase_pu: float | None = None
+    lowest_phase_pu: float | None = None
+    guard: GuardSide | None = Field(
+        default=None, description="The voltage for which the guard changed this setpoint."
+    )
+    following: bool | None = Field(
+        default=None, description="False: the output has not been following the setpoints."
     )
 
 
