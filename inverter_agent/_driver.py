@@ -98,8 +98,12 @@ class Driver(ABC):
         It is also called for what an earlier run left, so perhaps before any `write`.
         """
 
-    def hold(self) -> None:  # noqa: B027
-        """Keep the last setpoint in force. Called instead of `write` when it has not moved."""
+    def hold(self) -> float | None:
+        """Keep the last setpoint in force. Called instead of `write` when it has not moved.
+
+        Returns what is in force, if that may differ from what `write` returned.
+        """
+        return None
 
     def read_setpoint(self) -> float | None:
         """The setpoint that the device holds, 0 if it is switched off. None: it cannot tell."""

@@ -26,6 +26,7 @@ class _Content(BaseModel, frozen=True):
     state: Literal["as found", "changed", "lost"] = "as found"
     device: str | None = None
     found: dict[str, list[int]] = {}
+    notes: dict[str, float] = {}
 
     def digest(self) -> str:
         return hashlib.sha256(self.model_dump_json().encode()).hexdigest()
@@ -58,6 +59,11 @@ class Record:
         return self._content.found
 
     @property
+    def notes(self) -> Mapping[str, float]:
+        """A driver's own figures, which outlast a hand-back, such as a count of flash writes."""
+        return self._content.notes
+
+    @property
     def needs_release(self) -> bool:
         return self._content.state != "as found"
 
@@ -79,15 +85,21 @@ class Record:
         """Returns once the values are on disk. A name that is already kept keeps its value."""
         kept = {**found, **self.found}
         state = self._content.state if self.is_lost and not kept else "changed"
-        content = _Content(state=state, device=self._content.device or self._device, found=kept)
+        device = self._content.device or self._device
+        content = self._content.model_copy(update={"state": state, "device": device, "found": kept})
         if not kept:  # only the mark, which this run needs even if the disk does not take it
             self._content = content
         self._save(content)
         self._content = content
 
+    def note(self, notes: Mapping[str, float]) -> None:
+        merged = {name: float(value) for name, value in {**self.notes, **notes}.items()}
+        self._content = self._content.model_copy(update={"notes": merged})
+        self._save(self._content)
+
     def clear(self) -> None:
         """The inverter is as it was found."""
-        self._content = _Content()
+        self._content = _Content(notes=self._content.notes)
         try:
             self._save(self._content)
         except RecordError:
