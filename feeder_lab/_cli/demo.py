@@ -113,6 +113,7 @@ def _counts(services: Services, lab: Lab) -> dict[str, Any]:
     return {
         "designs": dict(Counter(design["status"] for design in services.admin.designs())),
         "agent_ticks": dict(Counter(tick["mode"] for tick in ticks)),
+        "feedback_ticks": sum(tick.get("feedback_share") == 1 for tick in ticks),
     }
 
 
@@ -123,5 +124,6 @@ def _describe(counts: dict[str, Any]) -> str:
     )
     return (
         "The row `rules` is what the inverters delivered under their agents.\n"
-        f"Designs: {designs}. Agents' ticks by mode: {ticks}."
+        f"Designs: {designs}. Agents' ticks by mode: {ticks}; "
+        f"{counts['feedback_ticks']:,} with full feedback."
     )

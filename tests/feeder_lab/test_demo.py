@@ -10,11 +10,15 @@ import psutil
 import pytest
 
 from feeder_lab._feeders import random_feeder
+from feeder_lab._scenario import MINUTE
 from feeder_lab._services import MOST_AGENT_PROCESSES
-from tests.feeder_lab.support import Background, run, wait_for, write_feeder
+from feeder_lab._synthetic import synthetic_readings
+from kernelvar._readings.writer import write_readings
+from tests.feeder_lab.support import NOON, Background, run, wait_for, write_feeder
 
 FIGURES = {
     "gap_percent",
+    "move_percent",
     "loss_kwh",
     "reactive_kvarh",
     "min_voltage_pu",
@@ -39,37 +43,53 @@ def has_ended(process):
         return True
 
 
-def test_the_demo_scores_its_agents_beside_the_baselines(tmp_path):
-    report = demo("--minutes=10", cwd=tmp_path)
+def test_the_demo_closes_the_loop_in_the_field_and_scores_it_beside_the_baselines(tmp_path):
+    report = demo("--minutes=15", cwd=tmp_path)
     scores = report["controllers"]
-    assert scores.keys() == {"none", "optimal", "stale", "volt-var", "rules"}
+    assert scores.keys() == {"none", "optimal", "central", "stale", "volt-var", "rules"}
     assert all(score.keys() >= FIGURES for score in scores.values())
-    assert 0 < scores["rules"]["gap_percent"] < scores["stale"]["gap_percent"]
-    assert report["synthetic"] is True
-    assert report["agent_ticks"] == {"rule": 9 * 20}
+    assert (report["conditions"], report["seed"], report["synthetic"]) == ("field", 0, True)
+    assert report["supply"]["deviation_pu"] > 0.001
+    assert report["calibration"]["verdict"] == "explained"
+    assert report["calibration"]["error_after_pu"] < report["calibration"]["error_before_pu"] / 4
+    assert report["certificate"]["inverters"] == 9
+    assert (report["agent_ticks"], report["feedback_ticks"]) == ({"rule": 9 * 30}, 9 * 30)
+    assert scores["rules"]["gap_percent"] < scores["volt-var"]["gap_percent"] / 4
+    assert scores["rules"]["move_percent"] < 2 * scores["optimal"]["move_percent"]
     assert not list(tmp_path.iterdir())
 
 
 def test_a_replay_through_operator_and_agents_gives_the_backtests_setpoints(tmp_path):
-    feeder = write_feeder(tmp_path / "feeder.json", random_feeder(5, 3, seed=1))
-    run("kernelvar-lab", "generate", feeder, "--days=1", "-o", "readings.csv", cwd=tmp_path)
-    start, end = "--from=2025-06-19T12:20", "--to=2025-06-19T13:10"
-    inputs = (f"--feeder={feeder}", "--readings=readings.csv")
-    report = demo(*inputs, start, "--minutes=50", "--setpoints=live.csv", cwd=tmp_path)
-    options = (start, end, "--controllers=rules", "--setpoints=offline.csv")
-    run("kernelvar", "backtest", feeder, "readings.csv", *options, cwd=tmp_path)
+    feeder, start = random_feeder(5, 3, seed=1), NOON + 15 * MINUTE
+    kva = pd.Series({site: inverter.kva for site, inverter in feeder.inverters.items()})
+    readings = synthetic_readings(feeder, NOON - 720 * MINUTE, 765)
+    # The backtest's loop starts settled and the agents' from rest. With no room for vars in the
+    # first minute these are the same.
+    table = readings.sites
+    for site, rating in kva.items():
+        table.loc[(table["time"] == start) & (table["site"] == site), "pv_kw"] = rating
+    write_readings(readings, tmp_path / "readings.csv")
+    path = write_feeder(tmp_path / "feeder.json", feeder)
+    both = (f"--from={start.isoformat()}", "--conditions=exact")
+    inputs = (f"--feeder={path}", "--readings=readings.csv")
+    report = demo(*inputs, *both, "--minutes=30", "--setpoints=live.csv", cwd=tmp_path)
+    options = (*both, "--controllers=rules", "--setpoints=offline.csv")
+    run("kernelvar", "backtest", path, "readings.csv", *options, cwd=tmp_path)
 
     live, offline = (
-        pd.read_csv(tmp_path / name, index_col=["time", "site"])
+        pd.read_csv(tmp_path / name)
         .query("controller == 'rules'")
-        .q_kvar
+        .pivot(index="time", columns="site", values="q_kvar")
         for name in ("live.csv", "offline.csv")
     )
-    assert report["designs"].keys() == {"published"}
-    assert len(live) == 3 * 50
+    assert report["designs"] == {"published": 2}
+    assert report["feedback_ticks"] == 3 * 60
+    assert live.shape == (30, 3)
     assert live.index.equals(offline.index)
-    assert offline.groupby("site").std().min() > 1
-    assert live.to_numpy() == pytest.approx(offline.to_numpy(), abs=0.002)
+    assert offline.std().min() > 1
+    assert live[:15].to_numpy() == pytest.approx(offline[:15].to_numpy(), abs=0.002)
+    # The second design has heard both ticks of each minute, and the backtest's only one.
+    assert ((live - offline).abs() / kva).max(axis=None) < 0.002
 
 
 def test_a_large_feeder_of_ieee_1547_inverters_runs_its_agents_as_threads(tmp_path):
@@ -91,7 +111,8 @@ def test_the_link_signs_in_once_and_the_end_leaves_nothing_behind(tmp_path, how,
     with Background(tmp_path, "demo", *command, TMPDIR=str(scratch)) as running:
         link = running.expect(r"Dashboard .*: (http\S+)\n")[1]
         running.expect("Ctrl-C")
-        assert "synthetic" in running.output()
+        for line in ("Conditions: field", "Calibration: the", "Feedback: 1 of 1", "synthetic"):
+            assert line in running.output()
         assert [signs_in(link), signs_in(link)] == [True, False]
         family = psutil.Process(running.process.pid).children(recursive=True)
         assert len(family) >= 3

@@ -1,5 +1,6 @@
 """One closed-loop run over real sockets, in which one thing after another fails."""
 
+import math
 import signal
 from contextlib import ExitStack, closing
 
@@ -12,7 +13,9 @@ from feeder_lab._provision import design_first_rules
 from feeder_lab._scenario import MINUTE, SyntheticScenario
 from feeder_lab._services import Services, wait_for_agents
 from feeder_lab._simulation import DeviceKind
+from inverter_agent._cache import Cache
 from inverter_agent._status import read_status
+from kernelvar import evaluate_rule
 from shared._inverter import volt_var_kvar
 from tests.feeder_lab.relay import Relay
 from tests.feeder_lab.support import NOON, wait_for, world
@@ -65,6 +68,10 @@ class Loop:
     def tick(self, site):
         return read_status(self.services.children.folder / site / "status.json").telemetry
 
+    def rule(self, site):
+        cache = Cache(self.services.children.folder / site / "rule.json", FEEDER.name, site)
+        return cache.load().held.rule
+
     def modes(self):
         return [self.tick(site).mode for site in (VICTIM, BYSTANDER)]
 
@@ -98,6 +105,27 @@ def test_without_remote_inputs_the_local_rule_takes_over(loop):
     loop.lab.meters = meters
     loop.play(1)
     loop.assert_in_control()
+
+
+def test_an_agent_whose_device_loses_its_voltage_goes_on_with_its_companion(loop, monkeypatch):
+    assert loop.tick(VICTIM).feedback_share == 1
+    device = loop.lab.simulation.devices(COLUMNS[VICTIM])[0]
+    show = device.show
+    with monkeypatch.context() as patch:
+        patch.setattr(device, "show", lambda kw, kvar, _, on: show(kw, kvar, math.nan, on))
+        loop.play(2)
+    tick = loop.tick(VICTIM)
+    assert loop.modes() == ["local", "rule"]
+    assert (tick.voltage_pu, tick.feedback_share) == (None, None)
+    assert "voltage" in tick.reason
+    inputs = tick.model_dump(include={"pv_kw", "load_kw", "load_kvar"})
+    companion_kvar = evaluate_rule(loop.rule(VICTIM), inputs)
+    assert abs(companion_kvar) > 1
+    deadband_kvar = 0.002 * FEEDER.inverters[VICTIM].kva
+    assert loop.setpoint(VICTIM) == pytest.approx(companion_kvar, abs=deadband_kvar)
+    loop.play(1)
+    loop.assert_in_control()
+    assert loop.tick(VICTIM).feedback_share == 1
 
 
 def test_when_the_link_drops_the_inverter_lets_the_setpoint_lapse(loop):
