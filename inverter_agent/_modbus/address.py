@@ -6,12 +6,19 @@ from urllib.parse import parse_qsl, urlsplit
 
 from shared._errors import InputError
 
-_SERIAL_OPTIONS = {"baud": r"[1-9]\d{1,6}", "parity": "[NEOneo]", "stopbits": "[12]"}
-_TCP_OPTIONS = {"framing": "tcp|rtu"}
+_WAITS = dict.fromkeys(("connect_pause_s", "request_gap_s"), r"\d(\.\d+)?|10")
+_SERIAL_OPTIONS = {"baud": r"[1-9]\d{1,6}", "parity": "[NEOneo]", "stopbits": "[12]"} | _WAITS
+_TCP_OPTIONS = {"framing": "tcp|rtu"} | _WAITS
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Waits:
+    connect_pause_s: float = 0.0
+    request_gap_s: float = 0.0
 
 
 @dataclass(frozen=True)
-class TcpAddress:
+class TcpAddress(_Waits):
     host: str
     port: int = 502
     rtu_framing: bool = False  # a serial gateway that passes frames through unchanged
@@ -21,7 +28,7 @@ class TcpAddress:
 
 
 @dataclass(frozen=True)
-class SerialAddress:
+class SerialAddress(_Waits):
     port: str
     baud: int = 9600
     parity: str = "N"
@@ -40,6 +47,7 @@ def parse_address(text: str) -> TcpAddress | SerialAddress:
             int(options.get("baud", 9600)),
             options.get("parity", "N").upper(),
             int(options.get("stopbits", 1)),
+            **_waits(options),
         )
     options = _options(text, query, _TCP_OPTIONS)
     try:
@@ -53,7 +61,11 @@ def parse_address(text: str) -> TcpAddress | SerialAddress:
             f"{text!r} is not a device address. Give HOST:PORT, such as 192.0.2.10:502, "
             "or a serial port, such as /dev/ttyUSB0?baud=9600"
         )
-    return TcpAddress(host, port or 502, options.get("framing") == "rtu")
+    return TcpAddress(host, port or 502, options.get("framing") == "rtu", **_waits(options))
+
+
+def _waits(options: dict[str, str]) -> dict[str, float]:
+    return {name: float(options[name]) for name in _WAITS if name in options}
 
 
 def _options(text: str, query: str, allowed: dict[str, str]) -> dict[str, str]:
