@@ -191,3 +191,10 @@ def test_a_switched_feeder_gets_no_feedback_and_says_so(service):
     assert design["calibration"]["verdict"] == "unexplained"
     samples = scrape(service)
     assert (samples["model_unexplained f"], samples["inverters_with_feedback f"]) == (1, 0)
+
+
+def test_a_refused_design_keeps_its_fit(closed_loop):
+    closed_loop.clock.time += 30 * 60 * MINUTE
+    design = closed_loop.design()
+    assert (design["status"], design["report"]) == ("refused", None)
+    assert design["calibration"]["verdict"] == "explained"
