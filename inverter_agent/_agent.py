@@ -1,6 +1,7 @@
 """The agent: a control loop and a network loop, each on its own thread and timer."""
 
 import logging
+import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,7 @@ from inverter_agent._client import OperatorClient, is_loopback
 from inverter_agent._control import Controller
 from inverter_agent._driver import DeviceError, Driver
 from inverter_agent._drivers.registry import open_driver
+from inverter_agent._record import Record
 from inverter_agent._settings import AgentSettings
 from inverter_agent._site import Site
 from inverter_agent._status import write_status
@@ -32,14 +34,15 @@ class Agent:
     def __init__(self, settings: AgentSettings, clock: Clock, driver: Driver | None = None) -> None:
         self._settings = settings
         self._client = OperatorClient(settings)
-        driver = driver or open_driver(settings.driver, settings.driver_config(clock))
+        self.alerts = Alerts(settings.site)
+        record = self._open_record()
+        driver = driver or open_driver(settings.driver, settings.driver_config(clock, record))
         self._clock = clock = driver.clock or clock
         self._sync_timer = clock.timer("agent.1-sync")
         self._control_timer = clock.timer("agent.2-control")
         self._ticks = Schedule.on_phase(clock, settings.period_s, settings.tick_phase_s)
         self._time = OperatorTime(clock)
-        self.alerts = Alerts(settings.site)
-        self._site = Site(driver, settings)
+        self._site = Site(driver, settings, record)
         self._controller = Controller(self._site, settings, self.alerts)
         self._interrupt = threading.Event()  # ends the control loop's sleep
         self._sync = Sync(
@@ -78,6 +81,20 @@ class Agent:
                 pass
         finally:
             self.stop()
+
+    def _open_record(self) -> Record:
+        """A cache without a record is from version 0.1.0, which may have left a setpoint on."""
+        settings = self._settings
+        ran_before = os.path.exists(settings.cache_path)  # noqa: PTH110 - it never raises
+        record = Record(settings.record_path, ran_before=ran_before)
+        self.alerts.report("earlier record", record.damage)
+        if not settings.shadow:
+            return record
+        if record.found:
+            self.alerts.report(
+                "shadow", "another run has changed the inverter, and not put it back"
+            )
+        return Record()
 
     def _thread(self, loop: Callable[[], None], name: str) -> threading.Thread:
         return threading.Thread(target=loop, name=f"{self._settings.site}-{name}", daemon=True)

@@ -122,7 +122,7 @@ def run(
 
 
 @app.command()
-@_with_options(DeviceSettings, omit={"device", "period_s", "revert_s"})
+@_with_options(DeviceSettings, omit={"device", "period_s", "revert_s", "cache_file", "record_file"})
 def probe(device: DeviceArgument = None, as_json: JsonFlag = False, **options: Any) -> None:
     """Say what a device is and how it takes a setpoint. Writes nothing.
 
@@ -152,12 +152,16 @@ def commission(
     """
     from inverter_agent._commission import commission as run_check
     from inverter_agent._drivers.registry import open_driver
+    from inverter_agent._record import Record
     from inverter_agent._site import Site
 
     given = _given(device=device, period_s=max(settle_s, 1.0), **options)
     settings = load_settings(DeviceSettings, given)
-    driver = open_driver(settings.driver, settings.driver_config(SystemClock()))
-    site = Site(driver, settings)
+    record = Record(settings.record_path)
+    if record.damage:
+        typer.echo(record.damage, err=True)
+    driver = open_driver(settings.driver, settings.driver_config(SystemClock(), record))
+    site = Site(driver, settings, record)
     typer.echo(f"Stepping by {step_percent:g} % each way, for {4 * settle_s:g} s in all.", err=True)
     try:
         clock = driver.clock or SystemClock()
@@ -170,7 +174,7 @@ def commission(
 
 
 @app.command()
-@_with_options(IdentitySettings, omit={"cache_file"})
+@_with_options(IdentitySettings, omit=())
 def health(as_json: JsonFlag = False, **options: Any) -> None:
     """Show the running agent's last tick. Exits with 1 if it is not ticking."""
     from inverter_agent._status import read_status, status_path

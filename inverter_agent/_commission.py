@@ -8,7 +8,6 @@ from typing import Literal
 
 from inverter_agent._advice import device_warnings
 from inverter_agent._driver import DeviceError, Measurement
-from inverter_agent._signs import load_is_negative
 from inverter_agent._site import Site
 from shared._clock import Clock
 from shared._errors import KernelvarError
@@ -20,6 +19,13 @@ _PATTERN = (1, -1, -1, 1)
 _TOLERANCE = 0.35
 _CLEAR_VOLTAGE_PU = 0.0005
 _LEAST_STEP_SHARE = 0.01
+_CLEAR_LOAD_SHARE = 0.05
+_STEPPABLE_PU = (0.92, 1.08)
+_NOT_PROVEN = (
+    "the direction is not proven: the voltage moved too little to show it, and the setpoint and "
+    "the var reading could both be reversed. To prove it, repeat with --step-percent 44 while "
+    "load and sun are steady, or see on a power analyser that a positive setpoint injects vars"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Commissioning:
     passed: bool
     obeyed: bool | None
     sign: Sign | None
+    direction_proven: bool  # by the voltage; else `sign` rests on what the devices report
     response: float | None
     meter_sign: Sign | None
     voltage_rise_pu: float | None
@@ -64,6 +71,11 @@ def commission(
     finally:
         try:
             site.release()
+        except DeviceError as error:
+            raise DeviceError(
+                f"The inverter was not handed back, and may hold its last setpoint: {error}. "
+                "The next `commission` or `run` puts it back"
+            ) from error
         finally:
             timer.close()
     return _judge(steps, before, warnings)
@@ -74,6 +86,9 @@ def _step_kvar(measured: Measurement, percent: float) -> float:
         raise DeviceError(f"The inverter is {measured.idle or 'not measuring'}: try in daylight")
     if (limits := measured.limits) is None:
         raise DeviceError("The inverter gives no rating: set --rating-kva")
+    phases = filter(None, (measured.lowest_voltage_pu, measured.highest_voltage_pu))
+    if bad := [x for x in phases if not _STEPPABLE_PU[0] <= x <= _STEPPABLE_PU[1]]:
+        raise DeviceError(f"A phase is at {bad[0]:.3f} pu, which a step could worsen: try later")
     lowest, highest = limits.var_range_kvar(measured.pv_kw)
     if highest - lowest < 2 * _LEAST_STEP_SHARE * limits.kva:
         raise DeviceError("The inverter has no room for vars at its present output: try later")
@@ -128,11 +143,8 @@ def _judge(steps: list[Step], before: Measurement, warnings: list[str]) -> Commi
         )
     if sign == "reversed":
         problems.append("the inverter takes its setpoint with reversed sign: invert `setpoint`")
-        if by_voltage is None:
-            warnings.append(
-                "the voltage did not show the true direction, so it may be the reading that is "
-                "reversed: try a larger --step-percent"
-            )
+    if sign and by_voltage is None:
+        warnings.append(_NOT_PROVEN)
     if sign and _sign(own_response) not in (sign, None):
         problems.append("the inverter reports its vars with reversed sign: invert `vars`")
 
@@ -148,13 +160,16 @@ def _judge(steps: list[Step], before: Measurement, warnings: list[str]) -> Commi
         )
     if meter_sign == "reversed":
         problems.append("the meter counts vars with reversed sign: invert `meter-kvar`")
-    if before.limits and load_is_negative(before, before.limits.kva):
-        meter_sign = "reversed"
-        problems.append("the load comes out negative, so the meter is reversed: invert `meter-kw`")
+    if before.limits and (before.load_kw or 0.0) < -_CLEAR_LOAD_SHARE * before.limits.kva:
+        warnings.append(
+            "the load comes out negative: unless another generator is behind the meter, "
+            "invert `meter-kw`"
+        )
     if before.meter_problem:
         problems.append(f"the meter cannot be read: {before.meter_problem}")
 
     rise = _swing([step.voltage_pu for step in steps])
+    proven = sign is not None and by_voltage is not None
     return Commissioning(
-        not problems, obeyed, sign, response, meter_sign, rise, steps, problems, warnings
+        not problems, obeyed, sign, proven, response, meter_sign, rise, steps, problems, warnings
     )

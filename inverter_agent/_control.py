@@ -1,25 +1,24 @@
 """One tick on a device: measure, run the control law, write the setpoint, report."""
 
-from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import Any
 
 from inverter_agent._advice import device_warnings
 from inverter_agent._alerts import Alerts
+from inverter_agent._custody import Custody, InForce
 from inverter_agent._driver import DeviceError, Measurement
 from inverter_agent._orders import RULE_FORMAT, Orders
 from inverter_agent._settings import AgentSettings
-from inverter_agent._signs import METER_REVERSED, VARS_REVERSED, SignWatch
+from inverter_agent._signs import VARS_REVERSED, SignWatch
 from inverter_agent._site import Site
-from shared._modes import Decision
 from shared._rule import LOCAL_INPUTS
-from shared._tick import FROZEN_VOLTAGE, ControlLaw, Step, VarRange
+from shared._tick import ControlLaw, Step, VarRange
 from shared._wire import Telemetry
 
 _REVERSED_PAUSE = timedelta(hours=1)
-_OSCILLATING = (
-    "the output oscillated, so the rule's gain is lowered. The feeder may be weaker than its "
-    "model, or the inverter slow to follow"
-)
+_ROUNDING = 0.02  # of the rating
+_OWN_VOLT_VAR = "the inverter runs its own volt-var"
+_HELD_BACK = "the inverter holds another setpoint than it was given"
 
 
 def _allowed(measured: Measurement, orders: Orders) -> VarRange:
@@ -37,47 +36,33 @@ class Controller:
         self._site = site
         self._settings = settings
         self._alerts = alerts
+        self._custody = Custody(site, alerts)
         self._signs = SignWatch()
         self._law = ControlLaw(settings.tick_settings)
         self._paused_until: datetime | None = None
-        self._failed_reads = 0
+        self._held_back = False
         self._described = False
 
     def tick(self, orders: Orders, now: datetime, monotonic: float) -> Telemetry:
         try:
             measured = self._site.read()
         except DeviceError as error:
-            self._failed_reads += 1
             self._alerts.report("device", str(error))
-            # One lost read is no reason to drop the vars, but they must not stay on unwatched.
-            self._let_go(release=self._failed_reads > 1)
-            return self._report(now, orders, Decision("fallback", f"cannot read: {error}"))
-        self._failed_reads = 0
+            return self._report(now, orders, self._after_lost_read(f"cannot read: {error}"))
+        self._alerts.report("device", None)
+        self._alerts.report("meter", measured.meter_problem)
         allowed = _allowed(measured, orders)
         if obstacle := self._obstacle(measured, allowed, now):
-            self._alerts.report("device", None)
-            self._let_go(release=True)
-            return self._report(now, orders, Decision("fallback", obstacle), measured)
+            return self._report(now, orders, self._hand_back(obstacle), measured)
 
         step = self._law.step(
             orders.rule_at(now), self._inputs(measured, orders, now), allowed, monotonic
         )
-        self._alerts.report("voltage", FROZEN_VOLTAGE if step.voltage_frozen else None)
-        if step.voltage_frozen:  # or the operator would calibrate on it
-            measured = replace(measured, voltage_pu=None)
-        calming = step.feedback_share is not None and step.feedback_share < 1
-        self._alerts.report("feedback", _OSCILLATING if calming else None)
-        decision = Decision(step.mode, step.reason)
-        try:
-            setpoint: float | None = self._apply(step)
-        except DeviceError as error:
-            self._alerts.report("device", str(error))
-            self._let_go(release=False)
-            decision, setpoint = Decision("fallback", f"cannot write: {error}"), None
-        else:
-            self._alerts.report("device", None)
+        for topic, problem in step.problems.items():
+            self._alerts.report(topic, problem)
+        in_force = self._apply(step, allowed.kva)
         self._advise_once(measured)
-        return self._report(now, orders, decision, measured, allowed, setpoint, step.feedback_share)
+        return self._report(now, orders, in_force, measured, allowed, step)
 
     def _inputs(self, measured: Measurement, orders: Orders, now: datetime) -> dict[str, float]:
         """The fresh remote inputs, and the local ones that were read."""
@@ -92,14 +77,18 @@ class Controller:
             "load_kw": measured.load_kw,
             "load_kvar": measured.load_kvar,
             "voltage_pu": measured.voltage_pu,
-            "q_kvar": self._site.applied_kvar if measured.q_kvar is None else measured.q_kvar,
+            "q_kvar": self._site.applied_kvar or 0.0
+            if measured.q_kvar is None
+            else measured.q_kvar,
+            "highest_phase_pu": measured.highest_voltage_pu,
+            "lowest_phase_pu": measured.lowest_voltage_pu,
+            "net_kw": measured.net_kw,
+            "net_kvar": measured.net_kvar,
         }
         return remote | {name: value for name, value in local.items() if value is not None}
 
     def _obstacle(self, measured: Measurement, allowed: VarRange, now: datetime) -> str | None:
-        """Why the inverter must be left alone. Also raises the alerts about signs."""
-        meter_reversed = self._signs.meter_is_reversed(measured, allowed.kva)
-        self._alerts.report("meter", METER_REVERSED if meter_reversed else measured.meter_problem)
+        """Why the inverter must be left alone."""
         in_force = None if self._settings.shadow else self._law.commanded_kvar
         if self._signs.vars_are_reversed(in_force, measured.q_kvar, allowed.kva):
             # Reversed, both the rule and volt-var would push the voltage the wrong way.
@@ -110,19 +99,44 @@ class Controller:
             return VARS_REVERSED
         return measured.idle and f"the inverter is {measured.idle}"
 
-    def _apply(self, step: Step) -> float:
-        """Returns the setpoint in force, as the device rounded it."""
+    def _apply(self, step: Step, kva: float) -> InForce:
         if self._settings.shadow:
-            return step.setpoint_kvar
-        return self._site.write(step.setpoint_kvar) if step.changed else self._site.hold()
+            return InForce(step.setpoint_kvar)
+        if step.mode == "fallback" and self._gives_way():
+            return self._hand_back(f"{step.reason}; {_OWN_VOLT_VAR}")
+        in_force = self._custody.apply(step.setpoint_kvar, changed=step.changed or self._held_back)
+        if in_force.reason or in_force.setpoint_kvar is None:
+            self._forget()
+            return in_force
+        # As when it cuts setpoints short, or its driver spares flash.
+        self._held_back = abs(in_force.setpoint_kvar - step.setpoint_kvar) > _ROUNDING * kva
+        self._alerts.report("setpoint", _HELD_BACK if self._held_back else None)
+        if self._held_back:
+            self._law.commanded_kvar = in_force.setpoint_kvar
+        return in_force
 
-    def _let_go(self, *, release: bool) -> None:
+    def _gives_way(self) -> bool:
+        """Its own curve is the utility's choice, is quicker, and may curtail to make room."""
+        try:
+            return self._settings.fallback == "volt-var" and self._site.has_own_volt_var()
+        except DeviceError:
+            return not self._site.needs_release  # as at the last tick
+
+    def _after_lost_read(self, reason: str) -> InForce:
+        """One lost read is no reason to drop the vars, but they must not stay on unwatched."""
+        if self._law.commanded_kvar is None or self._settings.shadow:
+            return self._hand_back(reason)
+        self._forget()
+        return InForce(self._site.applied_kvar, reason)
+
+    def _hand_back(self, reason: str) -> InForce:
+        self._forget()
+        return self._custody.hand_back(reason)
+
+    def _forget(self) -> None:
         self._law.forget()
-        if release:
-            try:
-                self._site.release()
-            except DeviceError:
-                return  # it is asleep or away; this is tried again at every tick
+        self._alerts.report("guard", None)
+        self._alerts.report("setpoint", None)
 
     def _advise_once(self, measured: Measurement) -> None:
         if self._described or measured.pv_kw is None:
@@ -138,27 +152,38 @@ class Controller:
         self,
         now: datetime,
         orders: Orders,
-        decision: Decision,
+        in_force: InForce,
         measured: Measurement | None = None,
         allowed: VarRange | None = None,
-        setpoint_kvar: float | None = None,
-        feedback_share: float | None = None,
+        step: Step | None = None,
     ) -> Telemetry:
-        measured = measured or Measurement()
+        """The step's mode holds only if its setpoint was put in force."""
+        measured, step = measured or Measurement(), None if in_force.reason else step
+        reason = step.reason if step else in_force.reason
+        readings = {
+            "load_kw": measured.load_kw,
+            "load_kvar": measured.load_kvar,
+            "voltage_pu": measured.voltage_pu,
+            "highest_phase_pu": measured.highest_voltage_pu,
+            "lowest_phase_pu": measured.lowest_voltage_pu,
+        }
+        trusted: dict[str, Any] = {
+            name: value for name, value in readings.items() if name not in self._law.withheld
+        }
         return Telemetry(
             time=now,
-            mode=decision.mode,
-            reason=decision.reason and decision.reason[:300],
+            mode=step.mode if step else "fallback",
+            reason=reason and reason[:300],
             rule_version=orders.held.rule.version if orders.held else None,
-            setpoint_kvar=setpoint_kvar,
+            setpoint_kvar=in_force.setpoint_kvar,
             q_kvar=measured.q_kvar,
             q_min_kvar=allowed.lowest if allowed else None,
             q_max_kvar=allowed.highest if allowed else None,
             pv_kw=0.0 if measured.idle and measured.pv_kw is None else measured.pv_kw,
-            load_kw=measured.load_kw,
-            load_kvar=measured.load_kvar,
-            voltage_pu=measured.voltage_pu,
             shadow=self._settings.shadow,
             rule_format=RULE_FORMAT,
-            feedback_share=feedback_share,
+            feedback_share=step.feedback_share if step else None,
+            guard=step.guard if step else None,
+            following=self._law.following,
+            **trusted,
         )

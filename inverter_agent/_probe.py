@@ -44,6 +44,8 @@ def probe(settings: DeviceSettings) -> dict[str, Any]:
         "reactive_kvar": measured.q_kvar,
         "voltage_v": measured.voltage_v,
         "voltage_pu": measured.voltage_pu,
+        "highest_phase_pu": measured.highest_voltage_pu,
+        "lowest_phase_pu": measured.lowest_voltage_pu,
         "rating_kva": limits.kva if limits else None,
         "max_inject_kvar": limits.max_inject_kvar if limits else None,
         "max_absorb_kvar": limits.max_absorb_kvar if limits else None,

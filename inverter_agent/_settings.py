@@ -1,5 +1,6 @@
 """The agent's settings. Each is a KERNELVAR_* variable and a command-line option."""
 
+import hashlib
 import os
 import zlib
 from dataclasses import fields
@@ -11,6 +12,7 @@ from pydantic import Field, SecretStr, ValidationError, field_validator, model_v
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from inverter_agent._driver import DriverConfig
+from inverter_agent._record import Record
 from shared._clock import Clock
 from shared._errors import InputError
 from shared._tick import TickSettings
@@ -28,6 +30,11 @@ class _Settings(BaseSettings):
     )
 
 
+def _state_folder() -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(state, "kernelvar")
+
+
 class DeviceSettings(_Settings):
     """How to reach the inverter and its meter."""
 
@@ -41,6 +48,9 @@ class DeviceSettings(_Settings):
     )
     meter: str | None = Field(None, description="The site meter's address, if it has its own.")
     meter_unit: int | None = Field(None, ge=0, le=255, description="The meter's Modbus unit id.")
+    meter_number: int | None = Field(
+        None, ge=1, description="Which of several meters in one SunSpec map. Default: 1."
+    )
     meter_kind: Literal["net", "load"] = Field(
         "net", description="net if the inverter is behind the meter, else load."
     )
@@ -64,6 +74,14 @@ class DeviceSettings(_Settings):
     revert_s: int | None = Field(
         None, gt=0, lt=0xFFFF, description="The device's reversion timer. Default: four periods."
     )
+    cache_file: Path | None = Field(
+        None, description="Keeps the rule. Default: ~/.local/state/kernelvar/FEEDER/SITE.json."
+    )
+    record_file: Path | None = Field(
+        None,
+        description="Keeps the inverter's settings as found. Default: beside a given cache file, "
+        "else in ~/.local/state/kernelvar.",
+    )
 
     @field_validator("invert", mode="before")
     @classmethod
@@ -81,12 +99,25 @@ class DeviceSettings(_Settings):
             raise ValueError("the reversion timer (revert_s) must last at least two periods")
         return self
 
-    def driver_config(self, clock: Clock) -> DriverConfig:
+    @property
+    def record_path(self) -> Path:
+        """By default named for the device, which `run` and `commission` both know."""
+        if self.record_file is not None:
+            return self.record_file
+        if self.cache_file is not None:
+            return self.cache_file.with_name(f"{self.cache_file.name}.found")
+        names: list[object] = [self.device, 1 if self.unit is None else self.unit]
+        if self.driver != "sunspec":  # a rig may have many inverters at one address
+            names += [self.driver, str(self.map_file), self.driver == "helics" and self.site]
+        return _state_folder() / f"{hashlib.sha256(repr(names).encode()).hexdigest()[:16]}.found"
+
+    def driver_config(self, clock: Clock, record: Record | None = None) -> DriverConfig:
         return DriverConfig(
             device=self.device,
             unit=self.unit,
             meter=self.meter,
             meter_unit=self.meter_unit,
+            meter_number=self.meter_number,
             meter_kind=self.meter_kind,
             map_file=self.map_file,
             nominal_voltage_v=self.nominal_voltage_v,
@@ -96,6 +127,7 @@ class DeviceSettings(_Settings):
             revert_s=self.revert_s or max(20, round(4 * self.period_s)),
             options=self.driver_options,
             clock=clock,
+            record=record or Record(),
         )
 
 
@@ -104,20 +136,9 @@ class IdentitySettings(_Settings):
 
     feeder: str = Field(min_length=1, description="The feeder's name at the operator.")
     site: str = Field(min_length=1, description="The id of the inverter's site.")
-    cache_file: Path | None = Field(
-        None, description="Keeps the rule. Default: ~/.local/state/kernelvar/FEEDER/SITE.json."
-    )
     status_file: Path | None = Field(
         None, description="Written each tick for `health`. Default: in the temporary folder."
     )
-
-    @property
-    def cache_path(self) -> Path:
-        if self.cache_file is not None:
-            return self.cache_file
-        state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
-        feeder, site = quote(self.feeder, safe=""), quote(self.site, safe="")
-        return Path(state, "kernelvar", feeder, f"{site}.json")
 
 
 class AgentSettings(IdentitySettings, DeviceSettings):
@@ -180,6 +201,11 @@ class AgentSettings(IdentitySettings, DeviceSettings):
         if self.lead_s is not None and self.lead_s >= self.period_s / 2:
             raise ValueError("the lead (lead_s) must be under half the period")
         return self
+
+    @property
+    def cache_path(self) -> Path:
+        feeder, site = quote(self.feeder, safe=""), quote(self.site, safe="")
+        return self.cache_file or _state_folder() / feeder / f"{site}.json"
 
     @property
     def tick_settings(self) -> TickSettings:

@@ -1,17 +1,25 @@
 """A SunSpec inverter, and a SunSpec site meter, over Modbus TCP or RTU."""
 
+import logging
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from inverter_agent._driver import DeviceError, DeviceInfo, Driver, DriverConfig, Measurement
 from inverter_agent._modbus.address import parse_address
-from inverter_agent._modbus.link import Link, RefusedError, Unit
-from inverter_agent._sunspec.control import CONTROL_MODELS, Base, VarControl
+from inverter_agent._modbus.link import Link, Unit
+from inverter_agent._sunspec.control import VarControl
 from inverter_agent._sunspec.discovery import BASE_ADDRESSES, Chain, scan, scan_usual_units
-from inverter_agent._sunspec.measure import inverter_measurement, meter_power
-from inverter_agent._sunspec.model import Block, MapChangedError, Model
-from inverter_agent._sunspec.points import COMMON, INVERTER_MODELS, METER_MODELS
-from inverter_agent._sunspec.ratings import Ratings, kilo, read_ratings
+from inverter_agent._sunspec.handback import HandBack, functions_on
+from inverter_agent._sunspec.layouts import LAYOUTS, OWN_FUNCTIONS, Base
+from inverter_agent._sunspec.measure import Sample, read_inverter
+from inverter_agent._sunspec.meter import Meter, describe_meters
+from inverter_agent._sunspec.model import Block, MapChangedError, read_if_served
+from inverter_agent._sunspec.points import COMMON
+from inverter_agent._sunspec.ratings import Ratings, kilo, ratings_from, read_rated_points
+from inverter_agent._sunspec.voltage import VoltageBase
+
+logger = logging.getLogger(__name__)
 
 _RESCAN_S = 900.0  # an installer can change the settings that percentages refer to
 
@@ -25,9 +33,13 @@ class SunSpecDriver(Driver):
         self._chain: Chain | None = None
         self._bases: tuple[int, ...] = BASE_ADDRESSES
         self._rescan_at = -math.inf
+        self._serial_number: str | None = None
+        self._rated_points: dict[tuple[int, str], float] = {}
         self._ratings = Ratings()
+        self._voltage_base: VoltageBase | None = None
         self._control: VarControl | None = None
         self._last = Measurement()
+        self._disagreement: str | None = None
         self._setpoint_kvar = 0.0
 
     def find_unit(self) -> None:
@@ -40,31 +52,57 @@ class SunSpecDriver(Driver):
     def read(self) -> Measurement:
         try:
             try:
-                measured = self._read_inverter()
+                sample = self._sample()
             except MapChangedError:
                 self._rescan_at = -math.inf
-                measured = self._read_inverter()
+                sample = self._sample()
         except DeviceError:
             self._rescan_at = -math.inf  # it may come back with another map
             raise
-        self._last = measured
+        if sample.disagreement and self._disagreement is None:
+            logger.warning("%s: %s", self._unit, sample.disagreement)
+        self._disagreement = sample.disagreement or self._disagreement
+        self._last = sample.measured
+        measured = replace(self._in_per_unit(sample), limits=self._ratings.limits())
         return measured if self._meter is None else self._with_meter(measured, self._meter)
 
     def write(self, q_kvar: float) -> float:
         try:
-            applied_kvar = self._var_control().apply(q_kvar)
+            inverter = self._discover().inverter()
+            self._control = control = self._control or self._find_control(inverter)
+            if control is None:
+                raise DeviceError(f"{self._unit} takes no var setpoint through model 123 or 704")
+            block = control.model.read()
+            if block.raw(LAYOUTS[control.model.id].enable) != 1:
+                self._identify(inverter)
+            if control is not self._control:
+                raise DeviceError(f"{self._unit} is another inverter than before")
+            HandBack(inverter, self._config).keep(control.model, block)
+            applied_kvar = control.apply(block, q_kvar)
         except DeviceError:
             self._rescan_at = -math.inf
             raise
         self._setpoint_kvar = q_kvar
         return applied_kvar
 
-    def hold(self) -> None:
-        self.write(self._setpoint_kvar)
+    def hold(self) -> float:
+        return self.write(self._setpoint_kvar)
 
     def release(self) -> None:
-        if self._control is not None:
-            self._control.release()
+        """By the known map if it still holds: a failing device may no longer bear a scan."""
+        if self._chain is not None:
+            with suppress(MapChangedError):
+                self._identify(self._chain.inverter())
+                HandBack(self._chain.inverter(), self._config).restore()
+                return
+        HandBack(self._scan().inverter(), self._config).restore()
+
+    def read_setpoint(self) -> float | None:
+        control = self._control or self._find_control(self._discover().inverter())
+        return control.held_kvar(control.model.read()) if control else None
+
+    def has_own_volt_var(self) -> bool:
+        return HandBack(self._discover().inverter(), self._config).has_volt_var()
 
     def close(self) -> None:
         self._link.close()
@@ -73,9 +111,12 @@ class SunSpecDriver(Driver):
 
     def describe(self) -> DeviceInfo:
         chain = self._discover()
-        inverter = self._inverter(chain)
-        common = _try_read(inverter.find(COMMON)) or Block({}, {})
+        inverter = chain.inverter()
+        common = read_if_served(inverter.find(COMMON))
         setpoint, timer, warnings, control = self._describe_control(inverter)
+        with suppress(DeviceError):  # only a measurement shows these
+            self.read()
+        warnings += filter(None, (self._disagreement, self._meter.warning if self._meter else None))
         return DeviceInfo(
             manufacturer=common.text("Mn"),
             model=common.text("Md"),
@@ -91,7 +132,8 @@ class SunSpecDriver(Driver):
                 "control": control,
                 "rating_kw": kilo(self._ratings.watts),
                 "nominal_voltage_v": self._nominal_v,
-                "meters": [_describe_meter(m) for m in chain.models if m.id in METER_MODELS],
+                "voltage_base": self._voltage_base and str(self._voltage_base),
+                "meters": describe_meters(chain),
             },
         )
 
@@ -99,63 +141,71 @@ class SunSpecDriver(Driver):
     def _nominal_v(self) -> float | None:
         return self._config.nominal_voltage_v or self._ratings.volts
 
-    def _site_meter(self) -> "_Meter | None":
+    def _site_meter(self) -> Meter | None:
         config = self._config
-        if config.meter is None and config.meter_unit is None:
+        if config.meter is None and config.meter_unit is None and config.meter_number is None:
             return None
         address = parse_address(config.meter or config.device)
         shared = str(address) == str(self._link.address)
         link = self._link if shared else Link(address, config.timeout_s)
         default_unit = self._unit.id if shared else 1
-        return _Meter(Unit(link, default_unit if config.meter_unit is None else config.meter_unit))
+        unit = Unit(link, default_unit if config.meter_unit is None else config.meter_unit)
+        return Meter(unit, config.meter_number)
 
     def _discover(self) -> Chain:
         now = self._config.clock.monotonic()
-        if self._chain is None or now >= self._rescan_at:
-            chain = scan(self._unit, self._bases)
-            self._ratings = read_ratings(self._inverter(chain)).or_else(self._ratings)
-            self._chain, self._bases, self._rescan_at = chain, (chain.base,), now + _RESCAN_S
-            if self._control is not None:  # stay with the model that holds our setpoint
-                moved = self._inverter(chain).find(self._control.model.id)
-                self._control.model = moved or self._control.model
-        return self._chain
+        if self._chain is not None and now < self._rescan_at:
+            return self._chain
+        chain = self._scan()
+        # A sleeping device blanks its ratings, and they have not changed for that.
+        self._rated_points |= read_rated_points(chain.inverter())
+        self._ratings, self._rescan_at = ratings_from(self._rated_points), now + _RESCAN_S
+        return chain
 
-    @staticmethod
-    def _inverter(chain: Chain) -> Chain:
-        """The first inverter's models, up to the next inverter's."""
-        devices = chain.devices()
-        inverters = [at for at, device in enumerate(devices) if device.find(*INVERTER_MODELS)]
-        if not inverters:
-            return chain
-        own = devices[inverters[0] : inverters[1] if len(inverters) > 1 else None]
-        return replace(chain, models=tuple(model for device in own for model in device.models))
+    def _scan(self) -> Chain:
+        chain = scan(self._unit, self._bases)
+        self._identify(chain.inverter())
+        self._chain, self._bases, self._rescan_at = chain, (chain.base,), -math.inf
+        if self._control is not None:  # stay with the model that holds our setpoint
+            if moved := chain.inverter().find(self._control.model.id):
+                self._control.model = moved
+            else:
+                self._control = None
+        return chain
 
-    def _read_inverter(self) -> Measurement:
-        measured = self._measure(self._discover())
-        if self._last.idle and not measured.idle:  # ratings read at night may be blank
+    def _identify(self, inverter: Chain) -> None:
+        """Nothing that is known of one inverter holds for the one that replaces it."""
+        if (serial_number := read_if_served(inverter.find(COMMON)).text("SN")) is None:
+            return
+        self._config.record.identify(f"inverter {serial_number}")
+        if self._serial_number not in (None, serial_number):
+            self._rated_points, self._voltage_base, self._control = {}, None, None
             self._rescan_at = -math.inf
-            measured = self._measure(self._discover())
-        return replace(measured, limits=self._ratings.limits())
+        self._serial_number = serial_number
 
-    def _measure(self, chain: Chain) -> Measurement:
-        """From the first model that holds values: a device may list one and fill another."""
-        inverter = self._inverter(chain)
-        blank: list[Measurement] = []
-        refusal = DeviceError(f"{chain.unit} has no inverter model (101-103, 111-113 or 701)")
-        for model in filter(None, map(inverter.find, INVERTER_MODELS)):
-            try:
-                measured = inverter_measurement(model.read(), self._nominal_v)
-            except RefusedError as error:
-                refusal = error
-                continue
-            if measured.pv_kw is not None:
-                return measured
-            blank.append(measured)
-        if not blank:
-            raise refusal
-        return blank[0]
+    def _sample(self) -> Sample:
+        inverter, limits = self._discover().inverter(), self._ratings.limits()
+        sample = read_inverter(inverter, limits.kva if limits else None)
+        if self._last.idle and not sample.measured.idle:  # ratings read at night may be blank
+            self._last, self._rescan_at = sample.measured, -math.inf
+            return self._sample()
+        return sample
 
-    def _with_meter(self, measured: Measurement, meter: "_Meter") -> Measurement:
+    def _in_per_unit(self, sample: Sample) -> Measurement:
+        measured, nominal_v = sample.measured, self._nominal_v
+        if self._voltage_base is None and nominal_v and measured.voltage_v and not measured.idle:
+            self._voltage_base = VoltageBase.settle(sample.volts, nominal_v)
+            if self._voltage_base is None:
+                doubt = f"far from its nominal {nominal_v:g} V"
+                return replace(measured, idle=f"{doubt}: check --nominal-voltage-v")
+        if self._voltage_base and (per_unit := self._voltage_base.per_unit(sample.volts)):
+            mean, highest, lowest = per_unit
+            return replace(
+                measured, voltage_pu=mean, highest_voltage_pu=highest, lowest_voltage_pu=lowest
+            )
+        return measured
+
+    def _with_meter(self, measured: Measurement, meter: Meter) -> Measurement:
         try:
             kw, kvar = meter.read()
         except DeviceError as error:
@@ -164,17 +214,10 @@ class SunSpecDriver(Driver):
             return replace(measured, net_kw=kw, net_kvar=kvar)
         return replace(measured, load_kw=kw, load_kvar=kvar)
 
-    def _var_control(self) -> VarControl:
-        if self._control is None:
-            self._control = self._find_control(self._inverter(self._discover()))
-        if self._control is None:
-            raise DeviceError(f"{self._unit} takes no var setpoint through model 123 or 704")
-        return self._control
-
     def _find_control(self, inverter: Chain) -> VarControl | None:
-        for model in filter(None, map(inverter.find, CONTROL_MODELS)):
+        for model in filter(None, map(inverter.find, LAYOUTS)):
             control = VarControl(model, self._base_vars, self._config)
-            if (block := _try_read(model)) and control.usable_modes(block):
+            if control.usable_modes(read_if_served(model)):
                 return control
         return None
 
@@ -186,8 +229,8 @@ class SunSpecDriver(Driver):
             return ratings.volt_amps
         if base == "VarMax":
             return ratings.max_vars(injecting=injecting)
-        status = _try_read(self._chain.find(122)) if self._chain else None
-        if status and (available := status.value("VArAval")) is not None:
+        status = read_if_served(self._chain.find(122) if self._chain else None)
+        if (available := status.value("VArAval")) is not None:
             return abs(available)
         if (limits := ratings.limits()) is None:
             return None
@@ -197,51 +240,13 @@ class SunSpecDriver(Driver):
         self, inverter: Chain
     ) -> tuple[str | None, bool, list[str], dict[str, object] | None]:
         control = self._control or self._find_control(inverter)
-        block = control and _try_read(control.model)
-        if not control or not block or not (modes := control.usable_modes(block)):
+        block = read_if_served(control.model) if control else Block({}, {})
+        if not control or not (modes := control.usable_modes(block)):
             return None, False, [], None
-        warnings = []
-        if control.power_factor_is_on(block):
-            warnings.append("fixed power factor is switched on, and may override the var setpoint")
-        for model_id, point in ((705, "Ena"), (126, "ModEna")):
-            curve = _try_read(inverter.find(model_id))
-            if curve and int(curve.raw(point) or 0) & 1:
-                warnings.append(
-                    f"volt-var (model {model_id}) is switched on, and may override the var setpoint"
-                )
+        on = {
+            f"{OWN_FUNCTIONS[point]} (model {point[0]})": None for point in functions_on(inverter)
+        }
+        warnings = [f"{name} is switched on, and may override the var setpoint" for name in on]
         model_id, mode = control.model.id, modes[0]
         details: dict[str, object] = {"model": model_id, "point": mode.point, "base": mode.base}
         return f"model {model_id}, {mode}", control.has_timer(block), warnings, details
-
-
-class _Meter:
-    def __init__(self, unit: Unit) -> None:
-        self.unit = unit
-        self._bases: tuple[int, ...] = BASE_ADDRESSES
-        self._model: Model | None = None
-
-    def read(self) -> tuple[float | None, float | None]:
-        model, self._model = self._model, None  # after any failure, scan again
-        if model is None:
-            chain = scan(self.unit, self._bases)
-            self._bases = (chain.base,)
-            model = next((model for model in chain.models if model.id in METER_MODELS), None)
-        if model is None:
-            raise DeviceError(f"{self.unit} has no meter model (201-204 or 211-214)")
-        power = meter_power(model.read())
-        self._model = model
-        return power
-
-
-def _try_read(model: Model | None) -> Block | None:
-    try:
-        return None if model is None else model.read()
-    except RefusedError:
-        return None
-
-
-def _describe_meter(model: Model) -> dict[str, object]:
-    block = _try_read(model)
-    kw, kvar = meter_power(block) if block else (None, None)
-    volts = block and (block.value("PhV") or block.value("PhVphA"))
-    return {"model": model.id, "active_kw": kw, "reactive_kvar": kvar, "voltage_v": volts}

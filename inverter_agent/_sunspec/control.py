@@ -7,74 +7,21 @@ set up again, scale factors are fresh, and settings that may live in flash are w
 import logging
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
 
 from inverter_agent._driver import DeviceError, DriverConfig
 from inverter_agent._modbus.codec import whole_counts
 from inverter_agent._modbus.link import RefusedError
+from inverter_agent._sunspec.layouts import LAYOUTS, Base, VarMode
 from inverter_agent._sunspec.model import Block, Model
 
 logger = logging.getLogger(__name__)
 
-Base = Literal["vars", "WMax", "VAMax", "VarMax", "available vars"]
 BaseVars = Callable[[Base, bool], float | None]
 """The vars that 100 % of a base stands for, when injecting (True) or absorbing."""
 
 _WRITES_BEFORE_GIVING_UP = 3
+_ROUNDING = 0.01  # of the rating: a device may hold whole percents only
 _HINT = "Is control over Modbus switched on in the inverter?"
-
-
-@dataclass(frozen=True)
-class VarMode:
-    code: int
-    point: str
-    base: Base
-
-    def __str__(self) -> str:
-        return f"{self.point} in {'vars' if self.base == 'vars' else f'percent of {self.base}'}"
-
-
-@dataclass(frozen=True)
-class _Layout:
-    modes: tuple[VarMode, ...]  # in order of preference; available vars move with the sun
-    mode: str
-    enable: str
-    timer: str
-    zeroed: tuple[str, ...]
-    power_factor_enables: tuple[str, ...]
-
-
-_LAYOUTS = {
-    704: _Layout(
-        (
-            VarMode(4, "VarSet", "vars"),
-            VarMode(3, "VarSetPct", "VAMax"),
-            VarMode(1, "VarSetPct", "VarMax"),
-            VarMode(0, "VarSetPct", "WMax"),
-            VarMode(2, "VarSetPct", "available vars"),
-        ),
-        mode="VarSetMod",
-        enable="VarSetEna",
-        timer="VarSetRvrtTms",
-        # On expiry, no vars and switch off; active power comes first.
-        zeroed=("VarSetRvrt", "VarSetPctRvrt", "VarSetEnaRvrt", "VarSetPri"),
-        power_factor_enables=("PFWInjEna", "PFWAbsEna"),
-    ),
-    123: _Layout(
-        (
-            VarMode(1, "VArWMaxPct", "WMax"),
-            VarMode(2, "VArMaxPct", "VarMax"),
-            VarMode(3, "VArAvalPct", "available vars"),
-        ),
-        mode="VArPct_Mod",
-        enable="VArPct_Ena",
-        timer="VArPct_RvrtTms",
-        zeroed=("VArPct_WinTms",),  # no random delay before a setpoint acts
-        power_factor_enables=("OutPFSet_Ena",),
-    ),
-}
-CONTROL_MODELS = tuple(_LAYOUTS)
 
 
 class VarControl:
@@ -82,7 +29,7 @@ class VarControl:
 
     def __init__(self, model: Model, base_vars: BaseVars, config: DriverConfig) -> None:
         self.model = model
-        self._layout = _LAYOUTS[model.id]
+        self._layout = LAYOUTS[model.id]
         self._base_vars = base_vars
         self._config = config
         self._written_at: float | None = None
@@ -107,12 +54,22 @@ class VarControl:
         stored = block.raw(timer)
         return bool(stored) or (stored == 0 and not self._gave_up(timer, self._config.revert_s))
 
-    def power_factor_is_on(self, block: Block) -> bool:
-        return any(block.raw(name) == 1 for name in self._layout.power_factor_enables)
+    def held_kvar(self, block: Block) -> float | None:
+        """The setpoint in force, which is 0 if it is switched off. None if it is not shown."""
+        layout = self._layout
+        if block.raw(layout.enable) == 0:
+            return 0.0
+        for mode in self.usable_modes(block):
+            if (
+                block.raw(layout.mode) in (mode.code, None)
+                and (raw := block.raw(mode.point)) is not None
+            ):
+                return raw * self._count_vars(block, mode, raw >= 0) / 1000
+        return None
 
-    def apply(self, q_kvar: float) -> float:
+    def apply(self, block: Block, q_kvar: float) -> float:
         """Put a setpoint in force, Ena last. Returns it as the device holds it."""
-        layout, block = self._layout, self.model.read()
+        layout = self._layout
         for name in layout.zeroed:
             self._set_if_present(block, name, 0)
         self._set_if_present(block, layout.timer, self._config.revert_s)
@@ -129,16 +86,27 @@ class VarControl:
             if enabled and refresh:
                 self._confirm_timer_restart(block)
             self._written_at = self._config.clock.monotonic()
-        return applied_kvar
+        return self._confirm(applied_kvar)
 
-    def release(self) -> None:
-        block = self.model.read()
-        self.model.write(self._layout.enable, 0)
-        present = block.raw(self._layout.mode)
-        for mode in self._layout.modes:
-            if present in (mode.code, None) and block.raw(mode.point):
-                self.model.write(mode.point, 0)
-        self._written_at = None
+    def _confirm(self, written_kvar: float) -> float:
+        """A device may acknowledge a write and drop it. It may also cut a setpoint short."""
+        slack_kvar = (
+            _ROUNDING
+            * (self._base_vars("VAMax", True) or self._base_vars("WMax", True) or 0.0)
+            / 1000
+        )
+
+        def shows(block: Block, least_kvar: float = written_kvar) -> bool:
+            if block.raw(self._layout.enable) == 0:
+                return False
+            held_kvar, (low, high) = self.held_kvar(block), sorted((least_kvar, written_kvar))
+            return held_kvar is None or low - slack_kvar <= held_kvar <= high + slack_kvar
+
+        block = self.model.read_back(shows, self._config.timeout_s)
+        if not shows(block, least_kvar=0.0):
+            raise DeviceError(f"{self.model.unit} ignored the write of its setpoint. {_HINT}")
+        held_kvar = self.held_kvar(block)
+        return written_kvar if held_kvar is None else held_kvar
 
     def _select_mode(self, block: Block) -> VarMode:
         layout = self._layout
@@ -163,13 +131,13 @@ class VarControl:
         self._failed_writes[name, raw] += 1  # until a later read shows that it held
         try:
             self.model.write(name, raw)
-        except RefusedError as error:
+        except DeviceError as error:
+            if not isinstance(error, RefusedError) or error.is_busy:
+                self._failed_writes[name, raw] -= 1
+                raise
             if self._failed_writes[name, raw] == 1:
                 logger.warning("%s", error)
             return False
-        except DeviceError:
-            self._failed_writes[name, raw] -= 1
-            raise
         self._written_at = None
         return True
 
@@ -179,13 +147,14 @@ class VarControl:
     def _base(self, mode: VarMode, injecting: bool) -> float | None:
         return self._base_vars(mode.base, injecting)
 
-    def _counts(self, block: Block, mode: VarMode, q_kvar: float) -> tuple[int, float]:
+    def _count_vars(self, block: Block, mode: VarMode, injecting: bool) -> float:
         step = block.step(mode.point) or 0.0
-        if mode.base == "vars":
-            count_vars, most = step, 2**31 - 1
-        else:
-            count_vars = step / 100 * (self._base(mode, q_kvar >= 0) or 0.0)
-            most = min(whole_counts(100 / step), 0x7FFF)
+        return step if mode.base == "vars" else step / 100 * (self._base(mode, injecting) or 0.0)
+
+    def _counts(self, block: Block, mode: VarMode, q_kvar: float) -> tuple[int, float]:
+        count_vars, most = self._count_vars(block, mode, q_kvar >= 0), 2**31 - 1
+        if mode.base != "vars":
+            most = min(whole_counts(100 / (block.step(mode.point) or 1.0)), 0x7FFF)
         raw = whole_counts(q_kvar * 1000 / count_vars) if count_vars else 0
         raw = max(-most, min(most, raw))
         return raw, raw * count_vars / 1000

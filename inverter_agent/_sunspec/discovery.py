@@ -1,12 +1,12 @@
 """Finding the models that a device serves."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from inverter_agent._driver import DeviceError
 from inverter_agent._modbus.link import Link, RefusedError, Unit, UnreachableError
 from inverter_agent._sunspec.model import Model
-from inverter_agent._sunspec.points import COMMON
+from inverter_agent._sunspec.points import COMMON, INVERTER_MODELS
 
 # 40001 is outside the standard: it is what a gateway that counts from 1 makes of 40000.
 BASE_ADDRESSES = (40000, 0, 50000, 40001)
@@ -38,19 +38,23 @@ class Chain:
             groups[-1].append(model)
         return [Chain(self.unit, self.base, tuple(group)) for group in groups]
 
+    def inverter(self) -> "Chain":
+        """The first inverter's models, up to the next inverter's."""
+        devices = self.devices()
+        inverters = [at for at, device in enumerate(devices) if device.find(*INVERTER_MODELS)]
+        if not inverters:
+            return self
+        own = devices[inverters[0] : inverters[1] if len(inverters) > 1 else None]
+        return replace(self, models=tuple(model for device in own for model in device.models))
+
 
 def scan(unit: Unit, bases: Iterable[int] = BASE_ADDRESSES) -> Chain:
-    """Walk the chain, keeping what was found however it ends."""
+    """Walk the whole chain, or raise: a part of it could lack the settings that matter."""
     base = _find_base(unit, tuple(bases))
     models: list[Model] = []
     address = base + 2
     while len(models) < _MAX_MODELS:
-        try:
-            model_id, length = unit.read(address, 2)
-        except DeviceError:
-            if not models:
-                raise
-            break
+        model_id, length = _header(unit, address, models[-1]) if models else unit.read(address, 2)
         if model_id in _END_IDS:
             break
         models.append(Model(unit, model_id, address, length))
@@ -72,6 +76,22 @@ def scan_usual_units(link: Link) -> Chain:
             failures.append(error)
     tried = ", ".join(map(str, USUAL_UNITS))
     raise DeviceError(f"{failures[0]}. Unit ids tried: {tried}; give another with --unit")
+
+
+def _header(unit: Unit, address: int, previous: Model) -> Sequence[int]:
+    """Some chains have no end marker. They end where a device that serves the rest fails again."""
+    for _ in range(2):
+        try:
+            return unit.read(address, 2)
+        except RefusedError as error:
+            if error.is_busy:
+                raise
+            if error.is_illegal_request:
+                break
+        except DeviceError:
+            pass
+        unit.read(previous.address, 2)
+    return _END_IDS[0], 0
 
 
 def _find_base(unit: Unit, bases: Sequence[int]) -> int:

@@ -1,77 +1,114 @@
-"""Measurements from the inverter and meter models."""
+"""Measurements from the inverter models."""
 
-import math
+from dataclasses import dataclass, replace
 from statistics import fmean
 
-from inverter_agent._driver import Measurement
+from inverter_agent._driver import DeviceError, Measurement
+from inverter_agent._modbus.link import RefusedError
+from inverter_agent._sunspec.discovery import Chain
 from inverter_agent._sunspec.model import Block
+from inverter_agent._sunspec.points import FLOAT_INVERTER_MODELS, INVERTER_MODELS
 from inverter_agent._sunspec.ratings import kilo
+from inverter_agent._sunspec.voltage import Volts, reads_zero_volts
 
 ASLEEP = "asleep"
+OFF_GRID = "off the grid"
 
 # Numbered as in models 101-113. Standby is not here: it is where inverters give vars at night.
 _IDLE_STATES = {1: "off", 2: ASLEEP, 3: "starting", 6: "shutting down", 7: "in fault"}
-_PHASE_VOLTS = ("LNV",), ("VL1", "VL2", "VL3"), ("PhVphA", "PhVphB", "PhVphC")
-_LINE_VOLTS = ("LLV",), ("VL1L2", "VL2L3", "VL3L1"), ("PPVphAB", "PPVphBC", "PPVphCA")
-_SPLIT_PHASE_V = (200, 202, 220, 230, 240)  # nominals across two opposite legs
+# A float with its words swapped has a random exponent, so it is nearly always outside these.
+_PLAUSIBLE_KW = (1e-9, 1e6)
+_PLAUSIBLE_V = (1.0, 1e5)
+_AGREEMENT = 0.2  # of the rating, and of the voltage
 
 
-def inverter_measurement(block: Block, nominal_v: float | None) -> Measurement:
-    phase_v, line_v = _volts(block, _PHASE_VOLTS), _volts(block, _LINE_VOLTS)
-    watts = block.value("W")
-    idle = _idle_state(block)
-    if not phase_v and not line_v:
-        if watts is None:
-            return Measurement(idle=idle or ASLEEP)
-        reads_zero_volts = any(
-            block.raw(name) == 0 for names in _PHASE_VOLTS + _LINE_VOLTS for name in names
-        )
-        if reads_zero_volts and watts == 0:  # some devices send all zeros when they are busy
-            return Measurement(idle=idle)
-    return Measurement(
+@dataclass(frozen=True)
+class Sample:
+    """What one model says."""
+
+    model_id: int
+    measured: Measurement
+    volts: Volts
+    disagreement: str | None = None
+
+
+def read_inverter(inverter: Chain, kva: float | None) -> Sample:
+    """From the first model that holds values, unless another shows it to be wrong."""
+    samples = []
+    refusal = DeviceError(f"{inverter.unit} has no inverter model (101-103, 111-113 or 701)")
+    for model in filter(None, map(inverter.find, INVERTER_MODELS)):
+        try:
+            samples.append(_sample(model.id, model.read()))
+        except RefusedError as error:
+            if error.is_busy:
+                raise
+            refusal = error
+    if not samples:
+        raise refusal
+    filled = [each for each in samples if each.measured.pv_kw is not None] or samples[:1]
+    chosen = filled[0]
+    if not all(_is_plausible(each, kva) and _agree(chosen, each, kva) for each in filled):
+        chosen = _most_plausible(filled, kva)
+    if any(each.measured.idle == OFF_GRID for each in samples):
+        return replace(chosen, measured=replace(chosen.measured, idle=OFF_GRID))
+    return chosen
+
+
+def _sample(model_id: int, block: Block) -> Sample:
+    volts, watts, idle = Volts.of(block), block.value("W"), _idle_state(block)
+    if not volts.phases and watts is None:
+        return Sample(model_id, Measurement(idle=idle or ASLEEP), volts)
+    if not volts.phases and watts == 0 and reads_zero_volts(block):  # some send zeros when busy
+        return Sample(model_id, Measurement(idle=idle), volts)
+    measured = Measurement(
         pv_kw=kilo(watts),
         q_kvar=kilo(block.value("Var" if "Var" in block.points else "VAr")),
-        voltage_v=fmean(phase_v or line_v) if phase_v or line_v else None,
-        voltage_pu=_per_unit(phase_v, line_v, nominal_v),
+        voltage_v=volts.mean,
         idle=idle,
+    )
+    return Sample(model_id, measured, volts)
+
+
+def _most_plausible(samples: list[Sample], kva: float | None) -> Sample:
+    """Between plausible ones, an integer has no word order to get wrong, and zero is suspect."""
+    best = min(
+        samples,
+        key=lambda each: (
+            not _is_plausible(each, kva),
+            not each.measured.pv_kw,
+            each.model_id in FLOAT_INVERTER_MODELS,
+        ),
+    )
+    models = " and ".join(str(each.model_id) for each in samples)
+    if not _is_plausible(best, kva):
+        blank = Measurement(idle=best.measured.idle)
+        return Sample(best.model_id, blank, Volts([], [], []), f"absurd values in model {models}")
+    return replace(best, disagreement=f"models {models} disagree, so {best.model_id} is used")
+
+
+def _is_plausible(sample: Sample, kva: float | None) -> bool:
+    least_kw, most_kw = _PLAUSIBLE_KW[0], 3 * kva if kva else _PLAUSIBLE_KW[1]
+    powers = filter(None, (sample.measured.pv_kw, sample.measured.q_kvar))
+    return all(least_kw <= abs(power) <= most_kw for power in powers) and (
+        sample.model_id not in FLOAT_INVERTER_MODELS
+        or all(_PLAUSIBLE_V[0] <= volts <= _PLAUSIBLE_V[1] for volts in sample.volts.phases)
     )
 
 
-def meter_power(block: Block) -> tuple[float | None, float | None]:
-    """kW and kvar, in the meter's own sign."""
-    watts, volts = block.value("W"), [block.raw("PhV"), block.raw("PhVphA")]
-    if watts == 0 and 0 in volts and not any(volts):
-        return None, None
-    return kilo(watts), kilo(block.value("VAR"))
+def _agree(one: Sample, other: Sample, kva: float | None) -> bool:
+    kw = (one.measured.pv_kw or 0.0, other.measured.pv_kw or 0.0)
+    volts = [fmean(each.volts.to_neutral) for each in (one, other) if each.volts.to_neutral]
+    return abs(kw[0] - kw[1]) <= _AGREEMENT * (kva or max(1.0, *kw)) and (
+        not volts or max(volts) - min(volts) <= _AGREEMENT * max(volts)
+    )
 
 
 def _idle_state(block: Block) -> str | None:
     if "InvSt" not in block.points:
         return _IDLE_STATES.get(int(block.raw("St") or 0))
     state = block.raw("InvSt")
-    if state is not None:
-        return _IDLE_STATES.get(int(state) + 1)
-    return "off" if block.raw("St") == 0 else None
-
-
-def _volts(block: Block, sources: tuple[tuple[str, ...], ...]) -> list[float]:
-    """The first source's live phases; single-phase devices put zero in the others."""
-    for names in sources:
-        if live := [volts for volts in map(block.value, names) if volts and volts > 0]:
-            return live
-    return []
-
-
-def _per_unit(phase_v: list[float], line_v: list[float], nominal_v: float | None) -> float | None:
-    """SunSpec does not say whether the nominal voltage is to neutral or between phases."""
-    candidates = [fmean(volts) for volts in (phase_v, line_v) if volts]
-    if nominal_v is None or not candidates:
-        return None
-    if not line_v:
-        is_split = len(phase_v) < 3 and round(nominal_v) in _SPLIT_PHASE_V
-        candidates.append(candidates[0] * (2 if is_split else math.sqrt(3)))
-    elif not phase_v:
-        candidates.append(candidates[0] / math.sqrt(3))
-        if len(line_v) == 1 and round(2 * nominal_v) in _SPLIT_PHASE_V:
-            candidates.append(candidates[0] / 2)
-    return min((volts / nominal_v for volts in candidates), key=lambda pu: abs(math.log(pu)))
+    if state is not None and (idle := _IDLE_STATES.get(int(state) + 1)):
+        return idle
+    if state is None and block.raw("St") == 0:
+        return "off"
+    return OFF_GRID if block.raw("ConnSt") == 0 else None

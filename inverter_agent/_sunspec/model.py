@@ -1,5 +1,7 @@
 """Reading and writing one model of a device."""
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from inverter_agent._driver import DeviceError
@@ -9,6 +11,8 @@ from inverter_agent._sunspec.points import MODELS, Point
 
 _HEADER = Point(0, "uint32")  # ID and length
 _STEADY_ATTEMPTS = 3
+_READ_BACK_S = 3.0  # SunSpec allows a written value one second to show
+_READ_BACK_TRIES = 6
 
 
 class MapChangedError(DeviceError):
@@ -85,6 +89,14 @@ class Model:
                 return block
         raise DeviceError(f"the scale factors of model {self.id} changed during every read")
 
+    def read_back(self, holds: Callable[[Block], bool], timeout_s: float) -> Block:
+        """The points once they show a write, or when they have had time to."""
+        for _ in range(_READ_BACK_TRIES):
+            if holds(block := self.read()):
+                return block
+            time.sleep(min(timeout_s, _READ_BACK_S) / _READ_BACK_TRIES)
+        return self.read()
+
     def write(self, name: str, raw: int) -> None:
         point = self._points[name]
         try:
@@ -120,3 +132,13 @@ class Model:
                 raise
             return False
         return True
+
+
+def read_if_served(model: Model | None) -> Block:
+    """No points, if the model is absent or is listed but not served. Other failures may pass."""
+    try:
+        return Block({}, {}) if model is None else model.read()
+    except RefusedError as error:
+        if not error.is_illegal_request:
+            raise
+        return Block({}, {})

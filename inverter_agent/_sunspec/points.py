@@ -11,6 +11,7 @@ from inverter_agent._modbus import codec
 
 COMMON = 1
 INVERTER_MODELS = (701, 113, 112, 111, 103, 102, 101)  # in order of preference
+FLOAT_INVERTER_MODELS = (111, 112, 113)
 METER_MODELS = (213, 214, 212, 211, 203, 204, 202, 201)
 
 _STORED_AS = {"sunssf": "int16", "enum16": "uint16", "bitfield16": "uint16"}
@@ -94,7 +95,7 @@ MODELS: dict[int, dict[str, Point]] = {
         **_points("enum16", OutPFSet_Ena=14, VArPct_Mod=21, VArPct_Ena=22),
         **_points("sunssf", VArPct_SF=25),
     },
-    126: _points("bitfield16", ModEna=3),
+    **dict.fromkeys((126, 131), _points("bitfield16", ModEna=3)),
     701: {
         **_points("enum16", St=3, InvSt=4, ConnSt=5),
         **_points("int16", "W_SF", W=10),
@@ -119,5 +120,5 @@ MODELS: dict[int, dict[str, Point]] = {
         **_points("uint32", VarSetRvrtTms=45, VarSetRvrtRem=47),
         **_points("sunssf", VarSet_SF=57, VarSetPct_SF=58),
     },
-    705: _points("enum16", Ena=2),
+    **dict.fromkeys((705, 712), _points("enum16", Ena=2)),
 }

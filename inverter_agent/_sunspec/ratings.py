@@ -1,10 +1,10 @@
 """What an inverter is rated for, from models 702, 121 and 120."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-from inverter_agent._modbus.link import RefusedError
 from inverter_agent._sunspec.discovery import Chain
-from inverter_agent._sunspec.model import Block
+from inverter_agent._sunspec.model import read_if_served
 from shared._inverter import InverterLimits
 
 # Settings come before ratings: they are what a percentage refers to.
@@ -29,11 +29,6 @@ class Ratings:
     absorb_vars: float | None = None
     volts: float | None = None
 
-    def or_else(self, earlier: "Ratings") -> "Ratings":
-        """A sleeping device blanks its ratings, and they have not changed for that."""
-        gaps = [field.name for field in fields(self) if getattr(self, field.name) is None]
-        return replace(self, **{name: getattr(earlier, name) for name in gaps})
-
     def max_vars(self, *, injecting: bool) -> float | None:
         """A limit given for one direction only is taken for both."""
         pair = (self.inject_vars, self.absorb_vars)
@@ -55,20 +50,21 @@ def kilo(value: float | None) -> float | None:
     return None if value is None else value / 1000
 
 
-def read_ratings(chain: Chain) -> Ratings:
-    blocks: dict[int, Block] = {}
-    for model_id in (702, 121, 120):
-        if model := chain.find(model_id):
-            try:
-                blocks[model_id] = model.read()
-            except RefusedError:
-                continue
+def read_rated_points(chain: Chain) -> dict[tuple[int, str], float]:
+    """The size of each point that has a value: makers disagree on a rating's sign."""
+    blocks = {model_id: read_if_served(chain.find(model_id)) for model_id in (702, 121, 120)}
+    return {
+        (model_id, name): abs(value)
+        for model_id, block in blocks.items()
+        for name in block.points
+        # Some makers blank a signed rating with 0xFFFF.
+        if block.raw(name) != -1 and (value := block.value(name)) is not None
+    }
 
+
+def ratings_from(points: Mapping[tuple[int, str], float]) -> Ratings:
     def size(model_id: int, name: str) -> float | None:
-        block = blocks.get(model_id)
-        # Some makers blank a signed rating with 0xFFFF, and they disagree on its sign.
-        value = None if block is None or block.raw(name) == -1 else block.value(name)
-        return None if value is None else abs(value)
+        return points.get((model_id, name))
 
     def first(sources: tuple[tuple[int, str], ...]) -> float | None:
         return next(filter(None, (size(*source) for source in sources)), None)
