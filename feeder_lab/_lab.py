@@ -105,13 +105,14 @@ class Lab:
         self.simulation.outside_outputs = {site: i.output for site, i in self.outside.items()}
 
     def _report(self, minute: Minute, is_new: bool) -> None:
-        """Voltages go before each tick, so they belong to the vars that the agents then report."""
-        if self.meters is None or not (is_new or self._due.second % _VOLTAGES_EVERY_S == 0):
+        """Voltages are read before each tick, with the vars that the agents then report."""
+        if self.meters is None:
             return
+        if is_new or self._due.second % _VOLTAGES_EVERY_S == 0:
+            self.meters.add(self._readings.voltages(minute, self._due))
         if is_new:
             self.meters.add(self._readings.powers(minute))
-        self.meters.add(self._readings.voltages(minute, self._due))
-        self._call(self.meters.send)
+            self._call(self.meters.send)
 
     def _call(self, job: Callable[..., None], *arguments: object) -> None:
         """Simulated time waits for the network. Real time cannot, so a thread does."""
