@@ -1,17 +1,23 @@
 """Backtests on three-phase OpenDSS models with measured series, scored by AC power flow.
 
-Each load follows one measured household week, and every roof the measured irradiance.
+Each load follows one measured household week, and every roof the measured irradiance. Unless
+options say otherwise, half of the loads have PV, and two days are scored in `field` conditions. The
+8500-node feeder has PV at every load, and half an hour is scored in `exact`.
 """
 
 import argparse
+import sys
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 
-from benchmarks._support import hardware, print_table, reference_folder
+from benchmarks._support import hardware, peak_memory_mb, print_table, reference_folder
 from feeder_lab._synthetic import Profiles
+from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.run import backtest
 from kernelvar._grid.attach import add_inverters
 from kernelvar._grid.feeder import Feeder
@@ -60,18 +66,44 @@ def measured_profiles(feeder: Feeder, days: int) -> Profiles:
     return Profiles(times, load_kw, load_kvar, pv_kw)
 
 
+@dataclass(frozen=True)
+class Case:
+    pv_share: float
+    conditions: ConditionsName
+    history: timedelta  # of readings before the first scored minute
+    scored: timedelta  # from then, of which only `--hours` count
+
+
+CASES = {name: Case(0.5, "field", timedelta(days=2), timedelta(days=2)) for name in MODELS}
+# One design, at the time of day when the feeder exports most.
+CASES["ieee8500"] = Case(1.0, "exact", timedelta(hours=4), timedelta(minutes=30))
+
+
 def rows(name: str, options: argparse.Namespace) -> Iterator[list[object]]:
-    feeder = measured_feeder(name, options.pv_share)
+    case = CASES[name]
+    feeder = measured_feeder(name, options.pv_share or case.pv_share)
+    feeder = amend_feeder(feeder, voltage_meters=[feeder.source.bus])
+    first_hour = int(options.hours.partition("-")[0])
+    start = FIRST_DAY.to_pydatetime() + timedelta(days=HISTORY_DAYS, hours=first_hour)
+    end = start + (timedelta(days=options.days) if options.days else case.scored)
+    profiles = measured_profiles(feeder, (end - FIRST_DAY).days + 1)
+    conditions = options.conditions or case.conditions
+    supply = reference_folder() / "series" / "supply_voltage_pu_7d.csv"
     result = backtest(
         feeder,
-        measured_profiles(feeder, HISTORY_DAYS + options.days).readings(feeder),
-        start=FIRST_DAY.to_pydatetime() + timedelta(days=HISTORY_DAYS),
+        profiles.readings(feeder).between(start - case.history, end),
+        start=start,
         hours=options.hours,
         controllers=options.controllers.split(","),
+        conditions=conditions,
+        supply=supply if CONDITIONS[conditions].imperfect else None,
+        seed=options.seed,
     )
+    for note in result.notes:
+        print(f"{name}: {note}", file=sys.stderr)
     for controller, score in result.scores.items():
         yield [
-            name,
+            f"{name}, {conditions}",
             controller,
             f"{score.ac_objective:.5f}",
             score.minutes_outside_band,
@@ -84,18 +116,22 @@ def rows(name: str, options: argparse.Namespace) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--feeders", nargs="+", choices=MODELS, default=["ieee123", "european_lv"])
-    parser.add_argument("--days", type=int, choices=range(1, 6), default=2, help="days scored")
+    default_feeders = ["ieee123", "european_lv", "ieee8500"]
+    parser.add_argument("--feeders", nargs="+", choices=MODELS, default=default_feeders)
+    parser.add_argument("--days", type=int, choices=range(1, 5), help="days scored")
     parser.add_argument("--hours", default="11-18")
-    parser.add_argument("--pv-share", type=float, default=0.5)
+    parser.add_argument("--pv-share", type=float)
+    parser.add_argument("--conditions", choices=CONDITIONS)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--controllers", default="none,volt-var,rules,optimal")
     options = parser.parse_args()
-    print(f"{options.pv_share:.0%} of loads with PV, {options.days} days; {hardware()}\n")
+    print(f"{hardware()}\n")
     headings = ["Feeder", "Controller", "AC objective", "Minutes outside band", "Voltage (pu)"]
     print_table(
         [*headings, "Losses (kWh)", "Tap operations", "Capacitor operations"],
         (row for name in options.feeders for row in rows(name, options)),
     )
+    print(f"{time.process_time():.0f} s of CPU time, and at most {peak_memory_mb():.0f} MB")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import piqp
 from scipy import linalg
 
 from kernelvar._design.objective import Objective, Scenarios, curvatures
+from kernelvar._design.rough_optimum import rough_optimum
 from kernelvar._errors import DesignError
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats, Indices
@@ -14,6 +15,7 @@ _NODES_PER_ROUND = 20
 _MAX_ROUNDS = 30
 # Breaks ties between inverters on one bus, in proportion to their ratings.
 _TIE_BREAK = 1e-7
+_EXACT_INVERTERS = 300
 
 
 def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
@@ -45,9 +47,16 @@ def optimal_output(objective: Objective, scenarios: Scenarios) -> Floats:
 
 
 def ac_optimum(objective: Objective, snapshots: Snapshots) -> Floats:
-    """The same (N, T) by AC power flow, for an objective made with `ac`."""
-    near = optimal_output(objective, objective.scenarios(snapshots))
-    return optimal_output(objective, objective.scenarios(snapshots, near))
+    """The same (N, T) by AC power flow, for an objective made with `ac`.
+
+    Beyond `_EXACT_INVERTERS`, where each scenario would take seconds, it is the rough optimum.
+    """
+    scenarios = objective.scenarios(snapshots)
+    near = rough_optimum(objective, scenarios, np.zeros_like(scenarios.h))
+    scenarios = objective.scenarios(snapshots, near)
+    if len(objective.sites) > _EXACT_INVERTERS:
+        return rough_optimum(objective, scenarios, near)
+    return optimal_output(objective, scenarios)
 
 
 def _solve(

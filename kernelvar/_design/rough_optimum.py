@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shared._types import Floats, Indices
 
@@ -37,34 +38,27 @@ def _descend(
     objective: "Objective", scenarios: "Scenarios", watched: Indices, start: Floats
 ) -> Floats:
     """Douglas-Rachford steps between J, and the limits on q with the penalty on z = x q."""
-    x, guarded, (low, high) = objective.x[watched], scenarios.guarded[watched], objective.band
-    rho = _PROXIMITY * objective.curvatures[:, None]
     share = max(len(watched), 6)  # of the penalty's weight, for each node's step
-    sigma = objective.band_weight / share
-    inverse = np.linalg.inv(objective.g + np.diagflat(rho) + sigma * x.T @ x)
+    sigma, (low, high) = objective.band_weight / share, objective.band
+    proximity, rows = _PROXIMITY * objective.curvatures[:, None], objective.x[watched]
+    matrix = objective.g + np.diagflat(proximity) + sigma * rows.T @ rows
     # Single precision is twice as fast, and exact enough.
-    inverse, x, guarded, rho, h, lower, upper, y = (
-        np.array(array, dtype=np.float32)
-        for array in (
-            inverse,
-            x,
-            guarded,
-            rho,
-            scenarios.h,
-            scenarios.lower,
-            scenarios.upper,
-            start,
-        )
-    )
+    inverse, x, rho, y = map(_single, (np.linalg.inv(matrix), rows, proximity, start))
+    h, lower, upper = map(_single, (scenarios.h, scenarios.lower, scenarios.upper))
+    guarded = scenarios.guarded[watched]
     z = x @ y
     for _ in range(_ITERATIONS):
         q, v = np.clip(y, lower, upper), guarded + z
         held = np.clip(v, -_ceiling(-v, -low, share), _ceiling(v, high, share)) - guarded
-        pull = (sigma * (2 * held - z)).astype(np.float32)
+        pull = _single(sigma * (2 * held - z))
         new = inverse @ (rho * (2 * q - y) + x.T @ pull - h)
         y += _RELAXATION * (new - q)
         z += _RELAXATION * (x @ new - held)
     return scenarios.clip(y.astype(np.float64))
+
+
+def _single(array: Floats) -> NDArray[np.float32]:
+    return array.astype(np.float32, order="C")
 
 
 def _ceiling(v: Floats, edge: float, weight: float) -> Floats:

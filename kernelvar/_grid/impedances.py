@@ -16,7 +16,9 @@ def scaled_impedances(
 ) -> Feeder:
     """Multiply series resistances and reactances, by line or transformer id. Others stay."""
     network = feeder.network
-    parts = (*network.lines, *network.transformers) if network else feeder.lines
+    parts: tuple[Line | Branch | Transformer, ...] = feeder.lines
+    if network:
+        parts = (*network.lines, *network.transformers)
     named = {*r_factors, *x_factors}
     if unknown := named - {part.id for part in parts}:
         raise FeederError(f"feeder {feeder.name!r} has no line {some(sorted(unknown))}")

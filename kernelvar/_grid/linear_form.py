@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 from scipy import sparse
 
-from shared._types import Floats
+from shared._types import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
 class RegulatorModel:
     """The K regulators that follow their setpoints. With taps held, X is X - correction sensed."""
 
+    places: Indices  # (K,) among all the feeder's regulators
     sensed: Floats  # (K, S) how q moves what each one senses, as a share of its setpoint
     correction: Floats  # (M, K) the change in v with which the taps cancel a unit of each
     half_band: Floats  # (K,) as a share of the setpoint

@@ -67,6 +67,8 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
     loss_qq = (loss_qq + loss_qq.T) / 2
     loss_q = by_q.T @ (conductance @ np.concatenate([volts.real, volts.imag])) - loss_qq @ q_pu
     half_band = np.array([r.forward.band_volts / r.forward.volts / 2 for r in regulation.active])
+    places = np.flatnonzero([r in regulation.active for r in circuit.network.regulators])
+    regulators = RegulatorModel(places, sensed @ by_q, correction, half_band)
     model = LinearModel(
         nodes=tuple(probe.name for probe in circuit.probes),
         v0=voltage_pu - x @ q_pu,
@@ -79,7 +81,7 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
         loss_qp=loss_qp,
         loss_q=loss_q,
         switching=watched_flows(circuit, volts) @ by_q,
-        regulators=RegulatorModel(sensed @ by_q, correction, half_band) if half_band.size else None,
+        regulators=regulators if places.size else None,
     )
     if not all(np.isfinite(array).all() for array in (model.v0, r, x, loss_qq, loss_qp)):
         raise PowerFlowError("the feeder has no linear model: a site's connection has no voltage")

@@ -21,7 +21,8 @@ class Taps:
         regulators, regulation = circuit.network.regulators, Regulation(circuit, volts)
         windings = {unit.id: len(unit.windings) for unit in circuit.network.transformers}
         none = sparse.csr_array((0, volts.size))
-        pickers, admittances, sensors = [none], [np.zeros((0, 0))], [none]
+        pickers, sensors = [none], [none]
+        admittances: list[Phasors] = [np.zeros((0, 0), dtype=complex)]
         self.conductors: dict[str, range] = {}
         for unit in dict.fromkeys(regulator.transformer for regulator in regulators):
             picker, admittance = circuit.element(circuit.script.elements[unit])
