@@ -18,7 +18,10 @@ from shared._types import Floats
 
 REACTANCE_FACTOR = 1.5
 MAX_MEMORY = 0.9
-_DESIGN_CONTRACTION = 0.9
+# What is left of an output that alternates, after a tick.
+_FAST_CONTRACTION = 0.9
+# Above the memory, or a reactance that is not positive definite would leave no gain at all.
+_SLOW_CONTRACTION = 0.98
 _BISECTIONS = 7
 _LEAST_REACH = 0.02
 
@@ -72,12 +75,12 @@ def gain_budget(objective: Objective, closed: Collection[str], absent: Collectio
 
     def fits(scale: float) -> bool:
         gain = scale * budget * (1 + MAX_MEMORY)
-        return contraction(gain, MAX_MEMORY * sharing, reactances) <= _DESIGN_CONTRACTION + 1e-6
+        return contraction(gain, MAX_MEMORY * sharing, reactances) <= _SLOW_CONTRACTION
 
-    scale = (_DESIGN_CONTRACTION + MAX_MEMORY) / (1 + MAX_MEMORY) / REACTANCE_FACTOR
-    if not (all((x >= 0).all() for x in reactances) and fits(scale)):
-        # Coupling between phases helps by its signs, and harms by its asymmetry.
-        scale, high = 0.0, 2 * scale
+    scale = (_FAST_CONTRACTION + MAX_MEMORY) / (1 + MAX_MEMORY) / REACTANCE_FACTOR
+    if not fits(scale):
+        # Coupling between phases is asymmetric, and line-drop compensation feeds back positively.
+        scale, high = 0.0, scale
         for _ in range(_BISECTIONS):
             middle = (scale + high) / 2
             scale, high = (middle, high) if fits(middle) else (scale, middle)

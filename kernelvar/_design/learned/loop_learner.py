@@ -13,6 +13,7 @@ from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.loop import Loop
 from kernelvar._design.learned.loop_descent import descend_loop
 from kernelvar._design.sensors import Sensors
+from kernelvar._design.tap_price import with_tap_price
 from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Flags, Floats
@@ -46,8 +47,9 @@ def learn_loop_rules(
     drawn = sampling.mixed(feeder, snapshots.take(rows), shares, mix, _MINUTES)
     # A regulator rests anywhere in its band, and the inverters' voltages show where.
     resting = np.random.default_rng(0).uniform(-1, 1, (count, objective.regulators))
-    drawn = replace(drawn, band_position=np.tile(resting, (_MINUTES, 1)))
-    scenarios = objective.scenarios(drawn)
+    positions = np.tile(resting, (_MINUTES, 1))
+    drawn = replace(drawn, band_position=positions)
+    priced, scenarios = with_tap_price(objective, objective.scenarios(drawn), positions)
     loop = Loop(sensors, scenarios, _MINUTES)
     meter_pu = sensors.meters_pu(scenarios)
     mu = _PRIOR_STRETCHES / count
@@ -58,7 +60,7 @@ def learn_loop_rules(
         values = input_values(feeder, drawn, objective.sites, names, meter_pu)
         basis = Basis(names, values, objective.kva)
         ridge = basis.ridge(mu, gaussian=True)
-        rules = descend_loop(objective, loop, basis.features(values), ridge, budget * closed)
+        rules = descend_loop(priced, loop, basis.features(values), ridge, budget * closed)
         base = feeder.base_kva
         feedback = np.column_stack([rules.gain * base, rules.memory])
         return basis.fit(rules.weights * base, mu * float(objective.curvatures.mean()), feedback)

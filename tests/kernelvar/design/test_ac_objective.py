@@ -8,6 +8,8 @@ from kernelvar._design import ac_scenarios
 from kernelvar._design.objective import Objective
 from kernelvar._design.optimum import ac_optimum, optimal_output
 from kernelvar._design.rough_optimum import rough_optimum
+from kernelvar._design.stability import MAX_MEMORY, contraction, gain_budget
+from kernelvar._design.tap_price import with_tap_price
 from kernelvar._grid.attach import add_inverters
 from kernelvar._grid.check import operating_points
 from kernelvar._grid.feeder_file import amend_feeder, parse_feeder
@@ -15,7 +17,7 @@ from kernelvar._grid.linearise import operating_point
 from kernelvar._grid.power_flow import PowerFlow
 from kernelvar._grid.site_nodes import site_nodes
 from kernelvar._readings.snapshots import Snapshots
-from tests.kernelvar.grid.support import fork, line, model
+from tests.kernelvar.grid.support import edited_model, fork, line, model
 
 WIDE_BAND = {"voltage_band_pu": (0.7, 1.3)}
 
@@ -145,6 +147,42 @@ def test_the_first_terminal_reactance_is_what_opendss_shows_with_taps_held(name)
     assert held == pytest.approx(measured, abs=1e-3 * measured.max())
     for x in following:
         assert np.trace(x) < 0.8 * np.trace(held)
+
+
+def test_with_the_tap_price_vars_lean_against_the_band_and_leave_the_rest_alone():
+    feeder = with_inverters("delta")
+    objective, snapshots = objective_of(feeder), snapshots_of(feeder, 12)
+    regulators, none = objective.model.regulators, np.zeros((len(objective.sites), 12))
+    sensed = regulators.sensed[:, objective.columns] / regulators.half_band[:, None]
+
+    def pushes(position, priced=True):
+        places = np.full((12, objective.regulators), position)
+        scenarios = objective.scenarios(replace(snapshots, band_position=places))
+        problem = with_tap_price(objective, scenarios, places) if priced else (objective, scenarios)
+        return sensed @ rough_optimum(*problem, none)
+
+    free, steady = pushes(0.0, priced=False), pushes(0.0)
+    assert (steady.std(axis=1) < 0.9 * free.std(axis=1)).all()
+    assert steady.mean(axis=1) == pytest.approx(free.mean(axis=1), abs=0.02)
+    unpriced = pushes(0.2, priced=False) - pushes(-0.2, priced=False)
+    assert (pushes(0.2) - pushes(-0.2) < np.minimum(unpriced, 0)).all()
+
+
+def test_strong_line_drop_compensation_leaves_some_gain(tmp_path):
+    feeder = edited_model(tmp_path, "regulated", replace=("r=2.5 x=1.5", "r=2.5 x=20")).feeder
+    objective = objective_of(add_inverters(feeder), ac=False)
+    following = objective.terminal_reactances[1]
+    assert np.linalg.eigvalsh(following + following.T)[0] < 0
+    budget = gain_budget(objective, objective.sites, ())
+    memory = np.full(len(budget), MAX_MEMORY)
+    assert (budget > 0).all()
+    assert contraction(budget * (1 + memory), memory, objective.terminal_reactances) < 1
+
+
+def test_without_regulators_there_is_no_tap_price():
+    objective = objective_of(weak_fork())
+    scenarios = objective.scenarios(snapshots_of(objective.feeder))
+    assert with_tap_price(objective, scenarios, np.zeros((4, 0))) == (objective, scenarios)
 
 
 @pytest.mark.parametrize("band", [(0.7, 1.3), (0.99, 1.01)])

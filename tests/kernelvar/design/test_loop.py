@@ -118,7 +118,7 @@ def test_any_mix_of_certified_rules_settles(seed, asymmetric):
     shares = random.choice([0.2, 1, 1], (2, count))
     gains = gain_budget(grid, grid.sites, ()) * (1 + memories) * shares
     rules = [list(map(droop, k * feeder.base_kva, m)) for k, m in zip(gains, memories, strict=True)]
-    assert certify(grid, rules).contraction < 0.91
+    assert certify(grid, rules).contraction < (0.99 if asymmetric else 0.91)
 
     for _ in range(20):
         running = random.integers(2, size=count), np.arange(count)
