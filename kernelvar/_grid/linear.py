@@ -38,7 +38,8 @@ def linear_model(feeder: Feeder) -> LinearModel:
             _cache.move_to_end(key)
             return _cache[key][1]
     model = radial_model(feeder) if feeder.network is None else linearise(feeder)
-    for array in vars(model).values():
+    parts = (model, model.regulators) if model.regulators else (model,)
+    for array in (value for part in parts for value in vars(part).values()):
         if isinstance(array, np.ndarray):
             array.flags.writeable = False
     with _cache_lock:

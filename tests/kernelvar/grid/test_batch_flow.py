@@ -140,3 +140,35 @@ def test_scenarios_beyond_one_block_keep_their_order():
     state = PowerFlow(feeder).solve(kw, kvar, supply_pu=supply[last])
     assert flows.voltage_pu[-1] == pytest.approx(state.voltage_pu, abs=1e-6)
     assert flows.voltage_pu == pytest.approx(flow.solve(p, q, supply).voltage_pu[rows], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "added"),
+    [
+        ("substation", "New RegControl.a transformer=auto winding=2 vreg=123 band=1 ptratio=332"),
+        ("regulated", "Edit RegControl.ra bus=b.1 r=0 x=0"),
+        ("regulated", "Edit RegControl.sub ptphase=min"),
+        (
+            "regulated",
+            "New Transformer.twin like=sub buses=[sourcebus head]\n"
+            "New RegControl.twin like=sub transformer=twin",
+        ),
+        (
+            "regulated",
+            "Edit CapControl.c element=capacitor.c type=voltage ptratio=119.8 on=99 off=140",
+        ),
+    ],
+)
+def test_other_controls_settle_within_a_band_of_where_opendss_does(tmp_path, name, added):
+    feeder = edited_model(tmp_path, name, add=added).feeder
+    kw = -0.6 * np.array([[site.nominal_load_kw for site in feeder.sites]])
+    supply = np.array([0.97])
+    flows = BatchFlow(feeder).solve(kw / feeder.base_kva, kw / 3 / feeder.base_kva, supply)
+    state = PowerFlow(feeder).solve(kw[0], kw[0] / 3, supply_pu=supply[0])
+    assert flows.voltage_pu[0] == pytest.approx(state.voltage_pu, abs=0.01)
+
+
+def test_a_feeder_of_switches_alone_has_the_supply_everywhere():
+    feeder = Feeder.model_validate(fork(lines=[line("s", bus, 0, 0) for bus in "bc"]))
+    flows = BatchFlow(feeder).solve(np.ones((1, 2)), np.ones((1, 2)), np.array([1.02]))
+    assert flows.voltage_pu == pytest.approx(1.02)
