@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
+from kernelvar._cli.settings import split_list
 from kernelvar._grid.attach import add_inverters
 from kernelvar._grid.check import POINTS, check_feeder
 from kernelvar._grid.feeder_file import amend_feeder, dump_feeder
@@ -15,7 +16,7 @@ from kernelvar._grid.nominal import KVA_PER_KW
 from kernelvar._grid.site_table import apply_site_table
 from shared._errors import InputError, KernelvarError
 
-app = new_app("Import and check feeder models.")
+app = new_app("Import, check and calibrate feeder models.")
 
 ModelPath = Annotated[
     Path,
@@ -68,6 +69,10 @@ def import_command(
         str | None,
         typer.Option(metavar="A,B", help="Lines whose flow rules may use, or 'none'."),
     ] = None,
+    voltage_meters: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Buses whose voltage is metered, or 'none'."),
+    ] = None,
     frequency: Frequency = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -76,9 +81,9 @@ def import_command(
     imported = import_model(model, frequency_hz=frequency)
     feeder, notes = imported.feeder, list(imported.notes)
     changes: dict[str, Any] = {"name": name, "timezone": timezone, "base_kva": base_kva}
-    if flow_meters is not None:
-        lines = [line.strip() for line in flow_meters.split(",") if line.strip()]
-        changes["flow_meters"] = [] if lines == ["none"] else lines
+    for key, text in (("flow_meters", flow_meters), ("voltage_meters", voltage_meters)):
+        if text is not None:
+            changes[key] = [] if split_list(text) == ["none"] else split_list(text)
     if changes := {key: value for key, value in changes.items() if value is not None}:
         feeder = amend_feeder(feeder, "the feeder with these options", **changes)
     if table is not None:
@@ -88,22 +93,22 @@ def import_command(
         feeder = add_inverters(feeder, pv_share, kva_per_kw=kva_per_kw, seed=seed)
     if not feeder.inverters:
         notes.append("there are no inverters; add some with --inverters TABLE or --pv-share")
-    _write_whole(output, dump_feeder(feeder))
+    write_whole(output, dump_feeder(feeder))
     sites, inverters = len(feeder.sites), len(feeder.inverters)
     if as_json:
         summary = {"output": str(output), "name": feeder.name, "sites": sites}
-        print_json(
-            summary | {"inverters": inverters, "flow_meters": feeder.flow_meters, "notes": notes}
-        )
+        meters = {"flow_meters": feeder.flow_meters, "voltage_meters": feeder.voltage_meters}
+        print_json(summary | {"inverters": inverters, **meters, "notes": notes})
     else:
         warn(notes)
         print(f"Wrote {output}: feeder {feeder.name}, {sites:,} sites, {inverters:,} inverters.")
         print(
-            f"Time zone {feeder.timezone}; flow meters: {', '.join(feeder.flow_meters) or 'none'}."
+            f"Time zone {feeder.timezone}; flow meters: {', '.join(feeder.flow_meters) or 'none'}; "
+            f"voltage meters: {', '.join(feeder.voltage_meters) or 'none'}."
         )
 
 
-def _write_whole(path: Path, text: str) -> None:
+def write_whole(path: Path, text: str) -> None:
     """A failure half way must not destroy the file that was there."""
     if path.exists() and not path.is_file():
         path.write_text(text, encoding="utf-8")
@@ -154,6 +159,7 @@ def _print_report(report: dict[str, Any]) -> None:
     }
     rows = {label: text.format_map(report) for label, text in rows.items()}
     rows["Flow meters"] = ", ".join(report["flow_meters"]) or "none"
+    rows["Voltage meters"] = ", ".join(report["voltage_meters"]) or "none"
     if full_load := report["full_load"]:
         text = "{min_voltage_pu:.4f} to {max_voltage_pu:.4f} pu, {loss_kw:,.1f} kW of losses"
         rows["At full load"] = text.format_map(full_load)

@@ -7,6 +7,7 @@ import typer
 
 from kernelvar._cli import feeder, readings
 from kernelvar._cli.backtest import backtest_command
+from kernelvar._cli.calibrate import calibrate_command
 from kernelvar._cli.console import new_app, run_app
 from kernelvar._cli.design import design_command
 from kernelvar._cli.meters import suggest_meters_command
@@ -15,6 +16,7 @@ app = new_app("Design reactive power rules for solar inverters, and try them on 
 app.command("design")(design_command)
 app.command("backtest")(backtest_command)
 app.command("suggest-meters")(suggest_meters_command)
+feeder.app.command("calibrate")(calibrate_command)
 app.add_typer(feeder.app, name="feeder")
 app.add_typer(readings.app, name="readings")
 

@@ -46,7 +46,8 @@ def calibrate(feeder: Feeder, snapshots: Snapshots) -> Calibration:
     if voltages is None or rows.sum() < MIN_TIMES:
         note = f"a fit needs voltages at {MIN_TIMES} times or more, and there are {rows.sum()}"
         return _as_given(feeder, snapshots, _without_fit(feeder, "too-few", note))
-    data = _measurements(feeder, snapshots.take(rows), voltages.take(rows))
+    kept = slice(None) if rows.all() else rows  # which spares a copy
+    data = _measurements(feeder, snapshots.take(kept), voltages.take(kept))
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
         try:

@@ -1,9 +1,4 @@
-"""The factors on the lines' impedances, by instrumental variables.
-
-Under control the inverters' vars answer the supply and the sensors' noise, so least squares would
-take part of those for the lines' doing. The residuals are instead made uncorrelated with the
-voltage drops that the loads and the sun cause, directly and through the vars that they call for.
-"""
+"""The factors on the lines' impedances, by Newton steps on the instruments' moments."""
 
 from collections.abc import Sequence
 
@@ -12,45 +7,14 @@ from scipy import linalg, sparse
 
 from kernelvar._grid.calibration.band import Band
 from kernelvar._grid.calibration.gaussian import inverse, pooled
+from kernelvar._grid.calibration.instruments import Instruments
 from kernelvar._grid.calibration.sensitivity import Sensitivity
-from shared._types import Flags, Floats
+from shared._types import Floats
 
 # Of the logarithm of a factor: for each section by itself, and for all r and all x together.
 _OWN_SPREAD, _LEAST_SPREAD = 0.2, 0.02
 _COMMON = 0.25**2 * np.array([[1.0, 0.5], [0.5, 1.0]])
 _LARGEST_STEP, _LARGEST_FACTOR = 0.7, 10.0
-
-
-class Drops:
-    """One band's voltage drop (rows, K) in each term, and its instrument."""
-
-    def __init__(self, terms: Sensitivity, powers: Sequence[Floats], unknown: Flags) -> None:
-        load_p, load_q, pv, inverter_q, curvature = powers
-        drops = np.c_[pv - load_p, inverter_q - load_q] @ terms.drops.T + curvature
-        self.instruments, self.cross = drops, None
-        if inverter_q.any() or (load_p * unknown).any():
-            load_p, load_q = load_p * ~unknown, load_q * ~unknown
-            called_for = _called_for(inverter_q, (load_p, load_q, pv))
-            self.instruments = np.c_[pv - load_p, called_for - load_q] @ terms.drops.T + curvature
-            self.cross = self.instruments.T @ drops
-        self.gram = self.instruments.T @ self.instruments
-        energy = (self.instruments**2).sum(axis=1)
-        self.shares = energy / max(energy.sum(), 1e-300)
-
-
-def _called_for(inverter_q: Floats, powers: Sequence[Floats]) -> Floats:
-    """(rows, S): each inverter's vars as its own and the feeder's powers predict them.
-
-    A row is left out of its own prediction, or a short history would predict the noise too.
-    """
-    predicted = np.zeros_like(inverter_q)
-    totals = np.array([power.sum(axis=1) for power in powers])
-    for site in np.flatnonzero(inverter_q.any(axis=0)):
-        known, q = np.r_[totals, [power[:, site] for power in powers]], inverter_q[:, site]
-        gram = known @ known.T
-        fitted = np.linalg.solve(gram + np.diag(1e-6 * np.diag(gram) + 1e-30), known)
-        predicted[:, site] = (known @ q) @ fitted - (known * fitted).sum(axis=0) * q
-    return predicted
 
 
 class Factors:
@@ -77,11 +41,7 @@ class Factors:
         """(2,) on the r and x of the lines that no sensor sees."""
         return np.asarray(np.exp(self._logs[:2]))
 
-    @property
-    def at_limit(self) -> bool:
-        return bool((np.abs(self._sums @ self._logs) > np.log(_LARGEST_FACTOR)).any())
-
-    def improve(self, evidence: Sequence[tuple[Band, Drops, Floats, float]]) -> None:
+    def improve(self, evidence: Sequence[tuple[Band, Instruments, Floats, float]]) -> None:
         """One Newton step.
 
         With each band come the patterns (N, n) that must not count, and its share of free rows.
@@ -90,28 +50,28 @@ class Factors:
         if not values.size:
             return
         count = len(terms.factor)
-        gram, cross, moments = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
-        for band, drops, ignored, freedom in evidence:
+        quarters = (2, count // 2, 2, count // 2)  # r and x show in the same patterns
+        gram, cross, moments = np.zeros(quarters), np.zeros(quarters), np.zeros(count)
+        for band, own, ignored, freedom in evidence:
             spread = np.zeros((len(ignored), count // 2))  # flows do not answer the impedances
             spread[: len(terms.spread)] = terms.spread[:, : count // 2]
             spread, ignored = spread[band.sensors], ignored[band.sensors]
-            weight = band.weigh(band.weighed, band.weights * drops.shares)[1]
+            weight = band.weigh(band.weighed, band.weights * own.shares)[1]
             reach = ignored.T @ weight
             spread -= ignored @ np.linalg.lstsq(reach @ ignored, reach @ spread, rcond=1e-9)[0]
-            overlap = np.tile(freedom * spread.T @ weight @ spread, (2, 2))
-            gram += overlap * drops.gram
-            cross += overlap * (drops.gram if drops.cross is None else drops.cross)
+            overlap = (freedom * spread.T @ weight @ spread)[:, None]
+            gram += overlap * own.gram.reshape(quarters)
+            cross += overlap * own.cross.reshape(quarters)
             pull = np.tile((band.weighed * band.weights[:, None]) @ spread, 2)
-            moments += freedom * np.einsum("tk,tk->k", pull, drops.instruments)
+            moments += freedom * np.einsum("tk,tk->k", pull, own.values)
         to_logs = sparse.csr_array((values[terms.factor], (terms.factor, np.arange(count))))
-        gram, cross = (to_logs @ (to_logs @ each.T).T for each in (gram, cross))
-        self._information, score = gram, to_logs @ moments
-        if any(drops.cross is not None for _, drops, _, _ in evidence):
-            lower = linalg.cholesky(gram + np.diag(1e-9 * np.diag(gram) + 1e-2), lower=True)
-            white = linalg.solve_triangular(lower, np.c_[cross, score], lower=True)
-            self._information = white[:, :-1].T @ white[:, :-1]
-            score = white[:, :-1].T @ white[:, -1]
-        self._step(self._sums.T @ score)
+        gram, cross = (
+            to_logs @ (to_logs @ each.reshape(count, count).T).T for each in (gram, cross)
+        )
+        lower = linalg.cholesky(gram + np.diag(1e-9 * np.diag(gram) + 1e-2), lower=True)
+        white = linalg.solve_triangular(lower, np.c_[cross, to_logs @ moments], lower=True)
+        self._information = white[:, :-1].T @ white[:, :-1]
+        self._step(self._sums.T @ (white[:, :-1].T @ white[:, -1]))
 
     def _step(self, score: Floats) -> None:
         information = self._sums.T @ (self._sums.T @ self._information).T

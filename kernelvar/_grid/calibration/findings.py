@@ -5,6 +5,7 @@ import numpy as np
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
 from kernelvar._grid.calibration.screening import Screened
+from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.wording import some
 from shared._rule import voltage_input
 
@@ -14,10 +15,14 @@ _SUPPLY_WORTH_A_NOTE_PU = 0.02
 _MOST_NAMED = 50
 
 
+def sensor_names(feeder: Feeder) -> list[str]:
+    return [*(site.id for site in feeder.sites), *map(voltage_input, feeder.voltage_meters)]
+
+
 def report_of(screened: Screened) -> CalibrationReport:
     first, fit, faults = screened.first, screened.fit, screened.faults
     feeder, sites = fit.file, [site.id for site in fit.file.sites]
-    known = [*sites, *map(voltage_input, feeder.voltage_meters)]
+    known = sensor_names(feeder)
     names = [known[sensor] for sensor in fit.data.sensors]
     counts, before = first.errors(first.before)
     kept, after = fit.errors(fit.remainder)

@@ -8,7 +8,8 @@ from kernelvar._errors import PowerFlowError
 from kernelvar._grid.batch_flow import BatchFlow
 from kernelvar._grid.calibration.band import Band
 from kernelvar._grid.calibration.causes import assumed_causes, time_bands, too_slow
-from kernelvar._grid.calibration.factors import Drops, Factors
+from kernelvar._grid.calibration.factors import Factors
+from kernelvar._grid.calibration.instruments import FOLLOWS_THE_DAY_S, instruments
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
 from kernelvar._grid.feeder import Feeder
@@ -16,13 +17,10 @@ from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.topology import network_of
 from shared._types import Floats
 
-_MOST_ROUNDS = 7
-_SETTLED_PU = 3e-5  # the change in any sensor's modelled voltage at which the rounds end
+_FINEST_PU = 1e-4  # the rounds end well within the sensors' noise, or within this
 _TOLERANCE_PU = 1e-6
 _SUPPLY_NUDGE_PU = 0.002
 _LEAST_SOLVED = 0.8
-# Over hours the supply follows the sun and the load of the whole region, which proves nothing.
-_FOLLOWS_THE_DAY_S = 3600
 # The steps rest on approximate slopes, and stall if the sensors are trusted beyond those.
 _SLOPE_ERROR = 0.03
 _MANY_SENSORS = 300
@@ -43,6 +41,7 @@ class Fit:
         self.disturbances = np.zeros((len(data.seconds), 1 + devices))
         self.residuals = np.full_like(data.voltage, np.nan)
         self._run_flow()
+        self._set_patterns()
         self.before = self.residuals
         self.data = data = data.without((), (), np.isnan(self.before).all(axis=1))
         self.bands = time_bands(data)
@@ -53,28 +52,30 @@ class Fit:
         self._settle()
 
     def _settle(self) -> None:
-        data, bands = self.data, self.bands
-        curvature = self.terms.curvature(data.pv - data.load_p, -data.load_q)
-        series = (data.load_p, data.load_q, data.pv, data.inverter_q, curvature)
-        powers = [bands.split(each) for each in series]
-        drops = {
-            n: Drops(self.terms, [power[n][rows] for power in powers], self.unknown[n][rows])
-            for n, part in enumerate(self.parts[:-1])
-            if len(rows := part.rows)
-        }
+        data, bands, terms = self.data, self.bands, self.terms
+        drops, own = instruments(data, terms, bands, self.unknown, [p.rows for p in self.parts])
         swings = bands.split(self._injections @ self.responses.T)
         floors = [_SLOPE_ERROR * float(swing.std()) for swing in swings[:-1]] + [0.0]
-        lessons = 5 if len(data.sensors) < _MANY_SENSORS else 1
-        for turn in range(_MOST_ROUNDS):
+        rounds, lessons = (7, 5) if len(data.sensors) < _MANY_SENSORS else (4, 1)
+        unchecked_pu = np.inf
+        for turn in range(rounds):
             # At first the file's errors would pass as noise.
             self._observe(lessons if turn else 0, floors)
+            earlier = self.factors.values
             self.factors.improve(
-                [(self.parts[n], drops[n], self._ignored(n), bands.freedom[n]) for n in drops]
+                [(self.parts[n], own[n], self._ignored(n), bands.freedom[n]) for n in own]
             )
-            earlier, self.feeder = self.responses, self._scaled()
-            self._run_flow()
-            change = self._injections[::7] @ (self.responses - earlier).T
-            if turn and change.std(axis=0).max() < _SETTLED_PU:
+            change = drops @ (terms.spread * (self.factors.values - earlier)[terms.factor]).T
+            change_pu = change.std(axis=0).max()
+            noise_pu = max(float(np.median(np.nan_to_num(self.noises()))), _FINEST_PU)
+            self.feeder, unchecked_pu = self._scaled(), unchecked_pu + change_pu
+            if unchecked_pu > noise_pu / 2:  # else the slopes will do, and spare a power flow
+                self._run_flow()
+                unchecked_pu = 0.0
+            else:
+                self.residuals = self.residuals - change
+            self._set_patterns()
+            if turn and change_pu < noise_pu / 4:
                 break
         self._observe(2 * lessons, [0.0] * len(floors))
 
@@ -106,7 +107,11 @@ class Fit:
             low, high = flow.solve(*middle, nominal + np.array([0, _SUPPLY_NUDGE_PU])).voltage_pu
             undone = np.nan_to_num(terms.sensor_nodes @ (high - low) / _SUPPLY_NUDGE_PU - supply)
             supply = supply + terms.taps @ np.linalg.lstsq(terms.taps, undone, rcond=1e-3)[0]
-        self.responses, devices = terms.responses(self.factors.values)
+        self._supply_pattern = supply
+
+    def _set_patterns(self) -> None:
+        data, supply = self.data, self._supply_pattern
+        self.responses, devices = self.terms.responses(self.factors.values)
         by_p, by_q = np.hsplit(self.responses, 2)
         unmoved = np.zeros((len(data.flow_shares), self.disturbances.shape[1]))
         self.patterns = np.block(
@@ -129,7 +134,7 @@ class Fit:
 
     def _ignored(self, band: int) -> Floats:
         """Taps and capacitors answer the load, so what they can mimic is no evidence."""
-        first = 0 if self.bands.lengths_s[band] >= _FOLLOWS_THE_DAY_S else 1
+        first = 0 if self.bands.lengths_s[band] >= FOLLOWS_THE_DAY_S else 1
         return self.patterns[:, first : self.disturbances.shape[1]]
 
     def offsets(self) -> Floats:

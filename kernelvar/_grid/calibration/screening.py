@@ -23,6 +23,7 @@ _PASSING_SHARE = 0.1  # of the history, which an event may spoil and then be for
 _PASSING_EXCESS = 2.0
 _LARGEST_OFFSET_PU, _LARGEST_METER_OFFSET_PU = 0.015, 0.0075
 _LARGEST_NOISE_PU, _NOISE_OVER_USUAL = 0.002, 4.0
+_WRONG_AT_LEAST_PU = 1e-4
 _BENT_FACTOR, _CLEAN_FIT_PU = 2.5, 0.001
 _LARGEST_MISFIT = 0.3  # of how far the feeder's own flows move a voltage
 _WRONG_SHARE, _WRONG_ERRORS = 0.3, 8.0  # of a load, and in standard errors
@@ -70,15 +71,11 @@ def _check_believable(fit: Fit) -> None:
     errors = fit.errors(fit.remainder)[1]
     usual = float(np.median(errors[errors > 0])) if errors.any() else 0.0
     swing = float((fit.data.injections() @ fit.responses.T).std(axis=0).mean())
-    logs, deviations = fit.factors.alone()
-    own = np.abs(logs - np.log(fit.factors.common).repeat(len(logs) // 2))
-    bent = (own - 2 * deviations > np.log(_BENT_FACTOR)).reshape(2, -1).any(axis=0).sum()
-    if (
-        usual > max(USUAL_NOISE_AT_MOST_PU, _LARGEST_MISFIT * swing)
-        or bent > 1 + len(logs) // 50
-        or (bent and errors.max() > _CLEAN_FIT_PU and len(errors) < 50)
-        or fit.factors.at_limit
-    ):
+    logs = np.log(fit.factors.values).reshape(2, -1)
+    bent = np.abs(logs) > np.log(_BENT_FACTOR)
+    alone = np.abs(logs - np.log(fit.factors.common)[:, None]) > np.log(_BENT_FACTOR)
+    allowed = _CLEAN_FIT_PU if bent.any() else max(USUAL_NOISE_AT_MOST_PU, _LARGEST_MISFIT * swing)
+    if usual > allowed or (bent & alone).any(axis=0).sum() > 1 + logs.size // 50:
         raise UnexplainedError(errors)
 
 
@@ -106,5 +103,7 @@ def _wrong_load_meters(fit: Fit) -> Faults:
             sums += part.regress(fit.disturbances.shape[1] + sites, loads[n] * ~fit.unknown[n])
     pull, information = np.abs(sums)
     wrong = pull > np.maximum(_WRONG_SHARE * information, _WRONG_ERRORS * np.sqrt(information))
+    effect = np.abs(fit.responses[:, sites]).max(axis=0) * fit.data.load_p.std(axis=0)
+    wrong &= pull * effect > _WRONG_AT_LEAST_PU * information
     few = wrong.sum() <= 2 + len(sites) // 10  # more would share another cause
     return Faults(loads=frozenset(sites[wrong & few].tolist()))

@@ -17,10 +17,10 @@ from kernelvar._grid.regulation import Regulation
 from kernelvar._grid.site_nodes import meter_nodes, site_nodes
 from shared._types import Floats, Indices
 
-MAX_SECTIONS = 600
+_MOST_TERMS = 1000  # for r, and as many for x; the fit's work grows with the cube
 _TAP_NUDGE, _TAP_SWING = 1e-3, 0.01
 _LEAST_REACH_PU = 1e-6
-_LEAST_TERM = 0.03  # of a section's largest
+_LEAST_TERM = 0.1  # of a section's largest
 
 
 class Sensitivity:
@@ -59,10 +59,11 @@ class Sensitivity:
         sizes = np.tile(np.r_[site_sizes, self._bank_sizes], 2)
         found = [
             _terms(circuit, volts, [lines[name] for name in section], sensed, caused)
-            for section in line_sections(feeder, circuit.script.elements, MAX_SECTIONS)
+            for section in line_sections(feeder, circuit.script.elements, _MOST_TERMS)
         ]
         found.sort(key=lambda each: -each.reach_pu(sizes))
-        found = [each for each in found[:MAX_SECTIONS] if each.reach_pu(sizes) > _LEAST_REACH_PU]
+        room = int((np.cumsum([len(each.r) for each in found]) <= _MOST_TERMS).sum())
+        found = [each for each in found[:room] if each.reach_pu(sizes) > _LEAST_REACH_PU]
         self.sections = [each.lines for each in found]
         none = np.zeros((0, len(sizes)))
         self.spread = np.hstack([self._direct[:, :0], *[each.spread for each in found] * 2])
