@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from shared._rule import FEEDBACK_INPUTS, LOCAL_INPUTS, Evaluator, Feedback, Rule, expansions_of
+from shared._rule import LOCAL_INPUTS, Evaluator, Feedback, Rule, expansions_of
+from shared._trust import ABSURD, reaches_of
 from shared._wire import Mode
 
 NO_FEEDBACK = Feedback(0.0, 0.0)
@@ -23,15 +24,16 @@ class ReadyRule:
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
         self.evaluators = [Evaluator(expansion) for expansion in expansions_of(rule)]
+        self.reaches = reaches_of(rule)
 
-    def decide(self, values: Mapping[str, float], why_open_loop: str | None = None) -> Decision:
-        """The first that has all its inputs. With `why_open_loop`, the first without feedback."""
+    def decide(self, values: Mapping[str, float], distrusted: Mapping[str, str]) -> Decision:
+        """The first that has all its inputs, and none of those that are `distrusted` (and why)."""
         if "pv_kw" not in values:
             return Decision("fallback", "bad local inputs: pv_kw")
         values = {**values, "q_max_kvar": float(self.rule.limits.headroom_kvar(values["pv_kw"]))}
         problems: dict[str, None] = {}  # in order, and each once
         for evaluator in self.evaluators:
-            if problem := _obstacle(evaluator, values, why_open_loop):
+            if problem := _obstacle(evaluator, values, distrusted):
                 problems[problem] = None
             elif math.isfinite(q_kvar := evaluator.kvar(values)):
                 mode: Mode = "local" if problems else "rule"
@@ -42,10 +44,12 @@ class ReadyRule:
 
 
 def _obstacle(
-    evaluator: Evaluator, values: Mapping[str, float], why_open_loop: str | None
+    evaluator: Evaluator, values: Mapping[str, float], distrusted: Mapping[str, str]
 ) -> str | None:
-    if why_open_loop and any(name in FEEDBACK_INPUTS for name in evaluator.inputs):
-        return why_open_loop
+    if bad := distrusted and [name for name in evaluator.inputs if name in distrusted]:
+        why = distrusted[bad[0]]
+        named = ", ".join(name for name in bad if distrusted[name] == ABSURD)
+        return f"{ABSURD}: {named}" if why == ABSURD else why
     missing = [name for name in evaluator.inputs if name not in values]
     if local := [name for name in missing if name in LOCAL_INPUTS]:
         return f"bad local inputs: {', '.join(local)}"

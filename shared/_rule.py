@@ -106,6 +106,9 @@ class Rule(Expansion):
     limits: InverterLimits
     local: Expansion | None = None
     open_loop: Expansion | None = None
+    voltage_band_pu: tuple[float, float] | None = Field(
+        default=None, description="The feeder's. The agent's guard starts at its edges."
+    )
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:

@@ -7,17 +7,33 @@ from statistics import median
 from typing import Literal, NamedTuple
 
 from shared._calming import GainCeiling, OscillationWatch, Sample
-from shared._frozen_voltage import FrozenVoltageWatch
+from shared._following import FollowingWatch, followed
+from shared._guard import Guard
 from shared._inverter import volt_var_kvar
 from shared._modes import NO_FEEDBACK, Decision, ReadyRule
+from shared._rule import FEEDBACK_INPUTS
+from shared._screening import Screen
 from shared._volt_var import DampedVoltVar
 from shared._wire import GuardSide, Mode
 
 TRAINED_PERIOD_S = 30.0  # the tick that a rule's feedback is trained and certified for
 STOPPED = "stopped by the operator"
-NO_VOLTAGE = "no usable voltage"
-FROZEN_VOLTAGE = "the voltage reading is frozen"
 SHADOW = "shadow mode runs without feedback"
+
+_TEST_STEP = 0.1  # of the rating, to see whether a net meter follows
+_RESTING_STEP = 0.05  # of the rating
+_GUARDING = {
+    "high": "the voltage is high, so the guard limits the output",
+    "low": "the voltage is low, so the guard limits the output",
+    "both": "one phase is high and another low, so the guard allows no other output",
+}
+_OSCILLATING = (
+    "the output oscillated, so the rule's gain is lowered. The feeder may be weaker than its "
+    "model, or the inverter slow to follow"
+)
+_NOT_FOLLOWING = (
+    "the inverter takes setpoints and does not follow them: check that it allows outside control"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,11 +64,10 @@ class Step(NamedTuple):
     setpoint_kvar: float
     changed: bool  # False: the last setpoint stands, and need not be written
     feedback_share: float | None  # None without feedback; under 1 while calming an oscillation
-    voltage_frozen: bool
-    guard: GuardSide | None = None
-    following: bool | None = None
-    withheld: frozenset[str] = frozenset()
-    problems: Mapping[str, str | None] = {}
+    guard: GuardSide | None  # the voltage for which the guard changed the setpoint
+    following: bool | None
+    withheld: frozenset[str]  # the inputs that must not be reported
+    problems: Mapping[str, str | None]  # every topic's, or None
 
 
 class ControlLaw:
@@ -60,75 +75,100 @@ class ControlLaw:
 
     def __init__(self, settings: TickSettings | None = None) -> None:
         self._settings = settings or TickSettings()
-        self._frozen = FrozenVoltageWatch()
+        self._screen, self._guard, self._following = Screen(), Guard(), FollowingWatch()
         self._oscillation = OscillationWatch()
         self._ceiling = GainCeiling()
         self._volt_var: DampedVoltVar | None = None
         self._ticked_at_s = -math.inf
         self.commanded_kvar: float | None = None  # None: we do not know what is in force
 
+    @property
+    def withheld(self) -> frozenset[str]:
+        return self._screen.withheld
+
+    @property
+    def following(self) -> bool | None:
+        return self._following.following
+
     def forget(self) -> None:
         """The last setpoint may not be in force: a write failed, or the inverter was let go."""
         self.commanded_kvar = self._volt_var = None
 
     def step(
-        self, rule: ReadyRule | str, inputs: Mapping[str, float], allowed: VarRange, at_s: float
+        self,
+        rule: ReadyRule | str,
+        inputs: Mapping[str, float],
+        allowed: VarRange,
+        at_s: float,
+        *,
+        resting: bool = False,
     ) -> Step:
         """Run one tick at `at_s` seconds on any steady clock.
 
-        `rule` is the rule in force, or why there is none. `inputs` has the usable readings by
-        input name, without `q_max_kvar`. Its `q_kvar` is the measured output, if there is one.
+        `rule` is the rule in force, or why there is none. `inputs` has the fresh readings by input
+        name, without `q_max_kvar`. Its `q_kvar` is the measured output, if there is one. It may
+        also have `highest_phase_pu` and `lowest_phase_pu`, and `net_kw` and `net_kvar` if the load
+        was worked out from them. While `resting`, the setpoint moves only for safety.
         """
-        settings = self._settings
+        settings, kva = self._settings, allowed.kva
         elapsed_s = min(at_s - self._ticked_at_s, settings.period_s)
-        self._ticked_at_s = at_s
+        self._ticked_at_s, pace = at_s, min(elapsed_s / TRAINED_PERIOD_S, 1.0)
         last = self.commanded_kvar
         # The command, not the measurement: a memory of 0.9 multiplies a sensor's bias by ten.
-        present = inputs.get("q_kvar", 0.0) if last is None else last
-        in_force = allowed.clip(present)
+        in_force = allowed.clip(inputs.get("q_kvar", 0.0) if last is None else last)
+        if last is not None and "q_kvar" in inputs and kva and not settings.shadow:
+            self._following.take(followed(last, in_force, inputs["q_kvar"], kva), pace)
 
-        voltage_pu, why_open_loop = self._usable_voltage(inputs, in_force, allowed.kva, at_s)
+        reaches = {} if isinstance(rule, str) else rule.reaches
+        moving = 0.0 if settings.shadow or self.following is False else in_force
+        seen = self._screen.screen(inputs, reaches, moving, kva, at_s)
+        if settings.shadow:  # its setpoints move no voltage, so feedback would wind up
+            seen.distrusted.update(dict.fromkeys(FEEDBACK_INPUTS, SHADOW))
         if isinstance(rule, str):
-            decision = Decision("fallback", rule)
+            decision, band_pu = Decision("fallback", rule), None
         else:
-            decision = rule.decide({**inputs, "q_kvar": in_force}, why_open_loop)
+            decision = rule.decide(seen.values | {"q_kvar": in_force}, seen.distrusted)
+            band_pu = rule.rule.voltage_band_pu
 
         share, deadband_kvar = None, self._deadband_kvar(allowed)
         if decision.q_kvar is None:
-            target = self._fallback_kvar(voltage_pu, allowed, in_force, rule == STOPPED)
+            voltage_pu = seen.values.get("voltage_pu")
+            target = self._fallback_kvar(voltage_pu, allowed, in_force, rule == STOPPED, pace)
         else:
             target, self._volt_var = allowed.clip(decision.q_kvar), None
         if decision.feedback != NO_FEEDBACK:
             share = self._ceiling.share(decision.feedback.gain_kvar_per_pu, at_s)
             # Under-relaxing keeps the equilibrium, and makes short ticks add up to a trained one.
-            pace = share * min(elapsed_s / TRAINED_PERIOD_S, 1.0)
-            target = in_force + pace * (target - in_force)
-            # A move that is held back leaves an error of up to move / (pace (1 - memory)).
-            deadband_kvar *= pace * min(1 - decision.feedback.memory, 1.0)
-
+            target = in_force + share * pace * (target - in_force)
+            # A move that is held back leaves an error of up to move / (share pace (1 - memory)).
+            deadband_kvar *= share * pace * min(1 - decision.feedback.memory, 1.0)
+        if self._screen.meter.needs_step and decision.q_kvar is not None:
+            target = allowed.clip(target - math.copysign(_TEST_STEP * kva, target))
+        if resting and last is not None:
+            target = _rested(target, last, allowed, is_fallback=decision.q_kvar is None)
         target = self._ramped(target, in_force if last is None else last, allowed, elapsed_s)
-        if last == in_force and target != 0 and abs(target - in_force) < deadband_kvar:
+
+        # The guard comes after the ramp, and no deadband keeps an output that it forbids.
+        guard, side = self._guard, None
+        if kva:
+            guard.look(seen.phases, band_pu, in_force, kva, pace, at_s)
+            guarded, side = guard.clip(target, at_s)
+            target = allowed.clip(guarded)
+        may_stay = last == in_force and guard.lowest <= in_force <= guard.highest
+        if may_stay and target != 0 and abs(target - in_force) < deadband_kvar:
             target = in_force
         self.commanded_kvar = target
-        if (gain := decision.feedback.gain_kvar_per_pu) > 0 and allowed.kva:
-            self._calm(inputs, in_force, target, gain, allowed.kva, at_s)
-        frozen = why_open_loop == FROZEN_VOLTAGE
-        return Step(decision.mode, decision.reason, target, target != last, share, frozen)
-
-    def _usable_voltage(
-        self, inputs: Mapping[str, float], in_force: float, kva: float, at_s: float
-    ) -> tuple[float | None, str | None]:
-        """The voltage, and why a rule may not feed it back."""
-        voltage_pu = inputs.get("voltage_pu")
-        if self._settings.shadow:  # its setpoints move no voltage, so feedback would wind up
-            return voltage_pu, SHADOW
-        if voltage_pu is None:
-            return None, NO_VOLTAGE
-        if kva and "pv_kw" in inputs:
-            power = complex(inputs["pv_kw"], in_force) / kva
-            if self._frozen.is_frozen(voltage_pu, power, at_s):
-                return None, FROZEN_VOLTAGE
-        return voltage_pu, None
+        if (gain := decision.feedback.gain_kvar_per_pu) > 0 and kva:
+            self._calm(inputs, in_force, target, gain, kva, at_s)
+        problems = {
+            "guard": side and _GUARDING[side],
+            "voltage": seen.voltage_problem,
+            "feedback": _OSCILLATING if share is not None and share < 1 else None,
+            "load": seen.load_problem,
+            "following": _NOT_FOLLOWING if self.following is False else None,
+        }
+        outcome = decision.mode, decision.reason, target, target != last, share
+        return Step(*outcome, side, self.following, self.withheld, problems)
 
     def _calm(
         self,
@@ -141,11 +181,16 @@ class ControlLaw:
     ) -> None:
         lag = abs(inputs.get("q_kvar", in_force) - in_force)
         sample = Sample(target / kva, inputs["voltage_pu"], inputs["pv_kw"] / kva, lag / kva)
-        if self._oscillation.oscillates(sample, gain / kva, self._frozen.resolution_pu):
+        if self._oscillation.oscillates(sample, gain / kva, self._screen.voltage.resolution_pu):
             self._ceiling.lower(gain, at_s)
 
     def _fallback_kvar(
-        self, voltage_pu: float | None, allowed: VarRange, present: float, stopped: bool
+        self,
+        voltage_pu: float | None,
+        allowed: VarRange,
+        present: float,
+        stopped: bool,
+        pace: float,
     ) -> float:
         if self._settings.fallback == "zero" or voltage_pu is None:
             self._volt_var = None
@@ -154,7 +199,7 @@ class ControlLaw:
             if stopped:  # the rule may be the trouble: keep only the vars that the curve wants too
                 present = median((0.0, present, float(volt_var_kvar(voltage_pu, allowed.kva))))
             self._volt_var = DampedVoltVar(present)
-        return self._volt_var.step(voltage_pu, allowed.kva, allowed.lowest, allowed.highest)
+        return self._volt_var.step(voltage_pu, allowed.kva, allowed.lowest, allowed.highest, pace)
 
     def _ramped(self, target: float, present: float, allowed: VarRange, elapsed_s: float) -> float:
         """The limits come before the ramp: headroom can vanish faster than it allows."""

@@ -119,6 +119,7 @@ def design_from_snapshots(
             valid_from=at,
             valid_until=at + valid_for,
             limits=InverterLimits(**limits.model_dump(include=set(InverterLimits.model_fields))),
+            voltage_band_pu=feeder.objective.voltage_band_pu,
         )
         for n, (site, limits) in enumerate(inverters.items())
     }
