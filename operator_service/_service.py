@@ -41,7 +41,7 @@ class Operator:
         self.feeders = FeederStore(database, clock)
         self.tokens = TokenStore(database, clock, self.feeders)
         self.readings = ReadingStore(database, clock)
-        self.telemetry = TelemetryStore(database, clock)
+        self.telemetry = TelemetryStore(database, clock, self.feeders)
         self.designs = DesignStore(database, clock, settings)
         self.rules = RuleStore(database, self.feeders)
         self.signals = SignalCache(database, self.feeders, may_lag=not settings.clock)

@@ -117,7 +117,8 @@ async def post_telemetry(request: Request) -> Response:
         raise HTTPException(413, f"a batch may hold {limits.TELEMETRY_ROWS:,} ticks")
     batch = parse_model(data, TelemetryBatch)
     _check_ticks(batch, caller.operator.clock.now())
-    await desk.telemetry.submit(Report(caller.feeder.id, site, batch.telemetry))
+    feeder = caller.feeder
+    await desk.telemetry.submit(Report(feeder.id, feeder.revision, site, batch.telemetry))
     return Response(b'{"stored":%d}' % len(batch.telemetry), media_type=_JSON)
 
 

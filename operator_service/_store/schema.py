@@ -45,6 +45,10 @@ def _tick_columns() -> list[sa.Column[Any]]:
         _required("shadow", sa.Boolean),
         _required("rule_format", sa.Integer, server_default="1"),
         sa.Column("feedback_share", sa.Double),
+        sa.Column("highest_phase_pu", sa.Double),
+        sa.Column("lowest_phase_pu", sa.Double),
+        sa.Column("guard", sa.Text),
+        sa.Column("following", sa.Boolean),
     ]
 
 
@@ -115,7 +119,28 @@ latest_telemetry = sa.Table(
     _required("site", sa.Text, primary_key=True),
     _required("time", Instant),
     *_tick_columns(),
+    sa.Column("spells", sa.JSON(none_as_null=True)),  # null while nothing is amiss
     sqlite_with_rowid=False,
+)
+
+# Each feeder's alerts when its readings were last looked at.
+inspections = sa.Table(
+    "inspections",
+    metadata,
+    _required("feeder_id", sa.BigInteger, primary_key=True, autoincrement=False),
+    _required("at", Instant),
+    _required("revision", sa.Integer),
+    _required("batch", sa.BigInteger),
+    _required("alerts", sa.JSON),
+)
+
+# What each feeder's last published design learned of its meters.
+meter_habits = sa.Table(
+    "meter_habits",
+    metadata,
+    _required("feeder_id", sa.BigInteger, primary_key=True, autoincrement=False),
+    _required("revision", sa.Integer),
+    _required("document", sa.Text),
 )
 
 designs = sa.Table(

@@ -10,9 +10,10 @@ import sqlalchemy as sa
 from operator_service._records import SiteTelemetry
 from operator_service._store import blocks
 from operator_service._store.database import Database
-from operator_service._store.feeders import FeederState, update_feeder
+from operator_service._store.feeders import FeederState, FeederStore, update_feeder
 from operator_service._store.rows import FIELDS, Rows
 from operator_service._store.schema import EPOCH, feeders, latest_telemetry, telemetry
+from operator_service._store.spells import Spells, advance, as_spells
 from shared._clock import Clock
 from shared._wire import Telemetry
 
@@ -26,6 +27,7 @@ class Report(NamedTuple):
     """One request's ticks."""
 
     feeder_id: int
+    revision: int  # of the feeder file, whose band and ratings they are judged by
     site: str
     ticks: Sequence[Telemetry]
 
@@ -39,6 +41,13 @@ def _measurements(table: sa.Table) -> sa.Select[Any]:
 _LATEST_MEASUREMENTS = _measurements(latest_telemetry)
 _MEASUREMENTS_AFTER = _measurements(telemetry).where(
     telemetry.c.received_at > sa.bindparam("after")
+)
+
+_BEFORE = sa.select(
+    *latest_telemetry.c["feeder_id", "site", "time", "received_at", "setpoint_kvar", "spells"]
+).where(
+    latest_telemetry.c.feeder_id.in_(sa.bindparam("feeder_ids", expanding=True)),
+    latest_telemetry.c.site.in_(sa.bindparam("sites", expanding=True)),
 )
 
 
@@ -62,14 +71,15 @@ def as_tick(row: sa.Row[Any]) -> Telemetry:
 
 
 class TelemetryStore:
-    def __init__(self, database: Database, clock: Clock) -> None:
+    def __init__(self, database: Database, clock: Clock, feeder_store: FeederStore) -> None:
         self._database = database
+        self._feeders = feeder_store
         self._clock = clock
         self._insert = database.upsert(telemetry).on_conflict_do_nothing()
         latest = database.upsert(latest_telemetry)
         self._set_latest = latest.on_conflict_do_update(
             index_elements=["feeder_id", "site"],
-            set_={name: latest.excluded[name] for name in ("received_at", *_TICK_FIELDS)},
+            set_={name: latest.excluded[name] for name in ("received_at", "spells", *_TICK_FIELDS)},
             # A tick that was dated ahead of its arrival must not hide those that follow it.
             where=(latest.excluded.time >= latest_telemetry.c.time)
             | (latest.excluded.time > latest_telemetry.c.received_at),
@@ -89,9 +99,38 @@ class TelemetryStore:
         # Every process takes its row locks in this order, so none can deadlock.
         rows.sort(key=lambda row: (row["feeder_id"], row["site"], row["time"]))
         newest = {(row["feeder_id"], row["site"]): row for row in rows}
+        for key, spells in self._spells_after(reports, now).items():
+            newest[key] = newest[key] | {"spells": spells or None}
         with self._database.write() as connection:
             connection.execute(self._insert, rows)
             connection.execute(self._set_latest, list(newest.values()))
+
+    def _spells_after(
+        self, reports: Sequence[Report], now: datetime
+    ) -> dict[tuple[int, str], Spells]:
+        ticks: dict[tuple[int, str], list[Telemetry]] = {}
+        files = {}
+        for feeder_id, revision, site, own in reports:
+            if own:
+                ticks.setdefault((feeder_id, site), []).extend(own)
+                files[feeder_id, site] = feeder_id, revision
+        models = {file: self._feeders.model_at(*file) for file in set(files.values())}
+        inverters = {file: model.inverters for file, model in models.items()}
+        feeder_ids, sites = (list(set(column)) for column in zip(*ticks, strict=True))
+        with self._database.read() as connection:
+            found = connection.execute(_BEFORE, {"feeder_ids": feeder_ids, "sites": sites})
+            before = {(row.feeder_id, row.site): row for row in found}
+        after = {}
+        for key, file in files.items():
+            last = before.get(key)
+            spells, setpoint = (as_spells(last.spells), last.setpoint_kvar) if last else ({}, None)
+            kva, band = inverters[file][key[1]].kva, models[file].objective.voltage_band_pu
+            for tick in sorted(ticks[key], key=lambda tick: tick.time):
+                if last is None or tick.time > min(last.time, last.received_at):
+                    spells = advance(spells, tick, min(tick.time, now), setpoint, kva, band)
+                    setpoint = tick.setpoint_kvar
+            after[key] = spells
+        return after
 
     def between(
         self,

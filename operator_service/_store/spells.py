@@ -1,0 +1,98 @@
+"""What is amiss at an inverter, and since when.
+
+Spells are kept up as ticks arrive, beside the newest tick, so no alert has to search the history.
+"""
+
+from datetime import datetime
+from typing import NamedTuple, Protocol
+
+from shared._following import ENOUGH_TICKS, followed
+from shared._wire import Telemetry
+
+# What comes and goes between two looks at the page is remembered for this long.
+LINGER_S = 900
+LINGERING = ("high", "low", "guard")
+
+
+class Spell(NamedTuple):
+    since_s: float
+    last_s: float  # of the newest tick that showed it
+    ticks: int
+    worst: float  # the largest value that one of them gave
+
+
+Spells = dict[str, Spell]
+
+
+class Phased(Protocol):
+    @property
+    def voltage_pu(self) -> float | None: ...
+    @property
+    def lowest_phase_pu(self) -> float | None: ...
+    @property
+    def highest_phase_pu(self) -> float | None: ...
+
+
+def as_spells(stored: dict[str, list[float]] | None) -> Spells:
+    return {name: Spell._make(values) for name, values in (stored or {}).items()}
+
+
+def voltage_range(tick: Phased) -> tuple[float, float] | None:
+    """Of its phases: their mean may be within the band while one of them is not."""
+    read = (tick.lowest_phase_pu, tick.voltage_pu, tick.highest_phase_pu)
+    known = [voltage for voltage in read if voltage is not None]
+    return (min(known), max(known)) if known else None
+
+
+def advance(
+    spells: Spells,
+    tick: Telemetry,
+    time: datetime,
+    setpoint_before_kvar: float | None,
+    kva: float,
+    band: tuple[float, float],
+) -> Spells:
+    """The spells after one more tick."""
+    time_s, shown = time.timestamp(), _conditions(tick, band)
+    after = {
+        name: spell
+        for name, spell in spells.items()
+        if name not in LINGERING or abs(time_s - spell.last_s) < LINGER_S
+    }
+    has_followed = _has_followed(tick, setpoint_before_kvar, kva)
+    if has_followed is False:
+        shown["missing"] = 0
+    for name, value in shown.items():
+        since_s, _, ticks, worst = after.get(name, Spell(time_s, time_s, 0, value))
+        # The agent's own verdict already rests on enough ticks.
+        weight = ENOUGH_TICKS if name == "missing" and tick.following is False else 1
+        after[name] = Spell(min(since_s, time_s), time_s, ticks + weight, max(worst, value))
+    kept = {*shown, *LINGERING, *(["missing"] if has_followed is None else [])}
+    return {name: spell for name, spell in after.items() if name in kept}
+
+
+def _conditions(tick: Telemetry, band: tuple[float, float]) -> dict[str, float]:
+    """A voltage outside the band has the value of its excess in per unit."""
+    holds = {
+        "shadow": tick.shadow,
+        "local": tick.mode == "local",
+        "fallback": tick.mode == "fallback",
+        "guard": tick.guard is not None and not tick.shadow,
+        "lower-gain": tick.feedback_share is not None and tick.feedback_share < 1,
+    }
+    shown = {name: 0.0 for name, is_so in holds.items() if is_so}
+    if (voltages := voltage_range(tick)) is None:
+        return shown | {"no-voltage": 0}
+    excess = {"low": band[0] - voltages[0], "high": voltages[1] - band[1]}
+    return shown | {side: value for side, value in excess.items() if value > 0}
+
+
+def _has_followed(tick: Telemetry, setpoint_kvar: float | None, kva: float) -> bool | None:
+    """A tick measures the outcome of the setpoint before it. None if it shows nothing."""
+    if tick.shadow:
+        return True
+    if tick.following is not None or setpoint_kvar is None or tick.q_kvar is None:
+        return tick.following
+    lowest = -kva if tick.q_min_kvar is None else tick.q_min_kvar
+    highest = kva if tick.q_max_kvar is None else tick.q_max_kvar
+    return followed(setpoint_kvar, min(max(setpoint_kvar, lowest), highest), tick.q_kvar, kva)
