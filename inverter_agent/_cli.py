@@ -134,7 +134,7 @@ def probe(device: DeviceArgument = None, as_json: JsonFlag = False, **options: A
 
 
 @app.command()
-@_with_options(DeviceSettings, omit={"device", "period_s"})
+@_with_options(DeviceSettings, omit={"device", "period_s", "commissioned"})
 def commission(
     device: DeviceArgument = None,
     step_percent: Annotated[
@@ -155,7 +155,7 @@ def commission(
     from inverter_agent._record import Record
     from inverter_agent._site import Site
 
-    given = _given(device=device, period_s=max(settle_s, 1.0), **options)
+    given = _given(device=device, period_s=max(settle_s, 1.0), commissioned=True, **options)
     settings = load_settings(DeviceSettings, given)
     record = Record(settings.record_path)
     if record.damage:

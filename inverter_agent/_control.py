@@ -55,9 +55,9 @@ class Controller:
         if obstacle := self._obstacle(measured, allowed, now):
             return self._report(now, orders, self._hand_back(obstacle), measured)
 
-        step = self._law.step(
-            orders.rule_at(now), self._inputs(measured, orders, now), allowed, monotonic
-        )
+        inputs, resting = self._inputs(measured, orders, now), self._site.is_resting()
+        self._held_back &= not resting
+        step = self._law.step(orders.rule_at(now), inputs, allowed, monotonic, resting=resting)
         for topic, problem in step.problems.items():
             self._alerts.report(topic, problem)
         in_force = self._apply(step, allowed.kva)
@@ -108,7 +108,7 @@ class Controller:
         if in_force.reason or in_force.setpoint_kvar is None:
             self._forget()
             return in_force
-        # As when it cuts setpoints short, or its driver spares flash.
+        # As when it cuts setpoints short, or its power factor cannot follow the sun.
         self._held_back = abs(in_force.setpoint_kvar - step.setpoint_kvar) > _ROUNDING * kva
         self._alerts.report("setpoint", _HELD_BACK if self._held_back else None)
         if self._held_back:

@@ -64,6 +64,8 @@ class DriverConfig:
     meter_kind: Literal["net", "load"] = "net"
     map_file: Path | None = None
     nominal_voltage_v: float | None = None
+    rating_kva: float | None = None
+    commissioned: bool = False  # the user has proven the direction of the vars
     site: str = ""
     timeout_s: float = 3.0
     period_s: float = 30.0
@@ -108,6 +110,10 @@ class Driver(ABC):
     def read_setpoint(self) -> float | None:
         """The setpoint that the device holds, 0 if it is switched off. None: it cannot tell."""
         return None
+
+    def is_resting(self) -> bool:
+        """Whether a new setpoint should wait if it safely can, as one stored in flash should."""
+        return False
 
     def has_own_volt_var(self) -> bool:
         """Whether the inverter runs a volt-var curve of its own once it is released."""

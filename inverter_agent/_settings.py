@@ -42,7 +42,10 @@ class DeviceSettings(_Settings):
         min_length=1, description="HOST:PORT, or a serial port such as /dev/ttyUSB0?baud=9600."
     )
     site: str = Field("", description="The site's id, if the map's keys hold {site}.")
-    driver: str = Field("sunspec", description="sunspec, modbus, helics, or an installed driver.")
+    driver: str = Field(
+        "sunspec",
+        description="sunspec, modbus, helics, solaredge, huawei-sun2000, or an installed driver.",
+    )
     unit: int | None = Field(
         None, ge=0, le=255, description="The inverter's Modbus unit id. Default: 1."
     )
@@ -66,6 +69,9 @@ class DeviceSettings(_Settings):
     )
     nominal_voltage_v: float | None = Field(
         None, gt=0, description="One per unit, in place of the device's own figure."
+    )
+    commissioned: bool = Field(
+        False, description="`commission` has proven the signs that a maker's map leaves open."
     )
     device_timeout_s: float = Field(3.0, gt=0, le=600, description="For each device request.")
     period_s: float = Field(
@@ -121,6 +127,8 @@ class DeviceSettings(_Settings):
             meter_kind=self.meter_kind,
             map_file=self.map_file,
             nominal_voltage_v=self.nominal_voltage_v,
+            rating_kva=self.rating_kva,
+            commissioned=self.commissioned,
             site=self.site,
             timeout_s=self.device_timeout_s,
             period_s=self.period_s,

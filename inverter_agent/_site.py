@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from inverter_agent._driver import DeviceError, DeviceInfo, Driver, Measurement
@@ -64,6 +64,11 @@ class Site:
         if held is not None:
             self.applied_kvar = held
         return self.applied_kvar if self._may_hold_older else self.applied_kvar or 0.0
+
+    def is_resting(self) -> bool:
+        with suppress(DeviceError), _driver_faults():
+            return self._driver.is_resting()
+        return False
 
     def has_own_volt_var(self) -> bool:
         with _driver_faults():

@@ -1,5 +1,5 @@
 # A 10 kVA inverter and its site's load, as a rig's Modbus server exposes them.
-format_version: 1
+format_version: 2
 manufacturer: Example rig
 model: 10 kVA inverter
 unit: 1

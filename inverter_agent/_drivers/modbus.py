@@ -1,25 +1,15 @@
 """Any Modbus device or rig, from a register map."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 
 from inverter_agent._driver import DeviceError, DeviceInfo, Driver, DriverConfig, Measurement
+from inverter_agent._maps.control import MapControl
+from inverter_agent._maps.device import MappedDevice
+from inverter_agent._maps.outputs import Setpoint
 from inverter_agent._maps.reader import read_map
-from inverter_agent._maps.registers import Location, RegisterMap
-from inverter_agent._modbus.address import parse_address
-from inverter_agent._modbus.link import Link, RefusedError, Unit
+from inverter_agent._maps.registers import RegisterMap
 from shared._errors import InputError
-
-_HEARTBEAT_WRAP = 0x7FFF  # fits every type
-
-
-@dataclass
-class _Run:
-    """Adjacent registers. Read in one request, they come from one step of a simulation."""
-
-    first: Location
-    size: int
-    members: dict[str, Location]
+from shared._inverter import InverterLimits
 
 
 class ModbusMapDriver(Driver):
@@ -27,107 +17,113 @@ class ModbusMapDriver(Driver):
         if config.meter is not None or config.meter_unit is not None:
             raise InputError("The modbus driver takes its meter from the map, not from --meter")
         self._config = config
-        self._map = read_map(config.map_file, RegisterMap)
-        self._unit_id = self._map.unit if config.unit is None else config.unit
-        self._link = Link(parse_address(config.device), config.timeout_s)
-        self._runs = _runs(self._map.inputs().items())
+        self._map = rig = read_map(config.map_file, RegisterMap)
+        self._device = MappedDevice(rig, config)
+        self._control = (
+            MapControl(rig, rig.setpoint, self._device, config) if rig.setpoint else None
+        )
+        self._last = Measurement(limits=rig.limits)
         self._setpoint_kvar = 0.0
-        self._beats = 0
 
     def read(self) -> Measurement:
-        words: dict[str, list[int]] = {}
-        for run in self._runs:
-            try:
-                block = self._read(run.first, run.size)
-            except RefusedError as error:
-                raise DeviceError(f"{', '.join(run.members)}: {error}") from error
-            for name, place in run.members.items():
-                start = place.address - run.first.address
-                words[name] = block[start : start + place.size]
-        sources, running = self._map.measurements.sources(), self._map.running
-        values = {name: source.value(words[name]) for name, source in sources.items()}
-        is_running = running is None or running.is_running(words["running"])
-        return self._map.measurement(values, self._config, None if is_running else "not running")
+        rig = self._map
+        views = self._device.read_all(rig.inputs())
+        values = {}
+        for name, source in rig.measurements.sources().items():
+            view, factor = views[name], source.exponent_at
+            values[name] = source.value(view(source), factor.decode(view(factor)) if factor else 0)
+        is_running = rig.running is None or rig.running.holds(views["running"](rig.running))
+        self._last = rig.measurement(values, self._config, None if is_running else "not running")
+        return replace(self._last, limits=self._limits())
 
     def write(self, q_kvar: float) -> float:
-        rig = self._map
-        if rig.setpoint is None:
-            raise DeviceError("the map has no setpoint")
-        words = rig.setpoint.words(q_kvar)
-        self._ensure("setpoint", rig.setpoint, words)
-        if rig.heartbeat is not None:
-            self._beats = self._beats % _HEARTBEAT_WRAP + 1
-            self._write("heartbeat", rig.heartbeat, rig.heartbeat.encode(self._beats))
-        if rig.enable is not None:  # last, so that an old setpoint never acts
-            self._ensure("enable", rig.enable, rig.enable.encode(rig.enable.on))
+        setpoint, control = self._controls()
+        count, base = self._device.count(setpoint), self._base(setpoint)
+        held = control.apply(setpoint.words(q_kvar, count, base))
         self._setpoint_kvar = q_kvar
-        return rig.setpoint.decode(words) * rig.setpoint.factor
+        return setpoint.kvar(held, count, base)
 
-    def hold(self) -> None:
-        """A model that was restarted has lost its setpoint, and gets it again."""
-        self.write(self._setpoint_kvar)
+    def hold(self) -> float:
+        """A restarted device gets its setpoint again, and a power factor follows the output."""
+        setpoint, control = self._controls()
+        if control.sent is None or not control.is_resting():
+            return self.write(self._setpoint_kvar)
+        held = control.apply(control.sent, mend=False)
+        self._setpoint_kvar = setpoint.kvar(
+            held, self._device.count(setpoint), self._base(setpoint)
+        )
+        return self._setpoint_kvar
+
+    def is_resting(self) -> bool:
+        return self._control is not None and self._control.is_resting()
+
+    def has_own_volt_var(self) -> bool:
+        return self._control is not None and self._control.has_own_volt_var()
 
     def release(self) -> None:
-        rig = self._map
-        if rig.enable is not None:
-            self._write("enable", rig.enable, rig.enable.encode(rig.enable.off))
-        if rig.setpoint is not None:
-            self._write("setpoint", rig.setpoint, rig.setpoint.words(0.0))
+        if self._control is not None:
+            self._control.release()
+
+    def read_setpoint(self) -> float | None:
+        """Behind a commit, a register shows what was asked for, and not what is in force."""
+        setpoint, enable, commit = self._map.setpoint, self._map.enable, self._map.commit
+        if setpoint is None or (commit and commit.after == "any"):
+            return None
+        if enable and self._device.read_back(enable) == enable.encode(enable.off):
+            return 0.0
+        words = self._device.read_back(setpoint)
+        return (
+            setpoint.kvar(words, self._device.count(setpoint), self._base(setpoint))
+            if words
+            else None
+        )
 
     def describe(self) -> DeviceInfo:
-        rig, setpoint = self._map, self._map.setpoint
+        rig, setpoint, control = self._map, self._map.setpoint, self._control
+        how = None
+        warnings: list[str] = []
+        if setpoint and control:
+            how = f"holding register {setpoint.address}, {setpoint.type}"
+            how += "" if setpoint.quantity == "kvar" else f", {setpoint.quantity}"
+            warnings += filter(None, [control.obstacle()])
+            if setpoint.refresh_s and setpoint.refresh_s < self._config.period_s:
+                warnings.append(
+                    f"the map asks for a write every {setpoint.refresh_s:g} s: set --period-s"
+                )
         return DeviceInfo(
             manufacturer=rig.manufacturer,
             model=rig.model,
-            setpoint=f"holding register {setpoint.address}, {setpoint.type}" if setpoint else None,
+            setpoint=how,
             reversion_timer=rig.heartbeat is not None,
-            details={"unit": self._unit_id},
+            warnings=tuple(warnings),
+            details={"unit": self._device.unit_id},
         )
 
     def close(self) -> None:
-        self._link.close()
+        self._device.link.close()
 
-    def _locate(self, place: Location) -> tuple[Unit, int]:
-        unit = Unit(self._link, self._unit_id if place.unit is None else place.unit)
-        return unit, place.address - self._map.first_address
+    def _controls(self) -> tuple[Setpoint, MapControl]:
+        if self._map.setpoint is None or self._control is None:
+            raise DeviceError("the map has no setpoint")
+        return self._map.setpoint, self._control
 
-    def _read(self, place: Location, size: int) -> list[int]:
-        unit, address = self._locate(place)
-        if place.table == "coil" or place.table == "discrete":
-            return [unit.read_bit(address, place.table)]
-        return unit.read(address, size, place.table)
+    def _base(self, setpoint: Setpoint) -> float:
+        if setpoint.is_power_factor:
+            return self._last.pv_kw or 0.0
+        if setpoint.quantity == "kvar":
+            return 1.0
+        if self._last.limits is None:
+            raise DeviceError("the inverter gives no rating, of which the setpoint is a share")
+        return self._last.limits.kva
 
-    def _write(self, name: str, place: Location, words: list[int]) -> None:
-        unit, address = self._locate(place)
-        try:
-            if place.is_bit:
-                unit.write_coil(address, bool(words[0]))
-            else:
-                unit.write(address, words)
-        except RefusedError as error:
-            raise DeviceError(f"{name}: {error}") from error
-
-    def _ensure(self, name: str, place: Location, words: list[int]) -> None:
-        try:
-            differs = self._read(place, place.size) != words
-        except RefusedError:  # it can only be written
-            differs = True
-        if differs:
-            self._write(name, place, words)
-
-
-def _runs(places: Iterable[tuple[str, Location]]) -> list[_Run]:
-    """Gaps are never read, since devices refuse an address that holds nothing."""
-    runs: list[_Run] = []
-    for name, place in sorted(places, key=lambda x: (str(x[1].unit), x[1].table, x[1].address)):
-        run = runs[-1] if runs else None
-        if (
-            run is None
-            or place.is_bit
-            or (place.unit, place.table) != (run.first.unit, run.first.table)
-            or place.address > run.first.address + run.size
-        ):
-            runs.append(run := _Run(place, 0, {}))
-        run.size = max(run.size, place.address + place.size - run.first.address)
-        run.members[name] = place
-    return runs
+    def _limits(self) -> InverterLimits | None:
+        """A power factor reaches only so far at the present output."""
+        limits, setpoint, kva = self._last.limits, self._map.setpoint, self._config.rating_kva
+        if setpoint is None or not setpoint.is_power_factor:
+            return limits
+        if (limits := limits or (InverterLimits(kva=kva) if kva else None)) is None:
+            return None
+        reach = setpoint.reach_kvar(self._last.pv_kw or 0.0)
+        stated = {name: getattr(limits, name) for name in ("max_inject_kvar", "max_absorb_kvar")}
+        cut = {name: reach if kvar is None else min(kvar, reach) for name, kvar in stated.items()}
+        return limits.model_copy(update=cut)

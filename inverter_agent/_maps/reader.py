@@ -2,6 +2,7 @@
 
 import difflib
 import json
+from itertools import filterfalse
 from pathlib import Path
 from typing import TypeVar, get_args
 
@@ -9,9 +10,10 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from inverter_agent._maps.shipped import SHIPPED
 from shared._errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MAX_BYTES = 2**20
 _MAX_DEPTH = 8
@@ -26,21 +28,37 @@ def read_map(path: Path | None, kind: type[MapT]) -> MapT:
         raise InputError("This driver needs a map: set KERNELVAR_MAP_FILE (--map-file)")
     summary = f"The map {path} cannot be used"
     try:
-        document = _parse(_read_text(path))
+        document = _document(path)
     except OSError as error:
         raise InputError(f"The map {path} cannot be read: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"{summary}: {error}") from None
-    if not isinstance(document, dict):
-        raise InputError(f"{summary}: it must be YAML or JSON with `measurements` and `setpoint`")
-    if (version := document.pop("format_version", "1")) not in ("1", "1.0"):
-        raise InputError(
-            f"{summary}: it has format {version!r:.20} and this agent reads {FORMAT_VERSION}"
-        )
     try:
         return kind.model_validate(document)
     except ValidationError as error:
         raise InputError(summary, [_explain(kind, fault) for fault in error.errors()]) from None
+
+
+def _document(path: Path) -> dict[str, object]:
+    """Format 2 only adds names to format 1."""
+    document = _parse(_read_text(path))
+    if not isinstance(document, dict):
+        raise ValueError("it must be YAML or JSON with `measurements` and `setpoint`")
+    if (version := document.pop("format_version", "1")) not in ("1", "1.0", "2", "2.0"):
+        raise ValueError(
+            f"it has format {version!r:.20} and this agent reads 1 to {FORMAT_VERSION}"
+        )
+    if (name := document.pop("extends", None)) is None:
+        return document
+    if (shipped := SHIPPED.get(str(name).lower())) is None:
+        raise ValueError(f"extends must be one of {', '.join(SHIPPED)} (found {name!r:.40})")
+    base = _document(shipped)
+    for key, own in document.items():
+        inherited = base.get(key)
+        base[key] = (
+            inherited | own if isinstance(inherited, dict) and isinstance(own, dict) else own
+        )
+    return base
 
 
 def _read_text(path: Path) -> str:
@@ -107,6 +125,8 @@ def _explain(kind: type[BaseModel], fault: ErrorDetails) -> str:
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":
         message = "is missing"
+    elif fault["type"] == "list_type":
+        message = "must be a list: put it in [ ], or start each entry with a dash"
     elif fault["type"] == "extra_forbidden":
         known = _names_at(kind, place[:-1])
         close = difflib.get_close_matches(place[-1].lower(), known, n=1)
@@ -120,7 +140,7 @@ def _explain(kind: type[BaseModel], fault: ErrorDetails) -> str:
 
 
 def _names_at(kind: type[BaseModel], place: list[str]) -> list[str]:
-    for name in place:
+    for name in filterfalse(str.isdigit, place):  # a digit is a position in a list
         annotation = kind.model_fields[name].annotation
         kind = next(
             each

@@ -1,5 +1,6 @@
 """What the Modbus map and the HELICS map have in common."""
 
+import math
 from collections.abc import Mapping
 from statistics import fmean
 from typing import Annotated, Any, Generic, Self, TypeVar
@@ -52,6 +53,9 @@ class Measurements(Part, Generic[SourceT]):
     load_kvar: SourceT | None = None
     net_kw: SourceT | None = None
     net_kvar: SourceT | None = None
+    rating_kva: SourceT | None = None
+    max_inject_kvar: SourceT | None = None
+    max_absorb_kvar: SourceT | None = None
 
     @model_validator(mode="after")
     def _one_meter(self) -> Self:
@@ -80,6 +84,15 @@ class RigMap(Part):
     nominal_voltage_v: Annotated[float, Field(gt=0)] | None = None
     measurements: Measurements[Any]
 
+    @model_validator(mode="after")
+    def _one_rating(self) -> Self:
+        measured = self.measurements
+        if measured.rating_kva and self.limits:
+            raise ValueError("give the rating in limits or in measurements, not in both")
+        if (measured.max_inject_kvar or measured.max_absorb_kvar) and not measured.rating_kva:
+            raise ValueError("measured var limits need measurements.rating_kva")
+        return self
+
     def measurement(
         self, values: Mapping[str, float | None], config: DriverConfig, idle: str | None = None
     ) -> Measurement:
@@ -91,15 +104,27 @@ class RigMap(Part):
         nominal_v = config.nominal_voltage_v or self.nominal_voltage_v
         if per_unit is None and volts is not None and nominal_v:
             per_unit = volts / nominal_v
+        # These outlast the loss of one phase, so that the guard still sees the others.
+        phases_pu = [x / nominal_v for x in phases if x > 0] if nominal_v and mapped[1:] else []
         return Measurement(
             pv_kw=values.get("pv_kw"),
             q_kvar=values.get("q_kvar"),
             voltage_v=volts,
             voltage_pu=per_unit,
+            highest_voltage_pu=max(phases_pu, default=per_unit),
+            lowest_voltage_pu=min(phases_pu, default=per_unit),
             load_kw=values.get("load_kw"),
             load_kvar=values.get("load_kvar"),
             net_kw=values.get("net_kw"),
             net_kvar=values.get("net_kvar"),
-            limits=self.limits,
+            limits=self.limits or _measured_limits(values),
             idle=idle,
         )
+
+
+def _measured_limits(values: Mapping[str, float | None]) -> InverterLimits | None:
+    """Devices differ in the sign that they give a limit on absorbing."""
+    if (kva := values.get("rating_kva")) is None or not 0 < kva < math.inf:
+        return None
+    given = {name: values.get(name) for name in ("max_inject_kvar", "max_absorb_kvar")}
+    return InverterLimits(kva=kva, **{name: abs(x) for name, x in given.items() if x is not None})

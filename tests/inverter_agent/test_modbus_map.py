@@ -2,6 +2,8 @@
 
 import json
 import struct
+from operator import attrgetter
+from pathlib import Path
 
 import pytest
 import yaml
@@ -9,8 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inverter_agent import DeviceError
+from inverter_agent._maps.locations import Quantity
+from inverter_agent._maps.outputs import Setpoint
 from inverter_agent._maps.reader import read_map
-from inverter_agent._maps.registers import Quantity, RegisterMap, Setpoint
+from inverter_agent._maps.registers import RegisterMap
 from shared._errors import InputError
 from tests.feeder_lab.support import wait_for
 from tests.inverter_agent.modbus_server import Registers
@@ -44,9 +48,10 @@ def test_the_voltage_is_the_mean_of_all_mapped_phases_or_none(rig, edited, conne
     more += "  voltage_l3_v: {address: 21, type: uint16, scale: 0.1, invalid: 0xFFFF}\n"
     rig.tables["holding"].update({20: 2300, 21: 2323})
     driver = connect(rig, "modbus", map_file=edited("  voltage_v:", f"{more}  voltage_v:"))
-    assert driver.read().voltage_pu == pytest.approx(1.01)
+    phases = attrgetter("lowest_voltage_pu", "voltage_pu", "highest_voltage_pu")
+    assert phases(driver.read()) == pytest.approx((1.0, 1.01, 1.02))
     rig.tables["holding"][21] = 0xFFFF
-    assert driver.read().voltage_pu is None
+    assert phases(driver.read()) == pytest.approx((1.0, None, 1.02))
     with pytest.raises(InputError, match="give the first as voltage_v"):
         read_map(edited("  voltage_v:", f"{more}  voltage_pu:"), RegisterMap)
 
@@ -63,12 +68,14 @@ def test_probe_through_the_worked_map(rig, serve):
     ]
 
 
-def test_an_agent_controls_the_rig_and_hands_it_back(rig, serve, closes, run_agent):
+def test_an_agent_controls_the_rig_through_a_released_map_and_hands_it_back(
+    rig, serve, closes, run_agent
+):
     operator = closes(OperatorStub())
     operator.rule, operator.signals = rule(operator.now()), {"flow:trunk": -500}
     agent = run_agent(
         driver="modbus",
-        map_file=WORKED,
+        map_file=Path(__file__).parent / "fixtures" / "modbus-map-0.1.0.yaml",
         device=serve(rig).address,
         operator_url=operator.url,
         period_s=0.1,
@@ -140,9 +147,26 @@ def test_decoding(layout, words, value):
 )
 def test_a_setpoint_never_wraps_or_grows(q_kvar, kind, scale, sign, order):
     setpoint = Setpoint(address=0, type=kind, scale=scale, sign=sign, word_order=order)
-    applied = setpoint.decode(setpoint.words(q_kvar)) * setpoint.factor
+    applied = setpoint.kvar(setpoint.words(q_kvar, setpoint.factor, 1), setpoint.factor, 1)
     assert applied * q_kvar >= 0
     assert min(abs(q_kvar) - scale, 32767 * scale) <= abs(applied) <= abs(q_kvar) + 1e-6
+
+
+@given(
+    st.floats(-20, 20),
+    st.floats(-1, 20),
+    st.sampled_from([("int16", 1e-2), ("int16", 1e-4), ("float32", 1)]),
+    st.sampled_from([1, -1]),
+)
+def test_a_power_factor_never_gives_more_than_is_asked(q_kvar, pv_kw, layout, sign):
+    kind, scale = layout
+    setpoint = Setpoint(address=0, type=kind, scale=scale, sign=sign, quantity="power-factor")
+    words = setpoint.words(q_kvar, setpoint.factor, pv_kw)
+    applied = setpoint.kvar(words, setpoint.factor, pv_kw)
+    assert 0.7999 < abs(setpoint.decode(words) * scale) <= 1
+    assert applied * q_kvar >= 0
+    wanted, step = min(abs(q_kvar), 0.75 * max(pv_kw, 0)), {1e-2: 3, 1e-4: 0.3, 1: 0.02}[scale]
+    assert wanted - step <= abs(applied) <= wanted + 0.01
 
 
 @pytest.mark.parametrize(
@@ -194,7 +218,18 @@ def test_text_is_kept_or_refused_but_never_garbled(tmp_path):
         ("load_kvar", "net_kvar", "not as both"),
         ("{table: coil, address: 0}", "7", "enable: must hold names and values"),
         ("  pv_kw", "\tpv_kw", "Indent with spaces"),
-        ("format_version: 1", "format_version: 2", "it has format '2'"),
+        ("format_version: 2", "format_version: 3", "it has format '3'"),
+        ("unit: 1", "extends: ../modbus", "extends must be one of huawei-sun2000"),
+        ("unit: 1", "set_up: {address: 9, value: 1}", "set_up: must be a list"),
+        ("unit: 1", "set_up: [{address: 9, valeu: 1}]", "set_up.0.valeu: is not a known name. Did"),
+        ("unit: 1", "set_up: [{address: 9, value: 0.5}]", "set_up.0: 0.5 does not fit uint16"),
+        ("unit: 1", "commit: {address: 9, value: -1}", "commit: -1 does not fit uint16"),
+        ("unit: 1", "commit: {address: 0, value: 1}", "setpoint and commit overlap"),
+        ("address: 4,", "address: 4, scale_factor: 400,", "too far away"),
+        ("address: 4,", "address: 4, scale_factor: 5,", "voltage_v and voltage_v.scale_factor"),
+        ("scale: 0.01", "quantity: power-factor", "needs a scale of 0.01 or less"),
+        ("scale: 0.01", "refresh_s: 60, flash_interval_s: 60", "would wear the flash"),
+        ("  q_kvar", "  rating_kva", "not in both"),
         (TEXT, "", "it must be YAML or JSON"),
         (TEXT, "a: &a [*a]", "nested too deeply"),
         (TEXT, "[" * 600, "not YAML or JSON"),
