@@ -8,6 +8,11 @@ step can also thrash with no rhythm, and that shows in how far they move.
 import math
 from typing import NamedTuple
 
+OSCILLATING = (
+    "the output oscillated, so the rule's gain is lowered. The feeder may be weaker than its "
+    "model, or the inverter slow to follow"
+)
+
 # Powers are shares of the rating.
 _LEAST_SWING = 0.03
 _LARGE_SWING = 0.25

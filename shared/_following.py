@@ -1,5 +1,8 @@
 """Whether an inverter follows its setpoints. The agent and the operator judge alike."""
 
+NOT_FOLLOWING = (
+    "the inverter takes setpoints and does not follow them: check that it allows outside control"
+)
 ENOUGH_TICKS = 5  # of 30 s, to find either way
 _TOLERANCE_OF_RATING = 0.05
 _TOLERANCE_OF_SETPOINT = 0.2

@@ -16,7 +16,13 @@ from typing import NamedTuple
 from shared._inverter import VOLT_VAR_SHARE, VOLT_VAR_VOLTAGE_PU
 from shared._wire import GuardSide
 
-WIDEST_BAND_PU = (VOLT_VAR_VOLTAGE_PU[0], VOLT_VAR_VOLTAGE_PU[-1])
+GUARDING = {
+    "high": "the voltage is high, so the guard limits the output",
+    "low": "the voltage is low, so the guard limits the output",
+    "both": "one phase is high and another low, so the guard allows no other output",
+}
+
+_WIDEST_BAND_PU = (VOLT_VAR_VOLTAGE_PU[0], VOLT_VAR_VOLTAGE_PU[-1])
 _WIDTH_PU = 0.02
 _MOST_FORCED = VOLT_VAR_SHARE[0]  # what IEEE 1547 asks any inverter to be able to give
 _FORCING = 0.5  # of the way, at a tick
@@ -81,7 +87,7 @@ class Guard:
         """Set this tick's `lowest` and `highest` in kvar. `pace` is its share of 30 s, up to 1."""
         over_pu = under_pu = None
         if phases:
-            low_pu, high_pu = guarded_band_pu(band_pu)
+            low_pu, high_pu = _guarded_band_pu(band_pu)
             over_pu, under_pu = phases.highest_pu - high_pu, low_pu - phases.lowest_pu
         is_sound = phases is not None and phases.is_sound
         highest = kva * self._high.limit(over_pu, is_sound, in_force_kvar / kva, pace, at_s)
@@ -102,7 +108,7 @@ class Guard:
         return allowed, None if allowed == wanted else "high" if allowed < wanted else "low"
 
 
-def guarded_band_pu(band_pu: tuple[float, float] | None) -> tuple[float, float]:
+def _guarded_band_pu(band_pu: tuple[float, float] | None) -> tuple[float, float]:
     """No rule can put the guard off, or make it force a voltage away from nominal."""
-    (low, high), (least, most) = band_pu or WIDEST_BAND_PU, WIDEST_BAND_PU
+    (low, high), (least, most) = band_pu or _WIDEST_BAND_PU, _WIDEST_BAND_PU
     return min(max(low, least), 1.0), max(min(high, most), 1.0)

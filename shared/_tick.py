@@ -3,17 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from statistics import median
 from typing import Literal, NamedTuple
 
-from shared._calming import GainCeiling, OscillationWatch, Sample
-from shared._following import FollowingWatch, followed
-from shared._guard import Guard
-from shared._inverter import volt_var_kvar
+from shared._calming import OSCILLATING, GainCeiling, OscillationWatch, Sample
+from shared._following import NOT_FOLLOWING, FollowingWatch, followed
+from shared._guard import GUARDING, Guard
 from shared._modes import NO_FEEDBACK, Decision, ReadyRule
 from shared._rule import FEEDBACK_INPUTS
 from shared._screening import Screen
-from shared._volt_var import DampedVoltVar
+from shared._volt_var import DampedVoltVar, agreed_kvar
 from shared._wire import GuardSide, Mode
 
 TRAINED_PERIOD_S = 30.0  # the tick that a rule's feedback is trained and certified for
@@ -22,18 +20,6 @@ SHADOW = "shadow mode runs without feedback"
 
 _TEST_STEP = 0.1  # of the rating, to see whether a net meter follows
 _RESTING_STEP = 0.05  # of the rating
-_GUARDING = {
-    "high": "the voltage is high, so the guard limits the output",
-    "low": "the voltage is low, so the guard limits the output",
-    "both": "one phase is high and another low, so the guard allows no other output",
-}
-_OSCILLATING = (
-    "the output oscillated, so the rule's gain is lowered. The feeder may be weaker than its "
-    "model, or the inverter slow to follow"
-)
-_NOT_FOLLOWING = (
-    "the inverter takes setpoints and does not follow them: check that it allows outside control"
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,11 +117,16 @@ class ControlLaw:
             band_pu = rule.rule.voltage_band_pu
 
         share, deadband_kvar = None, self._deadband_kvar(allowed)
-        if decision.q_kvar is None:
-            voltage_pu = seen.values.get("voltage_pu")
-            target = self._fallback_kvar(voltage_pu, allowed, in_force, rule == STOPPED, pace)
-        else:
+        voltage_pu = seen.values.get("voltage_pu")
+        if decision.q_kvar is not None:
             target, self._volt_var = allowed.clip(decision.q_kvar), None
+        elif settings.fallback == "zero" or voltage_pu is None:
+            target, self._volt_var = 0.0, None
+        else:
+            if self._volt_var is None:
+                start = agreed_kvar(in_force, voltage_pu, kva) if rule == STOPPED else in_force
+                self._volt_var = DampedVoltVar(start)
+            target = self._volt_var.step(voltage_pu, kva, allowed.lowest, allowed.highest, pace)
         if decision.feedback != NO_FEEDBACK:
             share = self._ceiling.share(decision.feedback.gain_kvar_per_pu, at_s)
             # Under-relaxing keeps the equilibrium, and makes short ticks add up to a trained one.
@@ -159,47 +150,24 @@ class ControlLaw:
             target = in_force
         self.commanded_kvar = target
         if (gain := decision.feedback.gain_kvar_per_pu) > 0 and kva:
-            self._calm(inputs, in_force, target, gain, kva, at_s)
+            self._calm(inputs, in_force, gain, kva, at_s)
         problems = {
-            "guard": side and _GUARDING[side],
+            "guard": side and GUARDING[side],
             "voltage": seen.voltage_problem,
-            "feedback": _OSCILLATING if share is not None and share < 1 else None,
+            "feedback": OSCILLATING if share is not None and share < 1 else None,
             "load": seen.load_problem,
-            "following": _NOT_FOLLOWING if self.following is False else None,
+            "following": NOT_FOLLOWING if self.following is False else None,
         }
         outcome = decision.mode, decision.reason, target, target != last, share
         return Step(*outcome, side, self.following, self.withheld, problems)
 
     def _calm(
-        self,
-        inputs: Mapping[str, float],
-        in_force: float,
-        target: float,
-        gain: float,
-        kva: float,
-        at_s: float,
+        self, inputs: Mapping[str, float], in_force: float, gain: float, kva: float, at_s: float
     ) -> None:
-        lag = abs(inputs.get("q_kvar", in_force) - in_force)
-        sample = Sample(target / kva, inputs["voltage_pu"], inputs["pv_kw"] / kva, lag / kva)
+        setpoint, lag = self.commanded_kvar or 0.0, abs(inputs.get("q_kvar", in_force) - in_force)
+        sample = Sample(setpoint / kva, inputs["voltage_pu"], inputs["pv_kw"] / kva, lag / kva)
         if self._oscillation.oscillates(sample, gain / kva, self._screen.voltage.resolution_pu):
             self._ceiling.lower(gain, at_s)
-
-    def _fallback_kvar(
-        self,
-        voltage_pu: float | None,
-        allowed: VarRange,
-        present: float,
-        stopped: bool,
-        pace: float,
-    ) -> float:
-        if self._settings.fallback == "zero" or voltage_pu is None:
-            self._volt_var = None
-            return 0.0
-        if self._volt_var is None:
-            if stopped:  # the rule may be the trouble: keep only the vars that the curve wants too
-                present = median((0.0, present, float(volt_var_kvar(voltage_pu, allowed.kva))))
-            self._volt_var = DampedVoltVar(present)
-        return self._volt_var.step(voltage_pu, allowed.kva, allowed.lowest, allowed.highest, pace)
 
     def _ramped(self, target: float, present: float, allowed: VarRange, elapsed_s: float) -> float:
         """The limits come before the ramp: headroom can vanish faster than it allows."""
@@ -214,3 +182,13 @@ class ControlLaw:
         if settings.ramp_percent_per_s:  # or a slow ramp could never leave the deadband
             percent = min(percent, settings.ramp_percent_per_s * settings.period_s / 2)
         return percent / 100 * allowed.kva
+
+
+def _rested(target: float, last: float, allowed: VarRange, *, is_fallback: bool) -> float:
+    """The last setpoint, unless the move cannot wait."""
+    step_kvar = _RESTING_STEP * allowed.kva
+    if target == 0 or (is_fallback and abs(target - last) >= step_kvar):
+        return target
+    if (limit := allowed.clip(last)) != last:  # go further than it asks, to spare the next moves
+        return math.copysign(max(abs(limit) - step_kvar, 0.0), limit) + 0.0
+    return last

@@ -1,5 +1,7 @@
 """The volt-var fallback: quick on a stiff feeder, and damped so that it settles on a weak one."""
 
+from statistics import median
+
 from shared._inverter import volt_var_kvar
 
 _MAX_GAIN = 0.7  # two ticks cover 90 % of a step
@@ -10,6 +12,11 @@ _SUSTAINED = 0.6  # of the swing before
 _SWINGS = 3  # in a row, that are our own doing and not the weather's
 _REST_TICKS = 3
 _DOUBLING_TICKS = 60
+
+
+def agreed_kvar(in_force_kvar: float, voltage_pu: float, kva: float) -> float:
+    """After a stop the rule may be the trouble: keep only the vars that the curve wants too."""
+    return median((0.0, in_force_kvar, float(volt_var_kvar(voltage_pu, kva))))
 
 
 class DampedVoltVar:
