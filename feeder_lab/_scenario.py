@@ -63,11 +63,12 @@ class SyntheticScenario:
         return datetime(2025, 6, 21, 11, tzinfo=ZoneInfo(self._feeder.timezone)).astimezone(UTC)
 
     def history(self, start: datetime) -> Readings:
-        return self.readings(start, start)
+        return self._span(self._history_start(start), start)
 
     def readings(self, start: datetime, end: datetime) -> Readings:
-        first = max(start - _HISTORY, history_start(self._feeder, start))
-        return synthetic_readings(self._feeder, first, (end - first) // MINUTE, seed=self._seed)
+        # With slow meters, a baseline guesses the loads from earlier days.
+        slow = self.world.conditions.slow_meters
+        return self._span(self._history_start(start) if slow else start - 30 * MINUTE, end)
 
     def minute(self, start: datetime) -> Minute:
         second = int(start.timestamp())
@@ -86,6 +87,12 @@ class SyntheticScenario:
             np.ones(len(self._feeder.sites), dtype=bool),
             {},
         )
+
+    def _history_start(self, start: datetime) -> datetime:
+        return max(start - _HISTORY, history_start(self._feeder, start))
+
+    def _span(self, start: datetime, end: datetime) -> Readings:
+        return synthetic_readings(self._feeder, start, (end - start) // MINUTE, seed=self._seed)
 
 
 class ReplayScenario:
