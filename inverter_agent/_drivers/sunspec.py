@@ -192,18 +192,21 @@ class SunSpecDriver(Driver):
         return sample
 
     def _in_per_unit(self, sample: Sample) -> Measurement:
-        measured, nominal_v = sample.measured, self._nominal_v
-        if self._voltage_base is None and nominal_v and measured.voltage_v and not measured.idle:
-            self._voltage_base = VoltageBase.settle(sample.volts, nominal_v)
-            if self._voltage_base is None:
-                doubt = f"far from its nominal {nominal_v:g} V"
-                return replace(measured, idle=f"{doubt}: check --nominal-voltage-v")
-        if self._voltage_base and (per_unit := self._voltage_base.per_unit(sample.volts)):
+        measured, nominal_v, base = sample.measured, self._nominal_v, self._voltage_base
+        if not nominal_v or not measured.voltage_v:
+            return measured
+        base = base or VoltageBase.settle(sample.volts, nominal_v)
+        if base and not self._voltage_base and not measured.idle:  # idle, it may be disconnected
+            self._voltage_base = base
+            logger.info("%s: one per unit is %s", self._unit, base)
+        if base and (per_unit := base.per_unit(sample.volts)):
             mean, highest, lowest = per_unit
             return replace(
                 measured, voltage_pu=mean, highest_voltage_pu=highest, lowest_voltage_pu=lowest
             )
-        return measured
+        doubt = None if base else f"far from its nominal {nominal_v:g} V: check --nominal-voltage-v"
+        # Not None, which would ask for the volts to be divided by the nominal as it stands.
+        return replace(measured, voltage_pu=math.nan, idle=measured.idle or doubt)
 
     def _with_meter(self, measured: Measurement, meter: Meter) -> Measurement:
         try:

@@ -9,16 +9,15 @@ from inverter_agent._sunspec.discovery import Chain
 from inverter_agent._sunspec.model import Block
 from inverter_agent._sunspec.points import FLOAT_INVERTER_MODELS, INVERTER_MODELS
 from inverter_agent._sunspec.ratings import kilo
-from inverter_agent._sunspec.voltage import Volts, reads_zero_volts
+from inverter_agent._sunspec.voltage import Volts, raw_volts
 
 ASLEEP = "asleep"
 OFF_GRID = "off the grid"
 
 # Numbered as in models 101-113. Standby is not here: it is where inverters give vars at night.
 _IDLE_STATES = {1: "off", 2: ASLEEP, 3: "starting", 6: "shutting down", 7: "in fault"}
-# A float with its words swapped has a random exponent, so it is nearly always outside these.
-_PLAUSIBLE_KW = (1e-9, 1e6)
-_PLAUSIBLE_V = (1.0, 1e5)
+_PLAUSIBLE_V = (1e-3, 1e5)  # a float whose words are swapped has a random exponent
+_PLAUSIBLE_RATINGS = 3.0
 _AGREEMENT = 0.2  # of the rating, and of the voltage
 
 
@@ -29,6 +28,7 @@ class Sample:
     model_id: int
     measured: Measurement
     volts: Volts
+    is_garbled: bool = False
     disagreement: str | None = None
 
 
@@ -58,7 +58,7 @@ def _sample(model_id: int, block: Block) -> Sample:
     volts, watts, idle = Volts.of(block), block.value("W"), _idle_state(block)
     if not volts.phases and watts is None:
         return Sample(model_id, Measurement(idle=idle or ASLEEP), volts)
-    if not volts.phases and watts == 0 and reads_zero_volts(block):  # some send zeros when busy
+    if not volts.phases and watts == 0 and 0 in raw_volts(block):  # some send zeros when busy
         return Sample(model_id, Measurement(idle=idle), volts)
     measured = Measurement(
         pv_kw=kilo(watts),
@@ -66,7 +66,9 @@ def _sample(model_id: int, block: Block) -> Sample:
         voltage_v=volts.mean,
         idle=idle,
     )
-    return Sample(model_id, measured, volts)
+    least, most = _PLAUSIBLE_V
+    is_garbled = any(raw and not least <= raw <= most for raw in raw_volts(block))
+    return Sample(model_id, measured, volts, is_garbled)
 
 
 def _most_plausible(samples: list[Sample], kva: float | None) -> Sample:
@@ -81,18 +83,14 @@ def _most_plausible(samples: list[Sample], kva: float | None) -> Sample:
     )
     models = " and ".join(str(each.model_id) for each in samples)
     if not _is_plausible(best, kva):
-        blank = Measurement(idle=best.measured.idle)
-        return Sample(best.model_id, blank, Volts([], [], []), f"absurd values in model {models}")
+        blank = Sample(best.model_id, Measurement(idle=best.measured.idle), Volts([], [], []))
+        return replace(blank, disagreement=f"absurd values in model {models}")
     return replace(best, disagreement=f"models {models} disagree, so {best.model_id} is used")
 
 
 def _is_plausible(sample: Sample, kva: float | None) -> bool:
-    least_kw, most_kw = _PLAUSIBLE_KW[0], 3 * kva if kva else _PLAUSIBLE_KW[1]
-    powers = filter(None, (sample.measured.pv_kw, sample.measured.q_kvar))
-    return all(least_kw <= abs(power) <= most_kw for power in powers) and (
-        sample.model_id not in FLOAT_INVERTER_MODELS
-        or all(_PLAUSIBLE_V[0] <= volts <= _PLAUSIBLE_V[1] for volts in sample.volts.phases)
-    )
+    is_too_large = kva and abs(sample.measured.pv_kw or 0.0) > _PLAUSIBLE_RATINGS * kva
+    return not (sample.is_garbled or is_too_large)
 
 
 def _agree(one: Sample, other: Sample, kva: float | None) -> bool:

@@ -1,14 +1,11 @@
 """An inverter's voltage, on one base for the whole run."""
 
-import logging
 import math
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Self
 
 from inverter_agent._sunspec.model import Block
-
-logger = logging.getLogger(__name__)
 
 _PHASES = ("VL1", "VL2", "VL3"), ("PhVphA", "PhVphB", "PhVphC")
 _LINES = ("VL1L2", "VL2L3", "VL3L1"), ("PPVphAB", "PPVphBC", "PPVphCA")
@@ -38,10 +35,9 @@ class Volts:
         return fmean(self.to_neutral or self.between_phases) if self.phases else None
 
 
-def reads_zero_volts(block: Block) -> bool:
-    return any(
-        block.raw(name) == 0 for names in (*_PHASES, *_LINES, ("LNV", "LLV")) for name in names
-    )
+def raw_volts(block: Block) -> list[float]:
+    raws = (block.raw(name) for names in (*_PHASES, *_LINES, ("LNV", "LLV")) for name in names)
+    return [raw for raw in raws if raw is not None]
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,6 @@ class VoltageBase:
             bases.append((cls(nominal_v * (2 if is_split else math.sqrt(3)), False), _CONVERTED_PU))
         for base, (least, most) in bases:
             if (per_unit := base.per_unit(sample)) and least <= per_unit[0] <= most:
-                logger.info("one per unit is %s", base)
                 return base
         return None
 
