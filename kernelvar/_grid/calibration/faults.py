@@ -72,8 +72,8 @@ class Inquiry:
         self._first_load = len(sensors) + 1 + devices
         free = np.r_[np.full(len(sensors), np.inf), np.zeros(1 + devices)]
         self._extra = np.r_[free, sizes, _VAR_ERROR * sizes] ** 2
-        powers = (np.abs(bands.means(power)[band]) for power in (data.load_p, data.pv))
-        self._largest = [-np.sort(-power, axis=0) for power in powers]
+        self._loads, pv = (bands.means(power)[band] for power in (data.load_p, data.pv))
+        self._largest = [-np.sort(-np.abs(power), axis=0) for power in (self._loads, pv)]
         self._faulty = np.r_[free, 100 * sizes, 100 * sizes] ** 2
 
     def excess(self, known: Faults) -> Floats:
@@ -81,8 +81,15 @@ class Inquiry:
         weighed = self._weigh(np.arange(len(self._rows)), known)[0][:, : len(self._limit)]
         return np.asarray(np.abs(weighed * self._limit / 9).max(axis=1))
 
-    def blame(self, rows: Indices, known: Faults) -> Faults:
-        """The fewest further faults that explain these blocks. Raises `UnexplainedError`."""
+    def strain(self, rows: Indices, known: Faults) -> Floats:
+        """(N,): each sensor's RMS error in these blocks, as a multiple of what matters."""
+        return self._errors(rows, self._weigh(rows, known)[0]) / self._limit
+
+    def blame(self, rows: Indices, known: Faults, *, sudden: bool = False) -> Faults:
+        """The fewest further faults that explain these blocks. Raises `UnexplainedError`.
+
+        A load meter that fails `sudden`ly looks too much like a lateral that was switched.
+        """
         count, found, chosen = len(self._limit), Faults(), list[int]()
         weighed, total = first = self._weigh(rows, known)
         errors = left = self._errors(rows, weighed)
@@ -104,7 +111,20 @@ class Inquiry:
             raise UnexplainedError(errors)
         # A load that nobody measured has no meter to blame.
         metered = np.flatnonzero(~self._unknown[rows].all(axis=0))
-        return Faults(found.sensors & {*range(count)}, found.loads & {*metered.tolist()})
+        found = Faults(found.sensors & {*range(count)}, found.loads & {*metered.tolist()})
+        widespread = (errors > self._limit).sum() > count // 50
+        if sudden and ((found.loads and widespread) or self._loads_generate(rows, weighed)):
+            raise UnexplainedError(errors)
+        return found
+
+    def _loads_generate(self, rows: Indices, weighed: Floats) -> bool:
+        """Whether a load that was not measured would have to be well below zero."""
+        own = slice(self._first_load, self._first_load + self._sites)
+        patterns, variance = self._columns[:, own], self._extra[own]
+        lacking = variance * (self._unknown[rows] * (weighed @ patterns)).mean(axis=0)
+        matters = (self._limit < np.abs(patterns[: len(self._limit)] * lacking).T).any(axis=1)
+        least = np.minimum(self._loads.min(axis=0), 0) - np.sqrt(variance)
+        return bool((matters & (self._loads[rows].mean(axis=0) + lacking < least)).any())
 
     def _plausible(self, chosen: list[int], rows: int, weighed: Floats, total: Floats) -> bool:
         """Whether these faults are unrelated, and no larger than a meter could make them."""

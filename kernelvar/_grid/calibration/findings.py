@@ -109,5 +109,6 @@ def _unexplained(screened: Screened, names: list[str]) -> str:
         )
     return (
         f"in the last {screened.since_s / 60:.0f} minutes the voltages differ from the model that "
-        f"explains the earlier ones {where}; check whether the feeder was switched"
+        f"explains the earlier ones {where}; check whether the feeder was switched, or a "
+        "power meter has failed"
     )

@@ -5,7 +5,7 @@ take part of those for the lines' doing. The residuals are instead made uncorrel
 that the loads and the sun cause, directly and through the vars that they call for.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,12 +55,12 @@ def instruments(
     return drops, found
 
 
-def _without_ramps(series: Floats, bands: Bands, step_s: int) -> Iterator[Floats]:
+def _without_ramps(series: Floats, bands: Bands, step_s: int) -> list[Floats]:
     """Its bands. The day's slow ramps show in the fast ones too, and are taken out of those."""
     width = 2 * (FOLLOWS_THE_DAY_S // step_s) + 1
-    fast = bands.split(series - uniform_filter1d(series, width, axis=0, mode="nearest"))
-    for length_s, quick, whole in zip(bands.lengths_s, fast, bands.split(series), strict=True):
-        yield quick if length_s < FOLLOWS_THE_DAY_S else whole
+    count = int(np.searchsorted(bands.lengths_s, FOLLOWS_THE_DAY_S))
+    slow = bands.split(series)[count:]
+    return bands.split(series - uniform_filter1d(series, width, 0, mode="nearest"))[:count] + slow
 
 
 def _called_for(inverter_q: Floats, powers: Sequence[Floats]) -> Floats:

@@ -15,7 +15,7 @@ from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
 from kernelvar._grid.feeder import Feeder
-from shared._types import Flags
+from shared._types import Flags, Floats
 
 _HISTORY_BLOCK_S, _RECENT_BLOCK_S = 900, 180
 _RECENT_S = (7200, 900)
@@ -24,7 +24,8 @@ _PASSING_EXCESS = 2.0
 _LARGEST_OFFSET_PU, _LARGEST_METER_OFFSET_PU = 0.015, 0.0075
 _LARGEST_NOISE_PU, _NOISE_OVER_USUAL = 0.002, 4.0
 _WRONG_AT_LEAST_PU = 1e-4
-_BENT_FACTOR, _CLEAN_FIT_PU = 2.5, 0.001
+# A line that is off by more than this factor is believed only if the fit is then clean.
+_BENT_FACTOR, _CLEAN_FIT_PU, _CLEAN_STRAIN = 2.5, 0.001, 1 / 3
 _LARGEST_MISFIT = 0.3  # of how far the feeder's own flows move a voltage
 _WRONG_SHARE, _WRONG_ERRORS = 0.3, 8.0  # of a load, and in standard errors
 
@@ -52,11 +53,11 @@ def screened_fit(feeder: Feeder, data: Measurements) -> Screened:
         if faults:
             fit = Fit(feeder, data.without(faults.sensors, faults.loads, spoilt), terms)
             history = Inquiry(fit, _HISTORY_BLOCK_S)
-        _check_believable(fit)
+        _check_believable(fit, history.strain(usual, faults))
         recent, known = Inquiry(fit, _RECENT_BLOCK_S), len(faults)
         for since_s in _RECENT_S:
             late = data.seconds > data.seconds[-1] - since_s
-            faults |= recent.blame(np.unique(recent.blocks[late]), faults)
+            faults |= recent.blame(np.unique(recent.blocks[late]), faults, sudden=True)
     except UnexplainedError as error:
         return Screened(first, fit, faults, spoilt, error, since_s)
     passing = (history.excess(faults) > _PASSING_EXCESS)[history.blocks]
@@ -66,7 +67,7 @@ def screened_fit(feeder: Feeder, data: Measurements) -> Screened:
     return Screened(first, fit, faults, spoilt)
 
 
-def _check_believable(fit: Fit) -> None:
+def _check_believable(fit: Fit, strain: Floats) -> None:
     """Bent lines can mimic another topology in part, and its misfit can pass for noise."""
     errors = fit.errors(fit.remainder)[1]
     usual = float(np.median(errors[errors > 0])) if errors.any() else 0.0
@@ -75,7 +76,13 @@ def _check_believable(fit: Fit) -> None:
     bent = np.abs(logs) > np.log(_BENT_FACTOR)
     alone = np.abs(logs - np.log(fit.factors.common)[:, None]) > np.log(_BENT_FACTOR)
     allowed = _CLEAN_FIT_PU if bent.any() else max(USUAL_NOISE_AT_MOST_PU, _LARGEST_MISFIT * swing)
-    if usual > allowed or (bent & alone).any(axis=0).sum() > 1 + logs.size // 50:
+    shown = np.abs(fit.terms.spread[:, (bent & alone).ravel()[fit.terms.factor]])
+    beyond = shown > 0.3 * shown.max(axis=0)
+    if (
+        usual > allowed
+        or (strain[beyond.any(axis=1)] > _CLEAN_STRAIN).any()
+        or (bent & alone).any(axis=0).sum() > 1 + logs.size // 50
+    ):
         raise UnexplainedError(errors)
 
 
