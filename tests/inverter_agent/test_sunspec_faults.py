@@ -15,6 +15,7 @@ from tests.inverter_agent import sunspec_devices as sunspec
 from tests.inverter_agent.installation import Installation, Inverter
 from tests.inverter_agent.sunspec_devices import Device, newer_inverter, older_inverter
 from tests.inverter_agent.support import SteppedClock
+from tests.inverter_agent.test_field_faults import check, wired_site
 from tests.inverter_agent.test_sunspec import probed
 
 
@@ -153,3 +154,11 @@ def test_commission_does_not_step_into_a_bad_voltage(connect):
     with pytest.raises(DeviceError, match=r"1\.120 pu"):
         commissioned(connect, device)
     assert device.writes() == []
+
+
+def test_commission_does_not_call_a_meter_reversed_for_a_second_generator(connect):
+    units = wired_site()
+    settle = units[1].after
+    units[1].after = lambda request: (settle(request), units[2].set(203, W=-9000))
+    result = check(connect, units)
+    assert (result.passed, result.meter_sign) == (True, "normal")
