@@ -42,7 +42,7 @@ def calibrate(feeder: Feeder, snapshots: Snapshots) -> Calibration:
     """
     voltages, rows = snapshots.voltages, np.zeros(len(snapshots), dtype=bool)
     if voltages is not None:
-        rows = ~(np.isnan(voltages.site_pu).all(axis=1) & np.isnan(voltages.meter_pu).all(axis=1))
+        rows |= ~np.isnan(np.c_[voltages.site_pu, voltages.meter_pu]).all(axis=1)
     if voltages is None or rows.sum() < MIN_TIMES:
         note = f"a fit needs voltages at {MIN_TIMES} times or more, and there are {rows.sum()}"
         return _as_given(feeder, snapshots, _without_fit(feeder, "too-few", note))

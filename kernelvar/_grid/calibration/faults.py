@@ -83,7 +83,7 @@ class Inquiry:
 
     def strain(self, rows: Indices, known: Faults) -> Floats:
         """(N,): each sensor's RMS error in these blocks, as a multiple of what matters."""
-        return self._errors(rows, self._weigh(rows, known)[0]) / self._limit
+        return np.asarray(self._errors(rows, self._weigh(rows, known)[0]) / self._limit)
 
     def blame(self, rows: Indices, known: Faults, *, sudden: bool = False) -> Faults:
         """The fewest further faults that explain these blocks. Raises `UnexplainedError`.

@@ -43,7 +43,7 @@ class Fit:
         self._run_flow()
         self._set_patterns()
         self.before = self.residuals
-        self.data = data = data.without((), (), np.isnan(self.before).all(axis=1))
+        self.data = data = data.without((), (), np.asarray(np.isnan(self.before).all(axis=1)))
         self.bands = time_bands(data)
         self.unknown = too_slow(self.bands, data.load_span_s)
         self.slow = too_slow(self.bands, np.where(np.isnan(data.voltage), 0, data.voltage_span_s))
@@ -103,8 +103,8 @@ class Fit:
         self.residuals = np.where(flows.solved[:, None], residuals, self.residuals)
         supply = terms.supply
         if terms.taps.size:  # which undo part of what the supply does
-            middle = [np.median(x[::7], axis=0)[None].repeat(2, axis=0) for x in (p, q)]
-            low, high = flow.solve(*middle, nominal + np.array([0, _SUPPLY_NUDGE_PU])).voltage_pu
+            p, q = (np.median(x[::7], axis=0)[None].repeat(2, axis=0) for x in (p, q))
+            low, high = flow.solve(p, q, nominal + np.array([0, _SUPPLY_NUDGE_PU])).voltage_pu
             undone = np.nan_to_num(terms.sensor_nodes @ (high - low) / _SUPPLY_NUDGE_PU - supply)
             supply = supply + terms.taps @ np.linalg.lstsq(terms.taps, undone, rcond=1e-3)[0]
         self._supply_pattern = supply
@@ -167,7 +167,8 @@ class Fit:
         """(T, N): what neither the state nor the offsets explain."""
         state = self.state()
         state[:, :1] -= self._supply
-        return self.residuals - self.offsets() - state @ self.patterns[: len(self.data.sensors)].T
+        explained = self.offsets() + state @ self.patterns[: len(self.data.sensors)].T
+        return np.asarray(self.residuals - explained)
 
     def errors(self, residuals: Floats) -> tuple[Floats, Floats]:
         """Each sensor's readings (N,) and their RMS residual, a slow one's taken over its means."""

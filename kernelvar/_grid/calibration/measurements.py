@@ -32,7 +32,7 @@ class Measurements:
 
     @property
     def is_meter(self) -> Flags:
-        return self.sensors >= self.pv.shape[1]
+        return np.asarray(self.sensors >= self.pv.shape[1])
 
     def injections(self) -> Floats:
         """(T, 2S): each site's net p, then its net q."""
