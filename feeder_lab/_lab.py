@@ -59,7 +59,7 @@ class Lab:
         self._due = floor_time(self._clock.now(), MINUTE)
         self.shift = self._due - start  # the clock's time less the scenario's
         self._readings = Meters(scenario, self.simulation, self.shift)
-        self._modbus = ModbusServer()
+        self._modbus = ModbusServer(kind.quirk)
         self._helpers = ThreadPoolExecutor(1 + len(self.outside), "lab")
         self._jobs: dict[object, Future[None]] = {}
 

@@ -16,9 +16,12 @@ from feeder_lab._sunspec.devices import (
     Meter,
     SunSpecInverter,
 )
+from feeder_lab._sunspec.quirks import Quirk
+from feeder_lab._sunspec.vendor import VENDOR_QUIRKS, VendorInverter
 from kernelvar._backtest.conditions import World
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.power_flow import PowerFlow
+from shared._inverter import InverterLimits
 from shared._types import Floats
 
 _VOLTAGE_RESOLUTION_PU = 0.1 / NOMINAL_VOLTAGE_V  # a tenth of a volt, as most inverters show
@@ -33,6 +36,17 @@ class DeviceKind:
     control: ControlModel = ControlModel.DER
     integers: bool = False
     behaviour: Behaviour = Behaviour.IDEAL
+    quirk: Quirk | None = None
+
+    def inverter(
+        self, site: str, limits: InverterLimits, seconds: Callable[[], float]
+    ) -> SunSpecInverter | VendorInverter:
+        if self.quirk in VENDOR_QUIRKS:
+            return VendorInverter(site, limits, self.quirk, seconds)
+        swapped = self.quirk is Quirk.SWAPPED_FLOATS
+        return SunSpecInverter(
+            site, limits, self.control, self.integers, seconds, swapped_floats=swapped
+        )
 
 
 class Sensed(NamedTuple):
@@ -59,18 +73,17 @@ class Simulation:
         self._world, feeder = world, world.feeder
         self._flow = PowerFlow(feeder)
         self._solved = True
-        self._meters = [Meter(site.id) for site in feeder.sites]
-        self._inverters: dict[int, tuple[SunSpecInverter, InverterModel]] = {}
+        self._meters = [
+            Meter(site.id, is_second=kind.quirk is Quirk.TWO_METERS) for site in feeder.sites
+        ]
+        self._inverters: dict[int, tuple[SunSpecInverter | VendorInverter, InverterModel]] = {}
         self._outside_columns: dict[str, int] = {}
         for column, site in enumerate(feeder.sites):
             if site.id in outside:
                 self._outside_columns[site.id] = column
             elif site.inverter is not None:
                 model = INVERTER_MODELS[kind.behaviour](site.inverter)
-                device = SunSpecInverter(
-                    site.id, model.limits, kind.control, kind.integers, seconds
-                )
-                self._inverters[column] = device, model
+                self._inverters[column] = kind.inverter(site.id, model.limits, seconds), model
         self.outside_outputs: dict[str, Output] = {}
         self.pv_kw = np.zeros(len(feeder.sites))
         self.q_kvar = np.zeros(len(feeder.sites))

@@ -34,6 +34,7 @@ from feeder_lab._provision import design_first_rules, feeder_id, issue_agent_tok
 from feeder_lab._services import wait_for_agents
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT, ControlModel
+from feeder_lab._sunspec.quirks import Quirk
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
 from kernelvar._grid.feeder import Feeder
@@ -125,6 +126,9 @@ def serve_command(
     control: options.ControlOption = ControlModel.DER,
     integers: options.IntegersFlag = False,
     behaviour: options.BehaviourOption = Behaviour.IDEAL,
+    quirk: Annotated[
+        Quirk | None, option("quirk", "Give the devices a fault that real ones are known for.")
+    ] = None,
     *,
     read_options: ReadOptions,
 ) -> None:
@@ -159,7 +163,7 @@ def serve_command(
         if speed is not None:
             clock = stack.enter_context(_clock_server(start, host, clock_port, speed))
             say(f"The clock runs {speed:g} times as fast: KERNELVAR_CLOCK={clock.address}")
-        kind = DeviceKind(control, integers, behaviour)
+        kind = DeviceKind(control, integers, behaviour, quirk)
         lab = Lab(scenario, start, clock, kind, outside_inverters)
         stack.callback(lab.close)
         say_scenario(scenario, readings_path)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from enum import StrEnum
 
 from feeder_lab._sunspec.controls import Control123, Control704
-from feeder_lab._sunspec.registers import model_chain
+from feeder_lab._sunspec.registers import Model, model_chain
 from shared._inverter import InverterLimits
 
 INVERTER_UNIT = 1
@@ -14,6 +14,7 @@ METER_UNIT = 2
 NOMINAL_VOLTAGE_V = 277.0  # every device is shown behind an ideal 480 V service transformer
 
 _FREQUENCY_HZ = 60.0
+_SUB_METER_SHARE = 0.25
 _RUNNING, _FAULT = 4, 7  # in models 103 and 113; 701 counts from zero
 _PV, _THREE_PHASE, _FIXED_VAR = 4, 2, 1 << 2
 
@@ -57,13 +58,21 @@ class Device:
 class Meter(Device):
     """Measures a site's load alone, consumption positive."""
 
-    def __init__(self, site: str) -> None:
-        super().__init__([213], "Simulated load meter", site, METER_UNIT)
+    def __init__(self, site: str, *, is_second: bool = False) -> None:
+        """With `is_second`, a meter of a part of the load comes first in the map."""
+        model_ids = [213, 1, 213] if is_second else [213]
+        product = "Simulated load meter"
+        super().__init__(
+            model_ids, "Simulated sub-meter" if is_second else product, site, METER_UNIT
+        )
+        if is_second:
+            self._models.pop(1).update(Mn="Kernelvar lab", Md=product, SN=site, DA=METER_UNIT)
 
     def show(self, load_kw: float, load_kvar: float, voltage_pu: float) -> None:
-        values = _three_phase(load_kw, load_kvar, voltage_pu)
         with self._lock:
-            self._models[0].update(**values, VAR=1000 * load_kvar, PhV=values["PhVphA"])
+            for model, share in zip(reversed(self._models), (1, _SUB_METER_SHARE), strict=False):
+                values = _three_phase(share * load_kw, share * load_kvar, voltage_pu)
+                model.update(**values, VAR=1000 * share * load_kvar, PhV=values["PhVphA"])
 
 
 class SunSpecInverter(Device):
@@ -76,11 +85,16 @@ class SunSpecInverter(Device):
         control: ControlModel,
         integers: bool,
         seconds: Callable[[], float],
+        *,
+        swapped_floats: bool = False,
     ) -> None:
+        """With `swapped_floats`, it has a model 113 whose words are swapped, and a sound 103."""
         older = control is ControlModel.IMMEDIATE
-        measurements = (103 if older else 701) if integers else 113
+        measurements = 103 if swapped_floats else (103 if older else 701) if integers else 113
         model_ids = [measurements, 120, 121, 123] if older else [measurements, 702, 704]
+        model_ids = [113] * swapped_floats + model_ids
         super().__init__(model_ids, "Simulated inverter", site, INVERTER_UNIT)
+        self._swapped = self._models.pop(0) if swapped_floats else None
         self._limits = limits
         self._seconds = seconds
         self._rate(older)
@@ -117,16 +131,11 @@ class SunSpecInverter(Device):
         return None if var is None else var / 1000
 
     def show(self, pv_kw: float, q_kvar: float, voltage_pu: float, running: bool) -> None:
-        model = self._models[0]
-        values = _three_phase(pv_kw, q_kvar, voltage_pu)
-        state = _RUNNING if running else _FAULT
         with self._lock:
-            if model.id != 701:
-                model.update(**values, VAr=1000 * q_kvar, St=state)
-                return
-            model.update(**dict.fromkeys(("LNV", "VL1", "VL2", "VL3"), values["PhVphA"]))
-            model.update(W=values["W"], VA=values["VA"], Var=1000 * q_kvar, Hz=values["Hz"])
-            model.update(ACType=_THREE_PHASE, St=running, ConnSt=running, InvSt=state - 1)
+            show_inverter(self._models[0], pv_kw, q_kvar, voltage_pu, running)
+            if self._swapped is not None:
+                show_inverter(self._swapped, pv_kw, q_kvar, voltage_pu, running)
+                self._swapped.swap_floats()
 
     def _rate(self, older: bool) -> None:
         limits = self._limits
@@ -157,6 +166,19 @@ class SunSpecInverter(Device):
         largest |= {"A": 2 * va / volts, "PhVphA": 2 * volts, "LNV": 2 * volts, "Hz": 70}
         for name in largest.keys() & self._models[0].points:
             self._models[0].fit(name, largest[name])
+
+
+def show_inverter(
+    model: Model, pv_kw: float, q_kvar: float, voltage_pu: float, running: bool
+) -> None:
+    values = _three_phase(pv_kw, q_kvar, voltage_pu)
+    state = _RUNNING if running else _FAULT
+    if model.id != 701:
+        model.update(**values, VAr=1000 * q_kvar, St=state)
+        return
+    model.update(**dict.fromkeys(("LNV", "VL1", "VL2", "VL3"), values["PhVphA"]))
+    model.update(W=values["W"], VA=values["VA"], Var=1000 * q_kvar, Hz=values["Hz"])
+    model.update(ACType=_THREE_PHASE, St=running, ConnSt=running, InvSt=state - 1)
 
 
 def _three_phase(kw: float, kvar: float, voltage_pu: float) -> dict[str, float]:

@@ -66,6 +66,11 @@ class Model:
             counts = _RANGES[point.type][1]
             self[point.scale_factor] = max(-3, math.ceil(math.log10(max(largest, 1) / counts)))
 
+    def swap_floats(self) -> None:
+        for name, point in self.points.items():
+            if point.type == F32:
+                self._put(point.offset, [self._words[i] for i in reversed(self.indices(name))])
+
     def raw(self, name: str) -> float:
         point = self.points[name]
         words = [self._words[index] for index in self.indices(name)]

@@ -7,11 +7,13 @@ from collections.abc import Coroutine, Sequence
 from typing import Any, TypeVar, cast
 
 from pymodbus.constants import ExcCodes
+from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from feeder_lab._errors import LabError
 from feeder_lab._sunspec.devices import BadValueError, Device, NotWritableError
+from feeder_lab._sunspec.quirks import Quirk, Reception
 from feeder_lab._sunspec.registers import BASE_ADDRESS
 
 _HOLDING_REGISTER_FUNCTIONS = (3, 6, 16)
@@ -22,7 +24,8 @@ T = TypeVar("T")
 class ModbusServer:
     """Any number of ports, all answered by one thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, quirk: Quirk | None = None) -> None:
+        self._quirk = quirk
         # A client that probes for units that are not there is no fault of ours.
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
         self._servers: list[ModbusTcpServer] = []
@@ -45,7 +48,18 @@ class ModbusServer:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
     async def _listen(self, host: str, port: int, devices: Sequence[Device]) -> int:
-        server = ModbusTcpServer([_expose(device) for device in devices], address=(host, port))
+        reception = Reception(self._quirk)
+
+        def heard(is_reply: bool, pdu: ModbusPDU) -> Any:
+            """pymodbus leaves a request unanswered if it gets None for it."""
+            return pdu if is_reply or reception.hears(pdu.function_code) else None
+
+        server = ModbusTcpServer(
+            [_expose(device, reception) for device in devices],
+            address=(host, port),
+            trace_pdu=heard,
+            trace_connect=reception.connected,
+        )
         try:
             await server.serve_forever(background=True)
         except (RuntimeError, OverflowError):
@@ -57,7 +71,7 @@ class ModbusServer:
         return int(cast(asyncio.Server, server.transport).sockets[0].getsockname()[1])
 
 
-def _expose(device: Device) -> SimDevice:
+def _expose(device: Device, reception: Reception) -> SimDevice:
     async def access(
         function: int,
         first_address: int,
@@ -68,6 +82,8 @@ def _expose(device: Device) -> SimDevice:
     ) -> ExcCodes | None:
         if function not in _HOLDING_REGISTER_FUNCTIONS:
             return ExcCodes.ILLEGAL_FUNCTION
+        if reception.is_busy:
+            return ExcCodes.DEVICE_BUSY
         index = address - first_address
         try:
             if values is not None:
