@@ -127,7 +127,7 @@ class Controller:
         if self._law.commanded_kvar is None or self._settings.shadow:
             return self._hand_back(reason)
         self._forget()
-        return InForce(self._site.applied_kvar, reason)
+        return InForce(None, f"{reason}; the inverter may hold its last setpoint")
 
     def _hand_back(self, reason: str) -> InForce:
         self._forget()

@@ -4,6 +4,8 @@ What is in force is read from the simulated inverter's registers, never from the
 """
 
 import errno
+import random
+import sys
 import tempfile
 import time
 from contextlib import ExitStack
@@ -11,7 +13,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, note, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
@@ -21,18 +23,17 @@ from tests.inverter_agent.installation import AS_INSTALLED, KVA, LOAD_KVAR, Inst
 from tests.inverter_agent.support import feedback_document, linear
 
 BAND_PU = (0.95, 1.05)
-FOLLOWS_LOAD = linear(0.5, load_kvar=1.0, **{"flow:trunk": 0.01}) | {
-    "local": linear(0.5, load_kvar=1.0)
-}
+FLOW = {"flow:trunk": 0.001}
+FOLLOWS_LOAD = linear(0.5, load_kvar=1.0, **FLOW) | {"local": linear(0.5, load_kvar=1.0)}
 FEEDBACK = {
     name: value
     for name, value in feedback_document(100, 0.5).items()
     if not name.startswith(("valid", "version"))
 }
 RULES = {
-    "injects": linear(4.0, **{"flow:trunk": 0.001}),
-    "absorbs": linear(-4.0, **{"flow:trunk": 0.001}),
-    "injects, with a band": linear(4.0) | {"voltage_band_pu": BAND_PU, "format_version": 2},
+    "injects": linear(4.0, **FLOW),
+    "absorbs": linear(-4.0, **FLOW),
+    "has a band": linear(4.0, **FLOW) | {"voltage_band_pu": BAND_PU, "format_version": 2},
     "follows the load": FOLLOWS_LOAD,
     "feeds back": FEEDBACK,
 }
@@ -42,20 +43,27 @@ WRITE_FAULTS = [
     for fault in ("refuses", "ignores", "fails late")
     for point in (" setpoint", "", " enable")
 ]
-INSTALLED = st.sampled_from(list(AS_INSTALLED))
-TICKS = st.integers(1, 3)
+FAULTS = [
+    *[("supply", phases_pu) for phases_pu in SUPPLIES_PU],
+    *[("sun", pv_kw) for pv_kw in (None, 1.0, 10.0)],
+    *[("inverter", fault) for fault in (*WRITE_FAULTS, "dead")],
+    *[("meter", fault) for fault in ("frozen", "absurd", "reversed", "dead")],
+    *[("operator", fault) for fault in ("absurd input", "stop", "away", "bad rule")],
+    ("disk", "full"),
+]
+INSTALLED, RULE_NAMES = st.sampled_from(list(AS_INSTALLED)), st.sampled_from(list(RULES))
 SLACK_KVAR = 0.11  # a device may round to 1 % of its rating
 
 
 class Promises(RuleBasedStateMachine):
-    """Each step changes one thing, and lets the agent tick. Faults last until they are healed."""
+    """Each step heals the site or not, adds faults, and lets the agent tick with a new rule."""
 
     def __init__(self):
         super().__init__()
         self.stack = ExitStack()
         self.stack.enter_context(patch.object(time, "sleep"))  # the waits for a slow device
         self.site = self.watching = None
-        self.disk_is_full = self.is_running = False
+        self.disk_is_full = False
         write = _record.replace_file
 
         def write_if_room(*arguments, **options):
@@ -65,102 +73,94 @@ class Promises(RuleBasedStateMachine):
 
         self.stack.enter_context(patch.object(_record, "replace_file", write_if_room))
 
-    @initialize(
-        control=st.sampled_from([704, 123]), installed=INSTALLED, name=st.sampled_from(list(RULES))
-    )
-    def install(self, control, installed, name):
+    @initialize(control=st.sampled_from([704, 123]), installed=INSTALLED)
+    def install(self, control, installed):
         folder = Path(self.stack.enter_context(tempfile.TemporaryDirectory()))
-        self.site = site = Installation(Inverter(control, installed), folder, post_readings=True)
+        self.site = site = Installation(Inverter(control, installed), folder)
         self.stack.callback(site.close)
-        site.operator.signals["flow:trunk"] = 100
         self.rules, self.lost_reads = {}, 0
-        self.publish(name, 2)
-
-    @rule(name=st.sampled_from(list(RULES)), ticks=TICKS)
-    def publish(self, name, ticks):
-        self.site.offer(**RULES[name])
-        self.rules[self.site.operator.rule["version"]] = name
-        self.run(ticks)
-
-    @rule(supply_pu=st.sampled_from(SUPPLIES_PU), ticks=TICKS)
-    def move_the_supply(self, supply_pu, ticks):
-        self.site.supply_pu = supply_pu
-        self.run(ticks)
-
-    @rule(pv_kw=st.sampled_from([None, 1.0, 4.0, 10.0]), ticks=TICKS)
-    def move_the_sun(self, pv_kw, ticks):
-        self.site.pv_kw, self.site.asleep = pv_kw, pv_kw is None
-        self.run(ticks)
-
-    @rule(fault=st.sampled_from([*WRITE_FAULTS, "dead"]), ticks=TICKS)
-    def break_the_inverter(self, fault, ticks):
-        self.site.inverter.fault = fault
-        self.run(ticks)
-
-    @rule(fault=st.sampled_from(["frozen", "absurd", "reversed", "dead"]), ticks=st.integers(1, 6))
-    def break_the_meter(self, fault, ticks):
-        self.site.meter_fault = fault
-        self.run(ticks)
-
-    @rule(fault=st.sampled_from(["absurd input", "stop", "away", "no rule"]), ticks=TICKS)
-    def break_the_operator(self, fault, ticks):
-        operator = self.site.operator
-        if fault == "absurd input":
-            operator.signals["flow:trunk"] = 100_000
-        elif fault == "no rule":
-            operator.rule = operator.rule | {
-                "site": "other",
-                "version": operator.rule["version"] + 1,
-            }
-        operator.stopped |= fault == "stop"
-        operator.failure = 503 if fault == "away" else None
-        self.run(ticks)
-
-    @rule(in_hand_back=st.booleans(), writes=st.integers(0, 8), disk_is_full=st.booleans())
-    def kill(self, in_hand_back, writes, disk_is_full):
-        site = self.site
-        site.kill(site.agent._hand_back if in_hand_back else site.tick, writes)
-        self.disk_is_full = disk_is_full
+        self.heal()
+        self.publish("injects")
         self.run(1)
 
-    @rule()
+    # One rule with a seed of its own: Hypothesis repeats itself too much in so few examples.
+    @rule(seed=st.integers(0, 2**32), name=RULE_NAMES, installed=INSTALLED)
+    def step(self, seed, name, installed):
+        choose = random.Random(f"{seed} {self.site.clock.seconds} {name}")
+        if choose.random() < 0.7:
+            self.heal()
+            self.run(1)
+        for part, fault in choose.sample(FAULTS, choose.randint(1, 3)):
+            note(f"{part}: {fault}")
+            self.cause(part, fault)
+        self.publish(name)
+        self.run(choose.randint(1, 3))
+        ending = choose.choice(["goes on", "goes on", "killed", "stopped", "replaced"])
+        note(ending)
+        if ending == "killed":
+            site = self.site
+            site.kill(choose.choice([site.tick, site.agent._hand_back]), choose.randint(0, 8))
+        elif ending == "stopped":
+            self.stop()
+        elif ending == "replaced":
+            self.replace_the_inverter(installed)
+        self.run(1)
+
+    def publish(self, name):
+        self.site.offer(**RULES[name] | {"site": "other" if self.rule_is_bad else "home"})
+        self.rules[self.site.operator.rule["version"]] = name
+
+    def cause(self, part, fault):
+        site = self.site
+        if part == "supply":
+            site.supply_pu = fault
+        elif part == "sun":
+            site.pv_kw, site.asleep = fault, fault is None
+        elif part == "inverter":
+            site.inverter.fault = fault
+        elif part == "meter":
+            site.meter_fault = fault
+        elif fault == "absurd input":
+            site.operator.signals["flow:trunk"] = 100_000
+        elif fault == "away":
+            site.operator.failure = 503
+        site.operator.stopped |= fault == "stop"
+        self.rule_is_bad |= fault == "bad rule"
+        self.disk_is_full |= part == "disk"
+
+    def heal(self):
+        site = self.site
+        site.inverter.fault = site.meter_fault = site.operator.failure = None
+        site.operator.stopped, site.operator.signals["flow:trunk"] = False, 100
+        site.pv_kw, site.supply_pu, site.asleep = 6.0, (1.0,) * 3, False
+        self.disk_is_full = self.rule_is_bad = False
+
     def stop(self):
         inverter = self.site.inverter
         handed_back = self.site.stop()
         assert inverter.is_as_found() or not handed_back, "promise 4: it says so falsely"
         assert handed_back or inverter.fault, "promise 4: it could have"
-        self.run(1)
 
-    @rule(installed=INSTALLED)
     def replace_the_inverter(self, installed):
         old = self.site.inverter
         old.fault = "dead"
-        self.run(2)
-        self.site.server.units[1] = Inverter(old.control, installed, str(self.site.clock.seconds))
         self.run(1)
-
-    @rule(ticks=TICKS)
-    def heal(self, ticks):
-        site = self.site
-        site.inverter.fault = site.meter_fault = site.operator.failure = None
-        site.operator.stopped, site.operator.signals["flow:trunk"] = False, 100
-        site.pv_kw, site.supply_pu, site.asleep, self.disk_is_full = 6.0, (1.0,) * 3, False, False
-        self.run(ticks)
+        self.site.server.units[1] = Inverter(old.control, installed, str(self.site.clock.seconds))
 
     def teardown(self):
         """Whatever happened, a healed site is controlled again, and then left as it was found."""
         with self.stack:
-            if (site := self.site) and not self.is_running:
+            if (site := self.site) and not sys.exception():
                 site.kill()
-                self.heal(0)
-                self.publish("absorbs", 3)
+                self.heal()
+                self.publish("absorbs")
+                self.run(3)
                 assert site.agent.latest.mode == "rule"
                 assert site.inverter.setpoint_kvar() == pytest.approx(-3.9, abs=SLACK_KVAR)
                 assert site.stop()
                 assert site.inverter.is_as_found(), "promise 4"
 
     def run(self, ticks):
-        self.is_running = True  # stays so after a broken promise, which teardown must not hide
         site = self.site
         for _ in range(ticks):
             tick = site.tick()
@@ -174,7 +174,6 @@ class Promises(RuleBasedStateMachine):
             self.check_the_report(tick, held_kvar)
             if site.asleep and not site.inverter.fault:
                 assert site.inverter.is_as_found(), "promise 4: at night"
-        self.is_running = False
 
     def check_the_guard(self, tick, held_kvar):
         """Only an inverter that can be neither set nor switched off is beyond the agent."""
@@ -191,7 +190,7 @@ class Promises(RuleBasedStateMachine):
     def check_the_inputs(self, tick):
         site, name = self.site, self.rules.get(tick.rule_version)
         is_absurd = site.operator.signals["flow:trunk"] > 100 and not site.operator.failure
-        if is_absurd and name in ("injects", "absorbs", "follows the load"):
+        if is_absurd and name != "feeds back":
             assert tick.mode != "rule", "promise 2: an absurd remote input"
         if site.meter_fault == "absurd" and name == "follows the load":
             assert tick.mode == "fallback", "promise 2: an absurd load"
@@ -221,5 +220,5 @@ class Promises(RuleBasedStateMachine):
 
 TestPromises = Promises.TestCase
 TestPromises.settings = settings(
-    max_examples=25, stateful_step_count=12, suppress_health_check=list(HealthCheck)
+    max_examples=12, stateful_step_count=15, suppress_health_check=list(HealthCheck)
 )
