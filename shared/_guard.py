@@ -17,8 +17,8 @@ from shared._inverter import VOLT_VAR_SHARE, VOLT_VAR_VOLTAGE_PU
 from shared._wire import GuardSide
 
 GUARDING = {
-    "high": "the voltage is high, so the guard limits the output",
-    "low": "the voltage is low, so the guard limits the output",
+    "high": "the voltage is high, or just was, so the guard limits the output",
+    "low": "the voltage is low, or just was, so the guard limits the output",
     "both": "one phase is high and another low, so the guard allows no other output",
 }
 
@@ -26,9 +26,10 @@ _WIDEST_BAND_PU = (VOLT_VAR_VOLTAGE_PU[0], VOLT_VAR_VOLTAGE_PU[-1])
 _WIDTH_PU = 0.02
 _MOST_FORCED = VOLT_VAR_SHARE[0]  # what IEEE 1547 asks any inverter to be able to give
 _FORCING = 0.5  # of the way, at a tick
-# Of the way, in 30 s. It never overshoots while all the ratings together move the voltage by
-# under _WIDTH_PU / _RELEASE, and settles up to twice that.
+# Of the way, in 30 s. It does not overshoot while all the ratings together, as vars, move the
+# voltage by under _WIDTH_PU / _RELEASE. On a weaker feeder, or with late inverters, it slows down.
 _RELEASE = 1 / 16
+_RELAPSE, _MOST_SLOWING = 0.15, 4  # a cut of this share of the rating, after room was given back
 _WARY_S = 600.0  # after it last acted, for which room comes back slowly
 _BLIND_S = 900.0  # for which correcting output outlasts the voltage that called for it
 
@@ -44,7 +45,7 @@ class _Side:
 
     def __init__(self) -> None:
         self._excess_pu = -math.inf  # the last that was read
-        self._forced = 0.0
+        self._forced, self._slowing, self._was_releasing = 0.0, 1, False
         self._sound_at_s = self._acted_at_s = -math.inf
 
     def limit(
@@ -58,10 +59,16 @@ class _Side:
             return curve if curve >= 0 else held
         if curve < 0:
             curve = _MOST_FORCED * max(curve, -1.0)
+        is_wary = at_s - self._acted_at_s < _WARY_S * self._slowing
+        if not is_wary:
+            self._slowing, self._was_releasing = 1, False
+        elif self._was_releasing and curve < in_force - _RELAPSE:
+            self._slowing, self._was_releasing = min(2 * self._slowing, _MOST_SLOWING), False
         if curve < (start := min(in_force, 0.0)):
             curve = start + _FORCING * (curve - start)
-        elif curve > in_force and at_s - self._acted_at_s < _WARY_S:
-            curve = in_force + pace * _RELEASE * (curve - in_force)
+        elif curve > in_force and is_wary:
+            curve = in_force + pace * _RELEASE / self._slowing * (curve - in_force)
+            self._was_releasing = True
         self._forced, self._sound_at_s = min(curve, 0.0), at_s
         return curve
 

@@ -9,6 +9,8 @@ GuardSide = Literal["high", "low", "both"]
 
 # An agent names the newest rule format that it can run. Without this header it gets format 1.
 RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
+# The description of a feeder that a lab has made starts with this.
+SIMULATED_MARK = "Simulated by kernelvar-lab."
 
 
 class _Message(BaseModel):

@@ -52,6 +52,7 @@ class Trace(NamedTuple):
     setpoint: np.ndarray
     share: np.ndarray
     reasons: set
+    guards: set
 
     def last_move(self, ticks=10):
         return np.abs(np.diff(self.setpoint[-ticks - 1 :], axis=0)).max()
@@ -70,16 +71,19 @@ class Loop:
         self._laws = [ControlLaw(self._settings) for _ in range(count)]
         self._kva = np.array([limits.kva for limits in feeder.inverters.values()])
         self._on_the_way = [deque([0.0] * self._devices.dead_ticks) for _ in range(count)]
+        self._nodes = linear_model(feeder).site_nodes.tolil().rows
         self._arrived, self._q_kvar, self._at_s = np.zeros(count), np.zeros(count), 0.0
 
     def take(self, rules):
-        """An inverter without a rule is gone."""
-        self._rules = {site: ReadyRule(each) for site, each in rules.items()}
+        """An inverter that is not named is gone, and one with a reason for a rule falls back."""
+        self._rules = {
+            site: each if isinstance(each, str) else ReadyRule(each) for site, each in rules.items()
+        }
 
     def run(self, ticks, pv_kw, load_kw, load_kvar, supply_pu=None, remote=None):
         """Hold these powers (S,) for some ticks."""
         setpoint, share = np.zeros((ticks, len(self._laws))), np.ones((ticks, len(self._laws)))
-        reasons, devices, columns = set(), self._devices, self._columns
+        reasons, guards, devices, columns = set(), set(), self._devices, self._columns
         step_s = self._settings.period_s / len(self._groups)
         left = np.exp(-step_s / devices.time_constant_s) if devices.time_constant_s else 0.0
         sites = [self.feeder.sites[column] for column in columns]
@@ -101,19 +105,23 @@ class Loop:
                 inputs = {"pv_kw": pv_kw[at], "load_kw": load_kw[at], "load_kvar": load_kvar[at]}
                 inputs["q_kvar"] = self._q_kvar[n] + devices.var_bias * self._kva[n]
                 inputs |= {"voltage_pu": volts[at], **(remote or {})}
+                phases = self.state.voltage_pu[self._nodes[at]] - self.state.site_voltage_pu[at]
+                inputs["lowest_phase_pu"] = volts[at] + phases.min()
+                inputs["highest_phase_pu"] = volts[at] + phases.max()
                 step = self._laws[n].step(ready, inputs, ranges[n], self._at_s)
                 setpoint[tick, n], share[tick, n] = step.setpoint_kvar, step.feedback_share or 1
                 reasons.add(step.reason)
+                guards.add(step.guard)
                 if not self._settings.shadow:
                     self._on_the_way[n].append(step.setpoint_kvar)
                     self._arrived[n] = self._on_the_way[n].popleft()
-        return Trace(setpoint / self._kva, share, reasons)
+        return Trace(setpoint / self._kva, share, reasons, guards - {None})
 
     def run_minutes(self, profiles, supply_pu):
         """Two ticks for each row."""
         rows = zip(profiles.pv_kw, profiles.load_kw, profiles.load_kvar, supply_pu, strict=True)
-        setpoints, shares, reasons = zip(*(self.run(2, *row) for row in rows), strict=True)
-        return Trace(np.vstack(setpoints), np.vstack(shares), set().union(*reasons))
+        setpoints, shares, *said = zip(*(self.run(2, *row) for row in rows), strict=True)
+        return Trace(np.vstack(setpoints), np.vstack(shares), *(set().union(*x) for x in said))
 
     def _volts(self, p_kw, load_kvar, supply_pu):
         q_kvar, devices = -load_kvar, self._devices

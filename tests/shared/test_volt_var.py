@@ -33,3 +33,13 @@ def test_it_settles_whatever_the_loop_gain_and_follows_a_later_change(gain, firs
             recent.append(q_kvar := damped.step(voltage_pu, 1.0, -1.0, 1.0))
         assert np.ptp(recent[-20:]) < 0.005
         assert q_kvar == pytest.approx(volt_var_kvar(voltage_pu, 1.0), abs=0.025)
+
+
+@pytest.mark.parametrize("noise_pu", [0, 0.002])
+@pytest.mark.parametrize(("before_pu", "after_pu"), [(1.0, 1.087), (1.04, 1.05), (1.06, 0.93)])
+def test_it_covers_nine_tenths_of_a_step_in_90_s(before_pu, after_pu, noise_pu):
+    damped, random = DampedVoltVar(0.0), np.random.default_rng(0)
+    for _ in range(100):
+        start = damped.step(random.normal(before_pu, noise_pu), 1.0, -1.0, 1.0)
+    *_, end = (damped.step(after_pu, 1.0, -1.0, 1.0) for _ in range(3))
+    assert 0.9 <= (end - start) / (volt_var_kvar(after_pu, 1.0) - start) <= 1
