@@ -16,6 +16,8 @@ from shared._rule import SITE_FIELDS, flow_input, site_input, voltage_input
 from shared._tick import ControlLaw, Step, VarRange
 from shared._types import Floats
 
+_GUARDED = "the voltage guard limited its output"
+
 
 class Agents:
     """A controller. With no `rules` it is the agents' fallback, the default volt-var curve."""
@@ -38,6 +40,7 @@ class Agents:
         loop, index, signals = self._loop, tick.minute, self._signals(tick)
         own = {name: getattr(self._metered, name)[index] for name in self._fields}
         own["voltage_pu"] = tick.site_pu
+        own["lowest_phase_pu"], own["highest_phase_pu"] = tick.phases_pu
         readings = zip(
             *(series[loop.plant.columns].tolist() for series in own.values()), strict=True
         )
@@ -100,4 +103,6 @@ class Operated:
                 calming = step.feedback_share is not None and step.feedback_share < 1
                 if reason := "it was calming an oscillation" if calming else step.reason:
                     cycle.mishaps.setdefault(reason.partition(":")[0], set()).add(tick.minute)
+                if step.guard:
+                    cycle.mishaps.setdefault(_GUARDED, set()).add(tick.minute)
         return q_kvar

@@ -25,6 +25,7 @@ class Tick(NamedTuple):
     second: int  # since the epoch; before the minute while the loop settles
     restarted: bool  # nothing was in force until now
     site_pu: Floats  # (S,) as the sensors show them
+    phases_pu: Floats  # (2, S) their lowest and highest phase
     meter_pu: Floats  # (V,)
     q_kvar: Floats  # (N,) in force
 
@@ -104,6 +105,9 @@ class Loop:
             )
         site_pu, meter_pu = self._errors_pu[second]
         if state is None:
-            return Tick(index, second, restarted, site_pu * np.nan, meter_pu * np.nan, q_kvar)
-        site_pu, meter_pu = site_pu + state.site_voltage_pu, meter_pu + state.meter_voltage_pu
-        return Tick(index, second, restarted, site_pu, meter_pu, q_kvar)
+            site_pu, meter_pu = site_pu * np.nan, meter_pu * np.nan
+            phases_pu = np.array([site_pu, site_pu])
+        else:
+            site_pu, meter_pu = site_pu + state.site_voltage_pu, meter_pu + state.meter_voltage_pu
+            phases_pu = site_pu + self.plant.phase_spreads_pu(state)
+        return Tick(index, second, restarted, site_pu, phases_pu, meter_pu, q_kvar)

@@ -54,6 +54,7 @@ class Plant:
         self.seconds, self.rows = minutes_of(truth)
         self.supply = choose_supply(world, truth, self.seconds, supply_file, first_reading_s)
         self.columns = np.flatnonzero([site.inverter is not None for site in world.file.sites])
+        self._site_nodes = linear_model(world.file).site_nodes
 
     def snapshots(self, minutes: Indices) -> Snapshots:
         """All that a dispatcher could wish to know."""
@@ -93,6 +94,13 @@ class Plant:
             return flow.solve(truth.pv_kw[row] - truth.load_kw[row], net_kvar, supply_pu=supply_pu)
         except PowerFlowError:
             return None
+
+    def phase_spreads_pu(self, state: FlowState) -> Floats:
+        """How far each site's lowest and highest phase (2, S) are from the mean of its phases."""
+        nodes = self._site_nodes
+        phases, starts = state.voltage_pu[nodes.indices], nodes.indptr[:-1]
+        extremes = np.minimum.reduceat(phases, starts), np.maximum.reduceat(phases, starts)
+        return np.array(extremes) - state.site_voltage_pu
 
     @cached_property
     def uncontrolled(self) -> Log:
