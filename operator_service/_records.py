@@ -9,8 +9,11 @@ from shared._wire import Telemetry
 Role = Literal["admin", "viewer", "meter", "agent"]
 Trigger = Literal["schedule", "request", "feeder-change", "rollback"]
 DesignStatus = Literal["queued", "running", "published", "refused", "failed"]
+Severity = Literal["critical", "warning", "note"]
+PlaceKind = Literal["feeder", "site", "line", "bus"]
 UNFINISHED = ("queued", "running")
 OLD_AGENT = "its agent runs only rules of format 1: upgrade it"
+ON_TRIAL = "not following its setpoints: it is asked for a small test output until it does"
 
 
 class _Record(BaseModel):
@@ -79,6 +82,11 @@ class DesignRecord(_Record):
         return self.status not in UNFINISHED
 
     @property
+    def coverage(self) -> dict[str, Any]:
+        """What it found of its data. Empty without a report."""
+        return self.report["coverage"] if self.report else {}
+
+    @property
     def certificate(self) -> dict[str, Any] | None:
         """None if no rule has feedback."""
         return self.report.get("certificate") if self.report else None
@@ -101,6 +109,27 @@ class InverterStatus(_Record):
     telemetry: Telemetry | None = Field(description="Its newest.")
 
 
+class Place(_Record):
+    kind: PlaceKind
+    name: str
+    since: AwareDatetime
+    until: AwareDatetime | None = Field(description="When it was last seen, if it is over.")
+    detail: str
+
+
+class Alert(_Record):
+    """A feeder has at most one of each kind, and none while it is controlled and in the band."""
+
+    feeder: str
+    simulated: bool = Field(description="A lab made the feeder, so nothing in it is real.")
+    kind: str = Field(description="Stays the same across versions. More may be added.")
+    severity: Severity
+    title: str
+    since: AwareDatetime
+    where: list[Place]
+    advice: str = Field(description="What to check or do.")
+
+
 class FeederStatus(_Record):
     feeder: str
     revision: int = Field(description="Grows when the feeder file changes.")
@@ -111,7 +140,9 @@ class FeederStatus(_Record):
     newest_reading: AwareDatetime | None
     current_design: DesignRecord | None = Field(description="The last that was published.")
     last_design: DesignRecord | None = Field(description="The last that finished in any way.")
-    agents: dict[str, int] = Field(description="The number of inverters in each state.")
+    agents: dict[str, int] = Field(
+        description="The number of inverters in each state. `shadow` stands for any mode."
+    )
     outcomes: dict[str, int] = Field(description="Designs ever published, refused and failed.")
     feedback_withheld: bool = Field(
         default=False, description="The rules were certified for a grid that has since changed."

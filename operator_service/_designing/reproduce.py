@@ -42,6 +42,10 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
     outcome = compute(operator.database, inputs)
     then = operator.rules.of_design(row.id)
     now = {site: unpack_rule(rule.document) for site, rule in outcome.rules.items()}
+    if linear:  # its rules had no band
+        now = {
+            site: rule.model_copy(update={"voltage_band_pu": None}) for site, rule in now.items()
+        }
     comparable = outcome.status == row.status and _shape(then) == _shape(now)
     differences = {
         site: max(map(_difference_kvar, expansions_of(then[site]), expansions_of(now[site])))

@@ -1,19 +1,17 @@
 """Which inverters a design can count on, judged from their telemetry."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from operator_service._records import OLD_AGENT
+from operator_service._records import OLD_AGENT, ON_TRIAL
 from operator_service._store.rules import VOLTAGE_FORMAT
+from shared._following import ENOUGH_TICKS, followed
 from shared._inverter import InverterLimits
 
-# An inverter is left out on at least this many bad ticks, if they are most of its recent ones.
-_MIN_BAD_TICKS = 5
-_TOLERANCE_OF_RATING = 0.05
-_TOLERANCE_OF_SETPOINT = 0.2
+_NOT_FOLLOWING = "not following its setpoints"
 
 Tick = Any  # a row of telemetry
 
@@ -29,7 +27,7 @@ def take_roster(
     inverters: Mapping[str, InverterLimits],
     latest: Mapping[str, Tick],
     recent: Sequence[Tick],
-    already_out: Collection[str],
+    already_out: Mapping[str, str],
     now: datetime,
     window: timedelta,
 ) -> Roster:
@@ -49,11 +47,16 @@ def take_roster(
             continue
         # A backlog that arrives after an outage tells how things were, not how they are.
         ticks = [tick for tick in ticks_of[site] if tick.time >= last.time - window] or [last]
-        if last.received_at < now - window and (was_listening or site in already_out):
+        live = [tick for tick in ticks if not tick.shadow]
+        outcomes = _outcomes(live, limits)
+        was_ignoring = already_out.get(site, "").startswith(_NOT_FOLLOWING)
+        if was_ignoring and not last.shadow and not _has_followed(last, outcomes):
+            roster.left_out[site] = ON_TRIAL
+        elif last.received_at < now - window and (was_listening or site in already_out):
             roster.left_out[site] = f"offline since {last.received_at.isoformat('T', 'seconds')}"
         elif last.shadow:
             roster.shadow.append(site)
-        elif fault := _fault([tick for tick in ticks if not tick.shadow], limits):
+        elif not was_ignoring and (fault := _fault(live, outcomes)):
             roster.left_out[site] = fault
         measuring = [tick for tick in ticks if tick.pv_kw is not None]
         blind = sum(tick.load_kw is None or tick.load_kvar is None for tick in measuring)
@@ -76,24 +79,31 @@ def _why_no_feedback(last: Tick, ticks: Sequence[Tick]) -> str | None:
     return None
 
 
-def _fault(ticks: Sequence[Tick], limits: InverterLimits) -> str | None:
-    newest = ticks[-_MIN_BAD_TICKS:]
-    if len(newest) == _MIN_BAD_TICKS and all(tick.setpoint_kvar is None for tick in newest):
+def _fault(ticks: Sequence[Tick], outcomes: list[bool | None]) -> str | None:
+    newest = ticks[-ENOUGH_TICKS:]
+    if len(newest) == ENOUGH_TICKS and all(tick.setpoint_kvar is None for tick in newest):
         return f"its agent cannot set it: {newest[-1].reason or 'no reason given'}"
-    missed = [
-        _missed(before.setpoint_kvar, tick, limits)
-        for before, tick in pairwise(ticks)
-        if before.setpoint_kvar is not None and tick.q_kvar is not None
-    ]
-    if sum(missed) >= _MIN_BAD_TICKS and 2 * sum(missed) > len(missed):
-        return f"not following its setpoints: it missed {sum(missed)} of the last {len(missed)}"
-    return None
+    missed = outcomes.count(False)
+    if missed >= ENOUGH_TICKS and 2 * missed > len(outcomes):
+        return f"{_NOT_FOLLOWING}: it missed {missed} of the last {len(outcomes)}"
+    return f"{_NOT_FOLLOWING}, as its agent has found" if ticks[-1].following is False else None
 
 
-def _missed(setpoint_kvar: float, tick: Tick, limits: InverterLimits) -> bool:
+def _has_followed(last: Tick, outcomes: list[bool | None]) -> bool:
+    """Without a rule its setpoint is mostly zero, and to give that proves nothing."""
+    if last.following is not None:
+        return bool(last.following)
+    newest = [each for each in outcomes if each is not None][-ENOUGH_TICKS:]
+    return len(newest) == ENOUGH_TICKS and all(newest)
+
+
+def _outcomes(ticks: Sequence[Tick], limits: InverterLimits) -> list[bool | None]:
     """A tick measures the outcome of the setpoint before it, within its own limits."""
-    lowest = -limits.kva if tick.q_min_kvar is None else tick.q_min_kvar
-    highest = limits.kva if tick.q_max_kvar is None else tick.q_max_kvar
-    reachable = min(max(setpoint_kvar, lowest), highest)
-    tolerance = max(_TOLERANCE_OF_RATING * limits.kva, _TOLERANCE_OF_SETPOINT * abs(reachable))
-    return bool(min(abs(tick.q_kvar - reachable), abs(tick.q_kvar - setpoint_kvar)) > tolerance)
+    outcomes = []
+    for before, tick in pairwise(ticks):
+        if before.setpoint_kvar is not None and tick.q_kvar is not None:
+            lowest = -limits.kva if tick.q_min_kvar is None else tick.q_min_kvar
+            highest = limits.kva if tick.q_max_kvar is None else tick.q_max_kvar
+            reachable = min(max(before.setpoint_kvar, lowest), highest)
+            outcomes.append(followed(before.setpoint_kvar, reachable, tick.q_kvar, limits.kva))
+    return outcomes

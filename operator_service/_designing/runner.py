@@ -101,7 +101,7 @@ class DesignRunner:
             operator.feeders.model(feeder).inverters,
             operator.telemetry.latest(feeder.id),
             operator.telemetry.received_since(feeder.id, now - window),
-            current.left_out if current else (),
+            current.left_out if current else {},
             now,
             window,
         )

@@ -2,18 +2,21 @@
 
 import zlib
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from operator_service._errors import NotFoundError
+from operator_service._records import ON_TRIAL
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
 from operator_service._store.schema import designs, rules
 from shared._inverter import InverterLimits
-from shared._rule import Rule, without_voltage
+from shared._kernel import Kernel
+from shared._rule import Expansion, Rule, without_voltage
 
 VOLTAGE_FORMAT = 2  # of the rules that take a voltage
+_TRIAL_SHARE = 0.1  # of the rating
 
 _DOCUMENT = sa.select(rules.c.document).where(
     rules.c.design_id == sa.bindparam("design_id"), rules.c.site == sa.bindparam("site")
@@ -59,7 +62,8 @@ class RuleStore:
 
     def offered(self, feeder: FeederState, site: str, now: datetime, rule_format: int) -> Rule:
         """The inverter's rule in the publication that `feeder` shows, whatever came since."""
-        inverter = self._feeders.model(feeder).inverters.get(site)
+        model = self._feeders.model(feeder)
+        inverter = model.inverters.get(site)
         if inverter is None:
             raise unknown_inverter(feeder, site)
         if feeder.valid_until is None:
@@ -70,21 +74,30 @@ class RuleStore:
             raise NotFoundError(f"the last rules expired at {feeder.valid_until.isoformat()}")
         with self._database.read() as connection:
             document = connection.scalar(_DOCUMENT, {"design_id": feeder.rules_id, "site": site})
+        limits = InverterLimits(**inverter.model_dump(include=set(InverterLimits.model_fields)))
+        stamp: dict[str, Any] = {
+            "feeder": feeder.name,
+            "version": feeder.version,
+            "valid_from": feeder.valid_from,
+            "valid_until": feeder.valid_until,
+            # Today's, should the rule be an old one.
+            "limits": limits,
+            "voltage_band_pu": model.objective.voltage_band_pu,
+        }
         if document is None:
-            raise NotFoundError(f"inverter {site!r} is left out of design {feeder.design_id}")
+            if site not in self._on_trial(feeder):
+                raise NotFoundError(f"inverter {site!r} is left out of design {feeder.design_id}")
+            return Rule(**dict(_trial(limits)), site=site, **stamp)
         rule = in_format(unpack_rule(document), min(rule_format, self.newest_format(feeder)))
         if rule is None:
             raise NotFoundError(f"the rule of inverter {site!r} has no form without voltage")
-        limits = inverter.model_dump(include=set(InverterLimits.model_fields))
-        return rule.model_copy(
-            update={
-                "feeder": feeder.name,
-                "version": feeder.version,
-                "valid_from": feeder.valid_from,
-                "valid_until": feeder.valid_until,
-                "limits": InverterLimits(**limits),  # today's, should the rule be an old one
-            }
-        )
+        return rule.model_copy(update=stamp)
+
+    def _on_trial(self, feeder: FeederState) -> list[str]:
+        with self._database.read() as connection:
+            query = sa.select(designs.c.left_out).where(designs.c.id == feeder.rules_id)
+            left_out = connection.scalar(query) or {}
+        return [site for site, why in left_out.items() if why == ON_TRIAL]
 
     def of_design(self, design_id: int) -> dict[str, Rule]:
         """A design's rules as they were made, by site."""
@@ -99,7 +112,18 @@ class RuleStore:
         query = sa.select(rules.c.site, column).filter_by(design_id=feeder.rules_id)
         with self._database.read() as connection:
             found = dict(connection.execute(query).all())
+        found |= {site: [] for site in self._on_trial(feeder)}
         return {site: found.get(site) for site in self._feeders.model(feeder).inverters}
+
+
+def _trial(limits: InverterLimits) -> Expansion:
+    """A small fixed output, by which an inverter that is left out can show that it follows."""
+    size_kvar = _TRIAL_SHARE * limits.kva
+    can_absorb = limits.max_absorb_kvar is None or limits.max_absorb_kvar >= size_kvar
+    b = -size_kvar if can_absorb else size_kvar
+    return Expansion(
+        kernel=Kernel(type="linear"), inputs=[], offset=[], scale=[], scenarios=[[]], a=[0.0], b=b
+    )
 
 
 def unknown_inverter(feeder: FeederState, site: str) -> NotFoundError:
