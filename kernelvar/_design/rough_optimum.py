@@ -57,7 +57,7 @@ def _descend(
     return scenarios.clip(y.astype(np.float64))
 
 
-def _single(array: Floats) -> NDArray[np.float32]:
+def _single(array: NDArray[np.floating]) -> NDArray[np.float32]:
     return array.astype(np.float32, order="C")
 
 
