@@ -170,6 +170,9 @@ class Controller:
         trusted: dict[str, Any] = {
             name: value for name, value in readings.items() if name not in self._law.withheld
         }
+        following = self._law.following
+        if following and measured.q_kvar is None:  # the law was given the setpoint in its place
+            following = None
         return Telemetry(
             time=now,
             mode=step.mode if step else "fallback",
@@ -184,6 +187,6 @@ class Controller:
             rule_format=RULE_FORMAT,
             feedback_share=step.feedback_share if step else None,
             guard=step.guard if step else None,
-            following=self._law.following,
+            following=following,
             **trusted,
         )
