@@ -15,7 +15,10 @@ from kernelvar._readings.snapshots import Snapshots
 from shared._rule import Evaluator, Expansion
 from shared._types import Flags, Floats
 
-_STRETCHES, _MINUTES = 120, 6
+_MINUTES = 6
+# Stretches times inverters is held to a budget, within these counts of stretches.
+_STRETCH_BUDGET = 40_000
+_STRETCH_COUNTS = (40, 120)
 _UNSEEN_EVERY = 11
 _SETTLING_RUNS = 8
 _STRAY_SHARE = 0.005
@@ -64,11 +67,13 @@ class Replay:
 
     def __init__(self, sensors: Sensors, snapshots: Snapshots, weights: Floats) -> None:
         self._objective = objective = sensors.objective
-        rows = sampling.stretches(snapshots, weights, _STRETCHES, _MINUTES).ravel()
+        count = int(np.clip(_STRETCH_BUDGET // len(objective.sites), *_STRETCH_COUNTS))
+        rows = sampling.stretches(snapshots, weights, count, _MINUTES).ravel()
         self._snapshots = snapshots.take(rows)
-        self._scored = slice(SETTLING_MINUTES * _STRETCHES, None)
+        self._scored = slice(SETTLING_MINUTES * count, None)
         self._distinct = len(np.unique(rows[self._scored]))
-        scenarios = objective.scenarios(self._snapshots)
+        distinct, places = np.unique(rows, return_inverse=True)
+        scenarios = objective.scenarios(snapshots.take(distinct)).take(places)
         self._loop = Loop(sensors, scenarios, _MINUTES)
         self._meter_pu = sensors.meters_pu(scenarios)
 
@@ -84,7 +89,7 @@ class Replay:
             for each, own in zip(evaluators, values, strict=True)
         ]
         wanted = ((at_no_voltage - gain_kvar[:, None]) / feeder.base_kva).astype(np.float32)
-        start = np.zeros((len(wanted), _STRETCHES), dtype=np.float32)
+        start = np.zeros((len(wanted), loop.shape[2]), dtype=np.float32)
         for _ in range(_SETTLING_RUNS):
             q = loop.run(wanted, gain_kvar / feeder.base_kva, memory, start).q
             start = q[:, 2, 0]
