@@ -9,8 +9,10 @@ from kernelvar._grid.feeder import Feeder
 from kernelvar._readings import estimates
 from kernelvar._readings.findings import Finding, Findings
 from kernelvar._readings.flows import line_flows_kw
+from kernelvar._readings.habits import Habits, possible
 from kernelvar._readings.problems import ReadingsTooLargeError
-from kernelvar._readings.screening import screen_sites, vars_are_flipped
+from kernelvar._readings.screening import screen_sites
+from kernelvar._readings.signs import vars_are_flipped
 from kernelvar._readings.site_series import SiteSeries
 from kernelvar._readings.snapshots import Coverage, Snapshots
 from kernelvar._readings.table import Readings, Rows
@@ -30,9 +32,9 @@ def align(
     """Snapshots from `start` up to `end`. Only readings wholly within that span have any effect."""
     readings = readings.between(start, end)
     ids = [site.id for site in feeder.sites]
-    findings = Findings()
+    findings, habits = Findings(), possible(feeder)
     tracks, sensors = _site_tracks(feeder, readings)
-    screen_sites(feeder.sites, tracks, findings)
+    screen_sites(feeder.sites, tracks, habits, findings)
     _recover_load(feeder, tracks, findings)
 
     every = [t for own in tracks for field in own if field != "q_kvar" for t in own[field]]
@@ -46,7 +48,8 @@ def align(
         )
 
     series = SiteSeries(feeder, timeline, tracks, findings)
-    flow_kw = line_flows_kw(feeder, readings, timeline, series, findings)
+    flow_kw = line_flows_kw(feeder, readings, timeline, series, habits, findings)
+    _bar_flipped(habits, findings)
     voltages = place_voltages(feeder, readings, timeline, sensors, tracks, findings)
     suspect = np.zeros_like(series.measured)
     for own, name in zip(suspect, ids, strict=True):
@@ -81,6 +84,7 @@ def align(
         trainable,
         coverage,
         voltages,
+        habits=habits,
     )
 
 
@@ -113,6 +117,17 @@ def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) 
             load = reactive_behind_meter(net, own.get("q_kvar", ()))
             if len(load.time):
                 own.setdefault("load_kvar", []).append(load)
+
+
+def _bar_flipped(habits: Habits, findings: Findings) -> None:
+    """Only a history shows that these meters are flipped, so no live value of theirs will do."""
+    for field, finding in (
+        ("net_kw", Finding.NET_FLIPPED),
+        ("net_kvar", Finding.VARS_FLIPPED),
+        ("flow_kw", Finding.FLOW_FLIPPED),
+    ):
+        for name in findings.names(finding):
+            habits[field][name] = habits[field][name]._replace(least=np.inf)
 
 
 def _trainable(measured: Flags, suspect: Flags) -> Flags:

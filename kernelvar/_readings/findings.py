@@ -9,6 +9,7 @@ from kernelvar._readings.tracks import Track
 
 class Finding(Enum):
     SPIKE = "Spikes were replaced by estimates and kept out of training at {}."
+    FROZEN = "Readings that stood still were replaced by estimates at {}: check the meter."
     PV_FLIPPED = "The sign of PV looks flipped, and was turned back, at {}: check the meter."
     LOAD_FLIPPED = "The sign of load looks flipped, and was turned back, at {}: check the meter."
     NET_FLIPPED = (
@@ -21,7 +22,9 @@ class Finding(Enum):
     FLOW_FLIPPED = (
         "The sign of the flow looks flipped on {}, so the sum of the sites downstream was used."
     )
+    FLOW_FLIPPED_AT_TIMES = "The sign of the flow looks flipped at times on {}: check the meter."
     FLOW_SPIKE = "Spikes in the flow were replaced by estimates on {}."
+    FLOW_FROZEN = "A flow that stood still was replaced by estimates on {}: check the meter."
     LOAD_NEGATIVE = (
         "Load is negative at {}: a flipped sign, or generation. Send a net meter's power as net_kw."
     )
@@ -47,7 +50,7 @@ class Finding(Enum):
     )
 
 
-_SUSPECT = {Finding.SPIKE, Finding.LOAD_NEGATIVE, Finding.VARS_FLIPPED}
+_SUSPECT = {Finding.SPIKE, Finding.FROZEN, Finding.LOAD_NEGATIVE, Finding.VARS_FLIPPED}
 _FLIPPED = {Finding.PV_FLIPPED, Finding.LOAD_FLIPPED, Finding.NET_FLIPPED}
 
 

@@ -4,9 +4,12 @@ import numpy as np
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import flow_shares
+from kernelvar._readings import estimates
 from kernelvar._readings.filling import fill, interval_means
 from kernelvar._readings.findings import Finding, Findings
-from kernelvar._readings.screening import drop_spikes, spike_limits
+from kernelvar._readings.habits import Habits
+from kernelvar._readings.screening import drop_faulty, spike_limits
+from kernelvar._readings.signs import looks_flipped
 from kernelvar._readings.site_series import SiteSeries
 from kernelvar._readings.table import Readings, Rows
 from kernelvar._readings.timeline import Timeline
@@ -14,10 +17,16 @@ from kernelvar._readings.tracks import Track, split_tracks
 from shared._types import Floats
 
 _MOST_OVER_ESTIMATE = 4.0
+_TELLING_FLOW = 0.1  # of the largest: a smaller flow may differ from the sum in sign
 
 
 def line_flows_kw(
-    feeder: Feeder, readings: Readings, timeline: Timeline, series: SiteSeries, findings: Findings
+    feeder: Feeder,
+    readings: Readings,
+    timeline: Timeline,
+    series: SiteSeries,
+    habits: Habits,
+    findings: Findings,
 ) -> Floats:
     """(F, T). What a line's meter shows beyond its sites goes to the unmetered ones in `series`."""
     lines = feeder.flow_meters
@@ -27,13 +36,26 @@ def line_flows_kw(
     sums = shares @ series.load_kw - shares @ series.pv_kw
     tracks = split_tracks(Rows.from_table(readings.flows, "line"), lines)
     metered: dict[int, Floats] = {}
-    for index, own in enumerate(tracks):
-        (limit,) = spike_limits([own], "flow_kw", [3 * float(np.abs(sums[index]).max())])
-        drop_spikes(own, "flow_kw", limit, lines[index], Finding.FLOW_SPIKE, findings)
-        flow = _placed(own.get("flow_kw", []), timeline, sums[index])
-        if _is_flipped(flow, sums[index]):
-            findings.add(Finding.FLOW_FLIPPED, lines[index])
-        elif not np.isnan(flow).all():
+    sunniest_kw = estimates.PV_OVER_RATING * np.abs(shares) @ estimates.ratings_kva(feeder)
+    known = habits["flow_kw"]
+    for index, (line, own, summed) in enumerate(zip(lines, tracks, sums, strict=True)):
+        largest = float(np.abs(summed).max())
+        floor = max(3 * largest, float(sunniest_kw[index]))
+        (limit,) = spike_limits([own], "flow_kw", [floor], [known[line]])
+        known[line] = drop_faulty(own, "flow_kw", known[line]._replace(most=limit), line, findings)
+        if "flow_kw" not in own:
+            continue
+        flow = _placed(own["flow_kw"], timeline, summed)
+        flipped = looks_flipped(flow, summed) & (np.abs(flow) > _TELLING_FLOW * largest)
+        if _is_flipped(flow, summed):
+            findings.add(Finding.FLOW_FLIPPED, line)
+            continue
+        if flipped.any():
+            flipped &= series.measured[shares[index] != 0].mean(axis=0) >= 0.5
+        if flipped.any():
+            findings.add(Finding.FLOW_FLIPPED_AT_TIMES, line)
+            flow[flipped] = np.nan
+        if not np.isnan(flow).all():
             metered[index] = flow
     if metered and series.unmetered.any():
         _share_out(metered, shares, series)

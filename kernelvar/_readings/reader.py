@@ -46,12 +46,13 @@ def parse_readings(
     *,
     origin: str = "the body",
     limits: Limits | None = None,
+    default_site: str | None = None,
 ) -> Readings:
-    """`read_readings` for the bytes of a file."""
+    """`read_readings` for the bytes of a file. `default_site` is for one that names none."""
     limits = limits or Limits()
     unpacker = Unpacker(limits)
     files = unpacker.from_file(File(origin, "", data))
-    return _read(files, unpacker, feeder, options or ReadOptions(), limits)
+    return _read(files, unpacker, feeder, options or ReadOptions(), limits, default_site)
 
 
 def _read(
@@ -60,6 +61,7 @@ def _read(
     feeder: Feeder | None,
     options: ReadOptions,
     limits: Limits,
+    default_site: str | None = None,
 ) -> Readings:
     directories = {key: Directory(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
@@ -69,7 +71,14 @@ def _read(
     count = sources = 0
     for file in files:
         whole = Source(
-            ProblemLog(file.origin), file.stem, options, limits, directories, zone, bases
+            ProblemLog(file.origin),
+            file.stem,
+            options,
+            limits,
+            directories,
+            zone,
+            bases,
+            default_site,
         )
         for source, own in _parts(file, whole):
             sents += _checked(own, source)
@@ -169,6 +178,7 @@ def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
             site = source.stem
         if site and any(len(sent.rows) for sent in sents):
             source.notes.append("The site was taken from the name of the file or sheet.")
+        site = site or (source.default_site if is_anonymous else None)
         if is_anonymous and not site:
             whose = "site or bus" if only_voltage else "site"
             raise source.log.refusal(

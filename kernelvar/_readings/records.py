@@ -1,10 +1,9 @@
-"""Readings from decoded JSON and from pandas frames."""
+"""Readings from pandas frames."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from kernelvar._readings.checks import (
 )
 from kernelvar._readings.gathering import gather
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.problems import Limits, Problem, ProblemLog, listed, quoted
+from kernelvar._readings.problems import Problem, ProblemLog, listed, quoted
 from kernelvar._readings.table import (
     TABLES,
     VALUES,
@@ -34,15 +33,10 @@ from kernelvar._readings.table import (
 from kernelvar._readings.voltage.bases import Bases
 from shared._types import Floats
 
-_FIELDS = {key: (*own, VOLTS) if VOLTAGE in own else own for key, own in VALUES.items()}
-_PARTS = {"readings": "site", "flows": "line", "voltages": "bus"}
-_SHAPE = (
-    'send {"readings": [{"time": ..., "site": ..., "load_kw": ...}], '
-    '"flows": [...], "voltages": [...]}'
-)
+FIELDS = {key: (*own, VOLTS) if VOLTAGE in own else own for key, own in VALUES.items()}
 _HUGE_S = 1e15
 
-_Describe = Callable[[int, str, str], Problem]
+Describe = Callable[[int, str, str], Problem]
 
 
 def readings_from_frame(
@@ -98,61 +92,7 @@ def merge(sents: Sequence[Sent], directories: dict[str, Directory], notes: list[
     return Readings(**tables, notes=tuple(dict.fromkeys(notes)))
 
 
-def json_rows(document: object, log: ProblemLog, limits: Limits) -> list[Sent]:
-    if not isinstance(document, dict) or not document.keys() & _PARTS.keys():
-        raise log.refusal(f"there is no list of readings: {_SHAPE}", field="readings")
-    # A page of the API's own answer may be sent back, so `next` is no stranger.
-    for stranger in sorted(document.keys() - {*_PARTS, "next"}, key=str)[:10]:
-        log.add(Problem(f"is not a part of a batch: {_SHAPE}", field=str(stranger)))
-    sents = []
-    for part, key in _PARTS.items():
-        records = document.get(part, [])
-        if not isinstance(records, list):
-            raise log.refusal(f"is not a list: {_SHAPE}", field=part)
-        limits.check_rows(len(records), log.origin)
-        if records:
-            sents.append(_record_rows(records, key, part, log))
-    return sents
-
-
-def _record_rows(records: list[Any], key: str, part: str, log: ProblemLog) -> Sent:
-    strays = np.array([not isinstance(record, dict) for record in records])
-    log.add_each(strays, lambda i: Problem(f"is not an object: {_SHAPE}", i, part=part))
-    numbers = np.flatnonzero(~strays).astype(np.int64)
-    records = [record for record in records if isinstance(record, dict)]
-
-    position: dict[str, int] = {}
-    names = [_name(record.get(key)) for record in records]
-    code = np.array([position.setdefault(name, len(position)) for name in names], dtype=np.int32)
-
-    def describe(index: int, field: str, message: str) -> Problem:
-        site = names[index] or None if key == "site" else None
-        return Problem(message, int(numbers[index]), field, site, part)
-
-    used: set[str] = set().union(*records)
-    known = ("time", key, "interval_s", *_FIELDS[key])
-    for stranger in sorted(used.difference(known), key=str)[:20]:
-        first = next(i for i, record in enumerate(records) if stranger in record)
-        close = get_close_matches(str(stranger)[:50].lower(), known, n=1)
-        remedy = f"did you mean {close[0]}?" if close else f"the fields are {listed(known, 11)}"
-        log.add(describe(first, str(stranger), f"is not a field: {remedy}"))
-
-    given = np.zeros(len(records), dtype=bool)
-    values = {}
-    for field in (*_FIELDS[key], "interval_s"):
-        if field in used:
-            cells = [record.get(field) for record in records]
-            values[field] = _json_numbers(cells, field, describe, log)
-            if field != "interval_s":
-                given |= np.array([cell is not None for cell in cells])
-    wanted = f"has no value: give {' or '.join(_FIELDS[key][:4])}, or leave the reading out"
-    log.add_each(~given, lambda i: describe(i, _FIELDS[key][0], wanted))
-    interval = _intervals(values.pop("interval_s", np.zeros(len(records))), describe, log)
-    time = _text_times([record.get("time") for record in records], describe, log)
-    return Sent(key, Rows(time, interval, tuple(position), code, values), numbers, part)
-
-
-def _name(cell: object) -> str:
+def meter_name(cell: object) -> str:
     """Ids are text, but a meter's number is often sent as one."""
     if isinstance(cell, str):
         return cell
@@ -161,25 +101,7 @@ def _name(cell: object) -> str:
     return str(cell) if isinstance(cell, int | np.integer) and not isinstance(cell, bool) else ""
 
 
-def _json_numbers(cells: list[Any], field: str, describe: _Describe, log: ProblemLog) -> Floats:
-    def number(cell: Any) -> float:
-        if type(cell) is int:
-            return float(cell) if abs(cell) < 1e300 else math.inf
-        return cell if isinstance(cell, float) else math.nan
-
-    values = np.array([cell if type(cell) is float else number(cell) for cell in cells])
-    bad = ~np.isfinite(values)
-    if bad.any():
-        values[bad] = np.nan
-        remedy = "is not a finite number: send one, or null if it was not measured"
-        log.add_each(
-            bad & np.array([cell is not None for cell in cells]),
-            lambda i: describe(i, field, f"{quoted(cells[i])} {remedy}"),
-        )
-    return values
-
-
-def _intervals(seconds: Floats, describe: _Describe, log: ProblemLog) -> Seconds:
+def whole_seconds(seconds: Floats, describe: Describe, log: ProblemLog) -> Seconds:
     seconds = np.clip(np.nan_to_num(seconds), -_HUGE_S, _HUGE_S)
     log.add_each(
         seconds != np.round(seconds),
@@ -188,25 +110,25 @@ def _intervals(seconds: Floats, describe: _Describe, log: ProblemLog) -> Seconds
     return seconds.astype(np.int64)
 
 
-def _moment(cell: object) -> int | str:
+def moment(cell: object) -> int | str:
     """Seconds since the epoch, or what is wrong."""
     example = "write it as 2026-06-21T12:00:00-07:00"
     if cell is None or cell is pd.NaT or cell is pd.NA:
         return f"is missing: {example}"
     try:
-        moment = datetime.fromisoformat(cell.upper()) if isinstance(cell, str) else cell
+        read = datetime.fromisoformat(cell.upper()) if isinstance(cell, str) else cell
     except ValueError:
-        moment = None
-    if not isinstance(moment, datetime):
+        read = None
+    if not isinstance(read, datetime):
         return f"{quoted(cell)} is not an ISO 8601 time: {example}"
-    if moment.utcoffset() is None:
+    if read.utcoffset() is None:
         return f"{quoted(str(cell))} has no UTC offset: add one, as in -07:00, or Z for UTC"
-    return math.floor(moment.timestamp())
+    return math.floor(read.timestamp())
 
 
-def _text_times(cells: list[Any], describe: _Describe, log: ProblemLog) -> Seconds:
-    seen = {text: _moment(text) for text in {cell for cell in cells if type(cell) is str}}
-    moments = [seen[cell] if type(cell) is str else _moment(cell) for cell in cells]
+def _text_times(cells: list[Any], describe: Describe, log: ProblemLog) -> Seconds:
+    seen = {text: moment(text) for text in {cell for cell in cells if type(cell) is str}}
+    moments = [seen[cell] if type(cell) is str else moment(cell) for cell in cells]
     time = np.array([UNREAD_TIME if isinstance(m, str) else m for m in moments], dtype=np.int64)
     log.add_each(time == UNREAD_TIME, lambda i: describe(i, "time", str(moments[i])))
     return time
@@ -220,13 +142,13 @@ def _frame_rows(
     for column in ("time", key):
         if column not in frame:
             raise log.refusal(f"{part} has no such column: add it", field=column)
-    fields = [field for field in _FIELDS[key] if field in frame]
+    fields = [field for field in FIELDS[key] if field in frame]
     if not fields:
-        raise log.refusal(f"{part} has none of the columns {listed(_FIELDS[key], 9)}")
+        raise log.refusal(f"{part} has none of the columns {listed(FIELDS[key], 9)}")
     if frame.columns.has_duplicates:
         raise log.refusal(f"{part} has two columns of one name: drop one")
     code, uniques = pd.factorize(frame[key], use_na_sentinel=False)
-    names = tuple(_name(name) for name in uniques)
+    names = tuple(meter_name(name) for name in uniques)
 
     def describe(index: int, field: str, message: str) -> Problem:
         site = names[code[index]] or None if key == "site" else None
@@ -264,5 +186,5 @@ def _frame_rows(
         time = _text_times(cells.tolist(), describe, log)
     seconds = numbers("interval_s") if "interval_s" in frame else np.zeros(len(frame))
     values = {field: numbers(field) for field in fields}
-    rows = Rows(time, _intervals(seconds, describe, log), names, code, values)
+    rows = Rows(time, whole_seconds(seconds, describe, log), names, code, values)
     return Sent(key, rows, np.arange(len(frame), dtype=np.int64), part, unasked=unasked)

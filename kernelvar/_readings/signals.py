@@ -8,6 +8,9 @@ from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import flow_shares
 from kernelvar._readings import estimates
 from kernelvar._readings.findings import Findings
+from kernelvar._readings.habits import NEGATIVE_KW
+from kernelvar._readings.live import MeterFault, meter_fault
+from kernelvar._readings.signs import looks_flipped
 from kernelvar._readings.table import Readings, Rows
 from kernelvar._readings.tracks import MINUTE_S, reactive_behind_meter, split_tracks, value_during
 from kernelvar._readings.voltage.sensors import meter_sensors
@@ -18,8 +21,14 @@ from shared._wire import Signal
 VOLTAGE_HISTORY_S = 2 * 3600  # of a voltage meter's readings show whether its newest is sound
 _STALE_SHARE = 0.05  # of a summed flow, by size, may be older than the time that it carries
 _ESTIMATED_SHARE = 0.75  # of a summed flow may come from sites that have no reading
-_NEGATIVE_LOAD_KW = -0.1
 _LINE_METER_LAG_S = 2 * MINUTE_S
+_COMPARABLE_S = 15 * MINUTE_S  # an older sum says nothing of a line meter's sign
+_UNSOUND_VOLTAGE = "The voltage stands still, leaps or is off its base: check the sensor."
+_NEGATIVE_LOAD = "It exports more than its PV gives: check that net_kw is positive for import."
+_OPPOSITE_FLOW = (
+    "It reads the opposite of the sites downstream: check that flow_kw is positive away from the "
+    "source."
+)
 
 
 class _Latest:
@@ -50,8 +59,15 @@ class _Latest:
         return Signal(value=float(self.value[index]), time=moment)
 
 
-def latest_signals(feeder: Feeder, readings: Readings, now: datetime) -> dict[str, Signal]:
-    """Every metered flow, voltage and site value that is known at `now`, by its input name."""
+def latest_signals(
+    feeder: Feeder, readings: Readings, now: datetime, doubts: list[MeterFault] | None = None
+) -> dict[str, Signal]:
+    """Every metered flow, voltage and site value that is known at `now`, by its input name.
+
+    The powers must have passed `Screen`. What only other readings show wrong is left out here, and
+    added to `doubts`.
+    """
+    doubts = [] if doubts is None else doubts
     now_s = now.timestamp()
     meters, agents, lines = (
         rows.take(rows.time <= now_s)
@@ -61,8 +77,8 @@ def latest_signals(feeder: Feeder, readings: Readings, now: datetime) -> dict[st
             Rows.from_table(readings.flows, "line"),
         )
     )
-    sites, net = _site_values(feeder, meters, agents, now_s)
-    flows = _flows(feeder, lines, net, sites["load_kw"], now_s)
+    sites, net = _site_values(feeder, meters, agents, now_s, doubts)
+    flows = _flows(feeder, lines, net, sites["load_kw"], now_s, doubts)
     signals = {
         flow_input(line): flows.signal(index)
         for index, line in enumerate(feeder.flow_meters)
@@ -71,10 +87,12 @@ def latest_signals(feeder: Feeder, readings: Readings, now: datetime) -> dict[st
     for field, latest in sites.items():
         for index in np.flatnonzero(np.isfinite(latest.time)).tolist():
             signals[site_input(feeder.sites[index].id, field)] = latest.signal(index)
-    return signals | _voltages(feeder, Rows.from_table(readings.voltages, "bus"), now_s)
+    return signals | _voltages(feeder, Rows.from_table(readings.voltages, "bus"), now_s, doubts)
 
 
-def _voltages(feeder: Feeder, rows: Rows, now_s: float) -> dict[str, Signal]:
+def _voltages(
+    feeder: Feeder, rows: Rows, now_s: float, doubts: list[MeterFault]
+) -> dict[str, Signal]:
     """Each meter's newest sound reading, with its own time, so that it ages while faults last."""
     rows = rows.take((rows.time <= now_s) & (rows.time > now_s - VOLTAGE_HISTORY_S))
     signals = {}
@@ -83,11 +101,14 @@ def _voltages(feeder: Feeder, rows: Rows, now_s: float) -> dict[str, Signal]:
             newest = max(tracks, key=lambda t: (t.time[-1] + t.interval_s) // MINUTE_S)
             time = datetime.fromtimestamp(min(int(newest.time[-1]) + newest.interval_s, now_s), UTC)
             signals[voltage_input(bus)] = Signal(value=float(newest.value[-1]), time=time)
+        sound_s = max((track.time[-1] for track in tracks), default=-np.inf)
+        if later := [t.time[t.time > sound_s][0] for t in sensor.voltage if t.time[-1] > sound_s]:
+            doubts.append(meter_fault("bus", bus, "voltage", min(later), _UNSOUND_VOLTAGE))
     return signals
 
 
 def _site_values(
-    feeder: Feeder, meters: Rows, agents: Rows, now_s: float
+    feeder: Feeder, meters: Rows, agents: Rows, now_s: float, doubts: list[MeterFault]
 ) -> tuple[dict[str, _Latest], _Latest]:
     """Load and PV, and net import. A value without a time is an estimate."""
     position = {site.id: index for index, site in enumerate(feeder.sites)}
@@ -98,9 +119,6 @@ def _site_values(
     load, kvar, pv, metered_net = (latest[f] for f in ("load_kw", "load_kvar", "pv_kw", "net_kw"))
 
     kva = estimates.ratings_kva(feeder)
-    flipped = (kva > 0) & (pv.value < -estimates.PV_STANDBY * kva)
-    pv.value[flipped] *= -1
-    pv.value[(kva > 0) & (pv.value > estimates.PV_OVER_RATING * kva)] = np.nan
     unknown = np.isnan(pv.value)
     sun = estimates.share_of_size(pv.value[:, None], ~unknown[:, None], kva)[0]
     pv.value[unknown] = np.where(kva > 0, sun * kva, 0.0)[unknown]
@@ -109,7 +127,10 @@ def _site_values(
 
     nominal = estimates.nominal_loads_kw(feeder)
     # One moment cannot tell a flipped meter from unmetered generation: trust neither.
-    doubtful = load.value < np.fmin(_NEGATIVE_LOAD_KW, -0.05 * np.fmax(nominal, kva))
+    doubtful = load.value < np.fmin(-NEGATIVE_KW, -0.05 * np.fmax(nominal, kva))
+    for index in np.flatnonzero(doubtful):
+        site = feeder.sites[index].id
+        doubts.append(meter_fault("site", site, "sign", load.time[index], _NEGATIVE_LOAD))
     load.time[doubtful] = kvar.time[doubtful] = -np.inf
     absent = np.isnan(load.value)
     level = estimates.load_level(load.value[:, None], ~(absent | doubtful)[:, None], nominal)[0]
@@ -154,7 +175,9 @@ def _recovered(feeder: Feeder, meters: Rows, agents: Rows) -> Rows:
     return Rows(time, interval, ids, codes, {"load_kw": table[3], "load_kvar": table[4]})
 
 
-def _flows(feeder: Feeder, lines: Rows, net: _Latest, load: _Latest, now_s: float) -> _Latest:
+def _flows(
+    feeder: Feeder, lines: Rows, net: _Latest, load: _Latest, now_s: float, doubts: list[MeterFault]
+) -> _Latest:
     """A line's own meter, unless it has fallen behind the sum of the sites downstream."""
     flows = _Latest(len(feeder.flow_meters))
     if not feeder.flow_meters:
@@ -168,9 +191,14 @@ def _flows(feeder: Feeder, lines: Rows, net: _Latest, load: _Latest, now_s: floa
     newest = net.time[np.isfinite(net.time)].max(initial=-np.inf)
     for index, total in enumerate(sums):
         time = min(_summed_time(np.abs(shares[index]) * size, net.time, load.time), newest)
-        metered = flows.value[index]
-        flipped = abs(metered + total) < 0.1 * abs(metered - total)
-        if time > flows.time[index] + _LINE_METER_LAG_S or (flipped and time >= flows.time[index]):
+        metered_s = flows.time[index]
+        behind = time > metered_s + _LINE_METER_LAG_S
+        comparable = not behind and time > metered_s - _COMPARABLE_S
+        flipped = comparable and looks_flipped(flows.value[index], total)
+        if flipped:
+            line = feeder.flow_meters[index]
+            doubts.append(meter_fault("line", line, "sign", metered_s, _OPPOSITE_FLOW))
+        if flipped or behind:
             flows.value[index], flows.time[index] = total, time
     return flows
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
+from kernelvar._readings.habits import Habits
 from shared._types import Flags, Floats, Indices, Times
 
 
@@ -27,7 +28,9 @@ class Coverage(BaseModel):
     sites_without_load: tuple[str, ...] = ()
     sites_without_pv: tuple[str, ...] = ()
     sites_on_power_factor: tuple[str, ...] = ()
-    flagged_sites: tuple[str, ...] = Field(default=(), description="Spikes or a flipped sign.")
+    flagged_sites: tuple[str, ...] = Field(
+        default=(), description="Spikes, frozen, or a flipped sign."
+    )
     notes: tuple[str, ...] = ()
 
 
@@ -67,6 +70,7 @@ class Snapshots:
     supply_pu: Floats | None = None  # (T,) the source's voltage; None: as the feeder file has it
     # (T, K) for K regulators: where in its band each one stands, from -1 to 1. None: at 0.
     band_position: Floats | None = None
+    habits: Habits | None = None  # what the meters were held to
 
     @classmethod
     def empty(cls, site_ids: Sequence[str], flow_meters: int) -> "Snapshots":

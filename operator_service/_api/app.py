@@ -25,13 +25,13 @@ from operator_service._api.guard import Guard
 from operator_service._api.metrics import Metrics
 from operator_service._api.shortcut import Shortcut
 from operator_service._service import Operator
-from shared._wire import ReadingBatch, TelemetryBatch
+from shared._wire import TelemetryBatch
 
 # Routes are tried in order, so the busiest come first.
 _ROUTES = (agent_routes, reading_routes, design_routes, feeder_routes, admin_routes, watch_routes)
 _BODIES = (
     Feeder,
-    ReadingBatch,
+    reading_routes.ReadingBatch,
     TelemetryBatch,
     admin_routes.TokenRequest,
     design_routes.DesignRequest,
@@ -59,6 +59,8 @@ def create_app(operator: Operator) -> FastAPI:
     app.state.metrics = Metrics(operator)
     for module in _ROUTES:
         app.include_router(module.router)
+    app.head("/healthz", include_in_schema=False)(watch_routes.get_health)
+    app.head("/readyz", include_in_schema=False)(watch_routes.get_readiness)
     problems.answer_errors(app)
     _dashboard.install(app, operator)
     app.add_middleware(Shortcut, agent_routes.router)

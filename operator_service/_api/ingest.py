@@ -2,24 +2,28 @@
 
 import re
 
+import numpy as np
 from fastapi import HTTPException
 from pydantic import BaseModel, Field
 
+from kernelvar._readings.live import Screen, clock_fault
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.problems import Limits
+from kernelvar._readings.problems import Limits, listed
 from kernelvar._readings.reader import parse_readings
 from operator_service._api import limits
 from operator_service._api.access import Caller
 from operator_service._api.bodies import as_utf8, check_depth, gunzip
-from operator_service._store.readings import MAX_FUTURE
+from operator_service._store.readings import MAX_AHEAD_S, MAX_FUTURE
+from operator_service._store.rows import METER_KIND, Rows
 
 GZIP_MAGIC = b"\x1f\x8b"
+_METERS_NOTED = 20
 _OPENS_AS_JSON = re.compile(rb"\s*(\{|\[\s*[\[{\]])")
 
 
 class Receipt(BaseModel):
     stored: int = Field(description="Readings of sites, lines and buses, all now on disk.")
-    notes: list[str] = Field(description="What the reader assumed or left out.")
+    notes: list[str] = Field(description="What was assumed or left out, and faulty meters.")
 
 
 def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
@@ -36,12 +40,38 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
         rows=limits.FILE_ROWS,
         latest_s=int((operator.clock.now() + MAX_FUTURE).timestamp()),
     )
-    readings = parse_readings(data, operator.feeders.model(feeder), options, limits=most)
-    own = caller.token.site
+    own, model = caller.token.site, operator.feeders.model(feeder)
+    readings = parse_readings(data, model, options, limits=most, default_site=own)
     if own is not None and (readings.sites["site"] == own).sum() != len(readings):
         raise HTTPException(403, f"the token may send the readings of site {own!r} only")
-    operator.readings.add(feeder, readings)
-    return Receipt(stored=len(readings), notes=list(readings.notes))
+    # Fetched first, so that a batch that has been stored cannot fail any more.
+    screen = operator.signals.known(feeder).screen
+    tables = operator.readings.add(feeder, readings)
+    return Receipt(
+        stored=len(readings), notes=[*readings.notes, *_meter_notes(caller, screen, tables)]
+    )
+
+
+def _meter_notes(caller: Caller, screen: Screen, tables: list[Rows]) -> list[str]:
+    """A note for each meter whose readings here are stored, but will reach no rule."""
+    now_s, faults = caller.operator.clock.now().timestamp(), {}
+    earlier = caller.operator.signals.slow_faults(caller.feeder)
+    for rows in tables:
+        kind = METER_KIND[rows.kind]
+        found = {f.name: f for f in earlier if f.kind == kind and f.name in rows.names}
+        for at in np.flatnonzero(rows.time_s > now_s + MAX_AHEAD_S).tolist():
+            name = rows.names[rows.meter[at]]
+            found[name] = clock_fault(kind, name, now_s, rows.time_s[at] - now_s)
+        found |= screen.check(kind, rows.named(), lasting=False).faults
+        faults |= {f"{kind.capitalize()} {name}": fault for name, fault in found.items()}
+    notes = [
+        f"{meter}, from {fault.since:%Y-%m-%dT%H:%MZ}: {fault.advice} "
+        "Such readings are stored, but kept out of the agents' signals."
+        for meter, fault in list(faults.items())[:_METERS_NOTED]
+    ]
+    if others := [fault.name for fault in faults.values()][_METERS_NOTED:]:
+        notes.append(f"There are faults at {listed(others)} too.")
+    return notes
 
 
 def _check_json(data: bytes) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import anyio
 from fastapi import APIRouter, Request, Response
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from kernelvar._readings.files.unpacking import ZIP_MAGIC
 from kernelvar._readings.options import ReadOptions
@@ -19,7 +19,7 @@ from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, n
 from operator_service._store.readings import Position
 from operator_service._store.rows import Kind
 from shared._errors import InputError
-from shared._wire import FlowReading, ReadingBatch, SiteReading, VoltageReading
+from shared._wire import FlowReading, SiteReading, VoltageReading
 
 router = APIRouter(prefix="/v1/feeders/{feeder}", tags=["readings"])
 
@@ -27,6 +27,22 @@ _LARGE_BYTES = 2**20
 _PACKED = (GZIP_MAGIC, *ZIP_MAGIC, b"BZh", b"\xfd7zXZ")
 _OPTIONS = ReadOptions.model_json_schema()["properties"]
 _PARTS = {"site": "readings", "flow": "flows", "voltage": "voltages"}
+_VOLTS = "In place of voltage_pu. It is stored in per unit; see the option nominal_voltage."
+
+
+class SentSiteReading(SiteReading):
+    voltage_v: float | None = Field(default=None, description=_VOLTS)
+
+
+class SentVoltageReading(VoltageReading):
+    voltage_pu: float | None = None  # type: ignore[assignment]
+    voltage_v: float | None = Field(default=None, description=_VOLTS)
+
+
+class ReadingBatch(BaseModel):
+    readings: list[SentSiteReading] = []
+    flows: list[FlowReading] = []
+    voltages: list[SentVoltageReading] = []
 
 
 class ReadingPage(BaseModel):

@@ -12,6 +12,7 @@ from operator_service._errors import DatabaseAwayError
 from operator_service._store.database import Database
 from operator_service._store.designs import Outcome
 from operator_service._store.feeders import FeederStore
+from operator_service._store.meters import pack_habits
 from operator_service._store.readings import ReadingStore
 from operator_service._store.rules import pack_rule
 from shared._clock import SystemClock
@@ -36,10 +37,11 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
         model = FeederStore(database, clock).model_at(inputs.feeder_id, inputs.revision)
         start, store = history_start(model, at), ReadingStore(database, clock)
         readings = store.load(inputs.feeder_id, model, start, at, inputs.batch)
+        snapshots = align(model, readings, start, at)
         design_without = partial(
             design_from_snapshots,
             model,
-            align(model, readings, start, at),
+            snapshots,
             at,
             linear=inputs.linear,
             without_load_meter=roster.without_load_meter,
@@ -61,4 +63,5 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
         return Outcome("failed", str(error))
     packed = {site: pack_rule(rule) for site, rule in rules.items()}
     report = design.report.model_dump(mode="json")
-    return Outcome("published", None, packed, report, report["calibration"])
+    habits = pack_habits(snapshots.habits or {}, readings)
+    return Outcome("published", None, packed, report, report["calibration"], habits)

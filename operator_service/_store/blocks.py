@@ -20,7 +20,7 @@ _OF_KIND = sa.and_(
     blocks.c.feeder_id == sa.bindparam("feeder_id"), blocks.c.kind == sa.bindparam("kind")
 )
 _IN_HOURS = blocks.c.hour.between(sa.bindparam("first"), sa.bindparam("last"))
-_LOAD = sa.select(blocks.c.data, blocks.c.batch).where(
+_LOAD = sa.select(blocks.c.data, blocks.c.batch, blocks.c.received_at).where(
     _OF_KIND, _IN_HOURS, blocks.c.batch > sa.bindparam("after")
 )
 _NEWEST_HOUR = sa.select(sa.func.max(blocks.c.hour)).where(
@@ -73,13 +73,19 @@ def append(
     connection.execute(_INSERT, [common | block._asdict() for block in packed])
 
 
-def load(
+def load(connection: sa.Connection, feeder_id: int, kind: Kind, first: int, last: int) -> Rows:
+    """Every row of these hours."""
+    found = arrivals(connection, feeder_id, kind, first, last)
+    return concatenate(kind, [rows for rows, _ in found])
+
+
+def arrivals(
     connection: sa.Connection, feeder_id: int, kind: Kind, first: int, last: int, *, after: int = 0
-) -> Rows:
-    """Every row of these hours, from the blocks that hold a batch later than `after`."""
+) -> list[tuple[Rows, datetime]]:
+    """These hours' blocks that hold a batch later than `after`, and when each one's last came."""
     span = {"feeder_id": feeder_id, "kind": kind, "first": first, "last": last, "after": after}
     found = connection.execute(_LOAD, span).all()
-    return concatenate(kind, [decode(kind, data, batch) for data, batch in found])
+    return [(decode(kind, data, batch), received_at) for data, batch, received_at in found]
 
 
 def hours_from(

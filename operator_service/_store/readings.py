@@ -26,6 +26,7 @@ from operator_service._store.schema import EPOCH
 from shared._clock import Clock
 
 MAX_FUTURE = timedelta(hours=1)
+MAX_AHEAD_S = 300  # a reading that is dated further ahead of its arrival shows a wrong clock
 _END_OF_TIME_S = 2**38
 
 
@@ -55,19 +56,22 @@ class ReadingStore:
         self._database = database
         self._clock = clock
 
-    def add(self, feeder: FeederState, readings: Readings) -> None:
+    def add(self, feeder: FeederState, readings: Readings) -> list[Rows]:
         """Store all or nothing. A field that is sent again replaces the earlier value."""
         tables = [
             from_frame("site", readings.sites),
             from_frame("flow", readings.flows),
             from_frame("voltage", readings.voltages),
         ]
-        if not any(tables):
-            return
-        newest = max(int(rows.time_s.max()) for rows in tables if rows)
+        if not (tables := [rows for rows in tables if rows]):
+            return []
         packed, now = blocks.pack(*tables), self._clock.now()
+        times = np.concatenate([rows.time_s for rows in tables])
+        times = times[times <= now.timestamp() + MAX_AHEAD_S]
+        newest = min(datetime.fromtimestamp(int(times.max()), UTC), now) if len(times) else None
         with self._database.write() as connection:
-            blocks.append(connection, feeder.id, packed, now, datetime.fromtimestamp(newest, UTC))
+            blocks.append(connection, feeder.id, packed, now, newest)
+        return tables
 
     def end(self, feeder_id: int, now: datetime) -> datetime | None:
         """When the newest reading of a site ends, or `now` if that is sooner. None without any."""

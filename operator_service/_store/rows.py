@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from kernelvar._readings import table as library
+from kernelvar._readings.live import MeterKind
 from operator_service._errors import SchemaError
 from shared._types import Flags, Floats, Indices
 
@@ -33,6 +35,12 @@ METER_COLUMN: dict[Kind, str] = {
     "site": "site",
     "flow": "line",
     "telemetry": "site",
+    "voltage": "bus",
+}
+METER_KIND: dict[Kind, MeterKind] = {
+    "site": "site",
+    "flow": "line",
+    "telemetry": "inverter",
     "voltage": "bus",
 }
 
@@ -104,6 +112,10 @@ class Rows:
             if inherits.any():
                 field[:] = field[np.maximum.accumulate(np.where(inherits, 0, np.arange(len(rows))))]
         return rows, repeats
+
+    def named(self) -> library.Rows:
+        values = dict(zip(FIELDS[self.kind], self.values, strict=True))
+        return library.Rows(self.time_s, self.interval_s, self.names, self.meter, values)
 
     def frame(self) -> pd.DataFrame:
         """As a table of `Readings`."""

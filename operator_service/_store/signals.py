@@ -1,4 +1,4 @@
-"""Each feeder's remote inputs now, kept up to date from the store."""
+"""Each feeder's remote inputs and faulty meters now, kept up to date from the store."""
 
 import math
 import threading
@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
-import sqlalchemy as sa
 
 from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.signals import VOLTAGE_HISTORY_S, latest_signals
-from operator_service._store import blocks
+from kernelvar._readings.live import MeterFault, MeterKind
+from kernelvar._readings.signals import latest_signals
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
-from operator_service._store.readings import MAX_FUTURE, as_readings
-from operator_service._store.rows import FIELDS, HOUR_S, Kind, Rows, concatenate
+from operator_service._store.meters import Known, load_known, silent
+from operator_service._store.readings import as_readings
+from operator_service._store.recent import Recent, screened, with_arrivals, with_ticks
+from operator_service._store.rows import FIELDS, HOUR_S, METER_KIND, Kind, Rows
 from operator_service._store.telemetry import latest_measurements
 from shared._wire import Signal
 
@@ -25,17 +26,23 @@ _REFRESH_S = 1.0
 # A process that would spend more than this share of its time on signals serves them a bit late.
 _TIME_SHARE = 0.1
 _MAX_LATE_S = 20.0
+# A cloud's edge can make meters that are read seconds apart contradict each other.
+_DOUBT_S = 180
 _KINDS: tuple[Kind, ...] = ("site", "flow", "voltage")
+
+_Meter = tuple[MeterKind, str]
 
 
 @dataclass(frozen=True)
 class _Entry:
-    revision: int = 0
+    key: tuple[int, int | None] = (0, None)  # the feeder's revision and its rules' design
     batch: int = 0
     made_at_s: float = -math.inf
     expires_at_s: float = -math.inf
-    rows: dict[Kind, Rows] = field(default_factory=dict)
+    recent: dict[Kind, Recent] = field(default_factory=dict)
     signals: dict[str, Signal] = field(default_factory=dict)
+    faults: dict[_Meter, MeterFault] = field(default_factory=dict)
+    doubts: dict[_Meter, MeterFault] = field(default_factory=dict)
 
 
 class SignalCache:
@@ -44,13 +51,14 @@ class SignalCache:
         self._feeders = feeders
         self._may_lag = may_lag
         self._entries: dict[int, _Entry] = {}
+        self._known: dict[int, tuple[tuple[int, int | None], Known]] = {}
         self._locks: dict[int, threading.Lock] = {}
         self._busy_until = 0.0
 
     def cached(self, feeder: FeederState, now: datetime) -> dict[str, Signal] | None:
         """The signals by input name, if they can be had without the database."""
         entry = self._entries.get(feeder.id)
-        if entry is None or entry.revision != feeder.revision:
+        if entry is None or entry.key != (feeder.revision, feeder.rules_id):
             return None
         age_s = now.timestamp() - entry.made_at_s
         if abs(age_s) < _MAX_LATE_S and self._may_lag and self._busy_until > time.monotonic() + 5:
@@ -70,55 +78,93 @@ class SignalCache:
                 signals = entry.signals
         return signals
 
+    def known(self, feeder: FeederState) -> Known:
+        key, held = (feeder.revision, feeder.rules_id), self._known.get(feeder.id)
+        if held is None or held[0] != key:
+            model = self._feeders.model(feeder)
+            with self._database.read() as connection:
+                held = self._known[feeder.id] = key, load_known(connection, feeder, model)
+        return held[1]
+
+    def slow_faults(self, feeder: FeederState) -> list[MeterFault]:
+        """Those that no single batch shows, as of the last signals. It needs no database."""
+        entry = self._entries.get(feeder.id, _Entry())
+        return [
+            *(
+                f
+                for f in entry.doubts.values()
+                if entry.made_at_s - f.since.timestamp() >= _DOUBT_S
+            ),
+            *(f for f in entry.faults.values() if f.fault == "frozen"),
+        ]
+
+    def meter_faults(self, feeder: FeederState, now: datetime) -> list[MeterFault]:
+        """Each meter that is faulty or silent now, the longest first."""
+        self.get(feeder, now)
+        entry, heard = self._entries[feeder.id], self.known(feeder).heard
+        faults = {fault[:2]: fault for fault in self.slow_faults(feeder)} | entry.faults
+        for kind in _KINDS:
+            key, rows = METER_KIND[kind], entry.recent[kind].rows.named()
+            for fault in silent(key, heard.get(key, {}), rows, now.timestamp()):
+                if faults.get(fault[:2], fault).fault != "clock":
+                    faults[fault[:2]] = fault
+        model = self._feeders.model(feeder)
+        sites = {site.id for site in model.sites}
+        names = {"line": model.flow_meters, "bus": model.voltage_meters}
+        present = (fault for fault in faults.values() if fault.name in names.get(fault.kind, sites))
+        return sorted(present, key=lambda fault: (fault.since, fault.name))
+
     def _refresh(self, feeder: FeederState, now: datetime) -> _Entry:
         model, now_s = self._feeders.model(feeder), now.timestamp()
-        known = self._entries.get(feeder.id, _Entry())
-        if not -_REFRESH_S < now_s - known.made_at_s < HOUR_S:
-            known = _Entry()
+        screen, old = self.known(feeder).screen, self._entries.get(feeder.id, _Entry())
+        if not -_REFRESH_S < now_s - old.made_at_s < HOUR_S:
+            old = _Entry()
+        recent = {kind: old.recent.get(kind) or Recent.empty(kind) for kind in FIELDS}
         with self._database.read() as connection:
-            rows = {kind: _newest(connection, feeder, kind, known, now) for kind in _KINDS}
-            expires_at_s = _metered_until_s(model, rows["site"], now_s)
+            for kind in _KINDS:
+                if old.batch < feeder.batch:
+                    recent[kind] = with_arrivals(
+                        connection, feeder.id, recent[kind], old.batch, now
+                    )
+                recent[kind] = screened(recent[kind], screen, now)
+            expires_at_s = _metered_until_s(model, recent["site"].sound, now_s)
             if expires_at_s > now_s:
-                telemetry = concatenate("telemetry", [])
+                recent["telemetry"] = Recent.empty("telemetry")
             else:
-                telemetry = latest_measurements(connection, feeder.id)
+                ticks = latest_measurements(connection, feeder.id)
+                ticked = with_ticks(recent["telemetry"], ticks, now)
+                recent["telemetry"] = screened(ticked, screen, now)
                 expires_at_s = now_s + _REFRESH_S
-        for table in rows.values():
-            expires_at_s = (
-                table.time_s[table.time_s > now_s].astype(float).min(initial=expires_at_s)
-            )
-        readings = as_readings(model, {**rows, "telemetry": telemetry})
-        signals = latest_signals(model, readings, now)
-        return _Entry(feeder.revision, feeder.batch, now_s, expires_at_s, rows, signals)
+        for times in (recent[kind].rows.time_s for kind in _KINDS):
+            expires_at_s = times[times > now_s].astype(float).min(initial=expires_at_s)
+        readings = as_readings(model, {kind: own.sound for kind, own in recent.items()})
+        doubts: list[MeterFault] = []
+        signals = latest_signals(model, readings, now, doubts)
+        faults = [fault for own in recent.values() for fault in own.lasting_faults(now).values()]
+        return _Entry(
+            (feeder.revision, feeder.rules_id),
+            feeder.batch,
+            now_s,
+            expires_at_s,
+            recent,
+            signals,
+            _continued(faults, old.faults),
+            _continued(doubts, old.doubts),
+        )
 
 
-def _newest(
-    connection: sa.Connection, feeder: FeederState, kind: Kind, known: _Entry, now: datetime
-) -> Rows:
-    """Each meter's newest value of each field, and the rows that are dated after `now`.
-
-    Voltage meters' recent rows stay too, since only they show a spike or a frozen sensor.
-    """
-    held = known.rows.get(kind)
-    if held is not None and known.batch >= feeder.batch:
-        return held
-    newest_hour = blocks.newest_hour(connection, feeder.id, kind, blocks.hour_of(now))
-    first = (blocks.hour_of(now) if newest_hour is None else newest_hour) - 2
-    last = blocks.hour_of(now + MAX_FUTURE)
-    rows = blocks.load(connection, feeder.id, kind, first, last, after=known.batch)
-    rows = (rows if held is None else concatenate(kind, [held, rows])).current()
-    keep = rows.time_s > now.timestamp() - (VOLTAGE_HISTORY_S if kind == "voltage" else 0)
-    series = rows.meter * (1 + int(rows.interval_s.max(initial=0))) + rows.interval_s
-    for values in rows.values:
-        backwards = np.flatnonzero(~np.isnan(values) & (rows.time_s <= now.timestamp()))[::-1]
-        keep[backwards[np.unique(series[backwards], return_index=True)[1]]] = True
-    return rows.take(keep & (rows.time_s >= first * HOUR_S))
+def _continued(faults: list[MeterFault], old: dict[_Meter, MeterFault]) -> dict[_Meter, MeterFault]:
+    """A fault dates from when it was first seen, however few of its readings are still held."""
+    return {
+        fault[:2]: fault._replace(since=min(fault.since, old.get(fault[:2], fault).since))
+        for fault in faults
+    }
 
 
 def _metered_until_s(model: Feeder, sites: Rows, now_s: float) -> float:
     """Until when every inverter has a full and fresh meter reading, so telemetry adds nothing."""
     needed = [FIELDS["site"].index(name) for name in ("load_kw", "load_kvar", "pv_kw")]
-    full = sites.take(~np.isnan(sites.values[needed]).any(axis=0) & (sites.time_s <= now_s))
+    full = sites.take(~np.isnan(sites.values[needed]).any(axis=0))
     newest = {
         full.names[meter]: time_s
         for meter, time_s in zip(full.meter.tolist(), full.time_s.tolist(), strict=True)

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 
 from kernelvar._readings.checks import Sent
+from kernelvar._readings.files.batches import json_rows
 from kernelvar._readings.files.decoding import as_utf8
 from kernelvar._readings.files.delimited import Sheet
 from kernelvar._readings.files.exports import named_export
@@ -14,7 +15,6 @@ from kernelvar._readings.files.nem12 import is_nem, nem12_rows
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.tables import table_rows
 from kernelvar._readings.problems import ReadingsTooLargeError, option, quoted
-from kernelvar._readings.records import json_rows
 
 _DELIMITERS = ",;\t|"
 _OPENING = re.compile(rb"\s*(?:```\w*\s*)?(<|\{|\[\s*[{\]])")
@@ -30,7 +30,7 @@ def text_rows(data: bytes, source: Source) -> list[Sent]:
     if kind == "green-button":
         return green_button_rows(text, source)
     if kind == "json":
-        return json_rows(_json_document(text, source), source.log, source.limits)
+        return json_rows(_json_document(text, source), source)
     return sheet_rows(_delimited(text, source), source)
 
 

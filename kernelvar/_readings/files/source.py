@@ -21,6 +21,7 @@ class Source:
     directories: Mapping[str, Directory]  # by "site", "line" and "bus"
     feeder_timezone: str | None
     bases: Bases
+    default_site: str | None = None  # of readings that name no meter
     notes: list[str] = field(default_factory=list)
     guessed_encoding: bool = False
 

@@ -29,10 +29,11 @@ class TimeColumn:
     spelt: Sequence[Spelt]
     code: Indices
     rows: Seconds
+    part: str | None = None  # of a JSON batch
 
     def problem(self, row: int, message: str) -> Problem:
         text = quoted(self.texts[self.code[row]])
-        return Problem(f"{text} {message}", int(self.rows[row]), self.header)
+        return Problem(f"{text} {message}", int(self.rows[row]), self.header, part=self.part)
 
 
 def _find_zone(name: str, source: Source) -> tzinfo:

@@ -10,8 +10,8 @@ from kernelvar._readings.findings import Finding, Findings
 from kernelvar._readings.tracks import Track
 from shared._types import Flags, Floats
 
-_DEAD_PU = 0.05
-_POSSIBLE_PU = (0.8, 1.2)
+DEAD_PU = 0.05
+POSSIBLE_PU = (0.8, 1.2)
 _LASTING_PU = (0.88, 1.12)  # inverters disconnect about here, so no feeder stays outside
 _VOLTS = 50.0
 _SPIKE_SHARE = 0.05
@@ -32,7 +32,7 @@ def sound_readings(track: Track, sensor: str, steady_pu: float | None, findings:
         findings.add(finding, name, track.take(faulty))
         return track.take(~faulty)
 
-    track = without(track, track.value < _DEAD_PU, Finding.VOLTAGE_ZERO)
+    track = without(track, track.value < DEAD_PU, Finding.VOLTAGE_ZERO)
     track = without(track, _spikes(track.value), Finding.VOLTAGE_SPIKE)
     wrong = _off_base(track.value)
     if wrong.any():
@@ -63,7 +63,7 @@ def _off_base(value: Floats) -> Flags:
         return np.zeros(len(value), dtype=bool)
     stretch = np.concatenate([[0], np.cumsum(_relative_steps(value) > _NEW_BASE_SHARE)])
     level = (np.bincount(stretch, value) / np.bincount(stretch))[stretch]
-    return np.asarray((level != level.clip(*_LASTING_PU)) | (value != value.clip(*_POSSIBLE_PU)))
+    return np.asarray((level != level.clip(*_LASTING_PU)) | (value != value.clip(*POSSIBLE_PU)))
 
 
 def _frozen(track: Track) -> Flags:

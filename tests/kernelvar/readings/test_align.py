@@ -183,6 +183,37 @@ def test_watts_sent_as_kilowatts_are_noticed():
     assert has_note(aligned(table).coverage, "far above the nominal load at b")
 
 
+@pytest.mark.parametrize("hours", [1, 12, 23])
+def test_watts_never_become_a_meters_habit(hours):
+    table = TRUTH.copy()
+    table.loc[B & (TRUTH["time"].dt.hour >= 24 - hours), ["load_kw", "load_kvar"]] *= 1000
+    snapshots = aligned(table)
+    assert snapshots.coverage.flagged_sites == ("b",)
+    assert snapshots.load_kw.max() == CLEAN.load_kw.max()
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(1000, "Spikes in the flow"), (-1, "flipped at times")]
+)
+def test_a_line_meter_that_goes_wrong_gives_way_to_the_sum(factor, words):
+    flows = pd.DataFrame({"time": TRUTH["time"].unique(), "line": "1-2"})
+    flows["flow_kw"] = CLEAN.flow_kw[:, 0] * np.where(flows["time"].dt.hour >= 19, factor, 1)
+    snapshots = align(FEEDER, readings_from_frame(TRUTH, FEEDER, flows=flows))
+    assert has_note(snapshots.coverage, words)
+    np.testing.assert_allclose(snapshots.flow_kw, CLEAN.flow_kw)
+
+
+def test_a_frozen_load_is_flagged_but_clipped_pv_and_a_steady_load_are_not():
+    table = TRUTH.copy()
+    table["pv_kw"] = table["pv_kw"].clip(upper=6)
+    table.loc[MILL, ["load_kw", "load_kvar"]] = 4, 2
+    assert aligned(table).coverage.notes == ()
+    table.loc[B & (TRUTH["time"].dt.hour == 12), "load_kw"] = 2.5
+    snapshots = aligned(table)
+    assert np.flatnonzero(~snapshots.trainable).tolist() == list(range(736, 780))
+    assert has_note(snapshots.coverage, "stood still were replaced by estimates at b")
+
+
 def test_a_car_charger_is_no_spike():
     table = TRUTH.copy()
     table.loc[3 * 700, "load_kw"] = 22
