@@ -31,6 +31,10 @@ def _allowed(measured: Measurement, orders: Orders) -> VarRange:
     return VarRange(max(float(r[0]) for r in ranges), min(float(r[1]) for r in ranges), kva)
 
 
+def _pv_kw(measured: Measurement) -> float | None:
+    return 0.0 if measured.idle and measured.pv_kw is None else measured.pv_kw
+
+
 class Controller:
     def __init__(self, site: Site, settings: AgentSettings, alerts: Alerts) -> None:
         self._site = site
@@ -53,16 +57,27 @@ class Controller:
         self._alerts.report("meter", measured.meter_problem)
         allowed = _allowed(measured, orders)
         if obstacle := self._obstacle(measured, allowed, now):
-            return self._report(now, orders, self._hand_back(obstacle), measured)
+            in_force = self._hand_back(obstacle)
+            self._report_problems(self._step(measured, allowed, orders, now, monotonic), in_force)
+            self._forget()  # that step only judged the readings, which are reported all the same
+            return self._report(now, orders, in_force, measured)
 
-        inputs, resting = self._inputs(measured, orders, now), self._site.is_resting()
-        self._held_back &= not resting
-        step = self._law.step(orders.rule_at(now), inputs, allowed, monotonic, resting=resting)
-        for topic, problem in step.problems.items():
-            self._alerts.report(topic, problem)
+        step = self._step(measured, allowed, orders, now, monotonic)
         in_force = self._apply(step, allowed.kva)
+        self._report_problems(step, in_force)
         self._advise_once(measured)
         return self._report(now, orders, in_force, measured, allowed, step)
+
+    def _step(
+        self, measured: Measurement, allowed: VarRange, orders: Orders, now: datetime, at_s: float
+    ) -> Step:
+        inputs, resting = self._inputs(measured, orders, now), self._site.is_resting()
+        self._held_back &= not resting
+        return self._law.step(orders.rule_at(now), inputs, allowed, at_s, resting=resting)
+
+    def _report_problems(self, step: Step, in_force: InForce) -> None:
+        for topic, problem in step.problems.items():
+            self._alerts.report(topic, None if topic == "guard" and in_force.reason else problem)
 
     def _inputs(self, measured: Measurement, orders: Orders, now: datetime) -> dict[str, float]:
         """The fresh remote inputs, and the local ones that were read."""
@@ -73,7 +88,7 @@ class Controller:
             and abs((now - signal.time).total_seconds()) <= self._settings.max_signal_age_s
         }
         local = {
-            "pv_kw": measured.pv_kw,
+            "pv_kw": _pv_kw(measured),
             "load_kw": measured.load_kw,
             "load_kvar": measured.load_kvar,
             "voltage_pu": measured.voltage_pu,
@@ -182,7 +197,7 @@ class Controller:
             q_kvar=measured.q_kvar,
             q_min_kvar=allowed.lowest if allowed else None,
             q_max_kvar=allowed.highest if allowed else None,
-            pv_kw=0.0 if measured.idle and measured.pv_kw is None else measured.pv_kw,
+            pv_kw=_pv_kw(measured),
             shadow=self._settings.shadow,
             rule_format=RULE_FORMAT,
             feedback_share=step.feedback_share if step else None,

@@ -127,18 +127,26 @@ def test_volt_var_that_is_switched_on_during_a_run_is_put_back(install):
 
 
 @BOTH_MODELS
-def test_the_fallback_gives_way_to_the_inverters_own_volt_var(install, control):
+def test_the_fallback_gives_way_to_the_inverters_own_volt_var(install, control, caplog):
     site = install(Inverter(control, "volt-var"))
     site.tick()
-    site.pv_kw, site.supply_pu, site.operator.stopped = 10.0, (1.087,) * 3, True
+    site.pv_kw, site.supply_pu, site.operator.stopped = 10.0, (1.12,) * 3, True
     tick = site.tick()
     assert tick.reason == "stopped by the operator; the inverter runs its own volt-var"
     assert (tick.setpoint_kvar, site.inverter.is_as_found()) == (None, True)
     site.inverter.requests.clear()
     site.tick(3)
-    assert site.inverter.writes() == []
+    assert (site.inverter.writes(), "guard:" in caplog.text) == ([], False)
     site.pv_kw, site.supply_pu, site.operator.stopped = 6.0, (1.0,) * 3, False
     assert site.tick().mode == "rule"
+
+
+def test_a_meter_that_froze_before_dusk_gives_no_load_at_night(install):
+    site = install(Inverter(704))
+    site.tick(2)
+    site.meter_fault, site.asleep = "frozen", True
+    assert {site.tick().load_kvar for _ in range(5)} == {None}
+    assert "frozen" in site.alerts()["load"]
 
 
 def test_an_inverter_off_the_grid_is_handed_back(install):
