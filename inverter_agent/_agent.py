@@ -8,10 +8,11 @@ from contextlib import suppress
 from datetime import timedelta
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._client import OperatorClient, is_loopback
+from inverter_agent._client import OperatorClient
 from inverter_agent._control import Controller
 from inverter_agent._driver import DeviceError, Driver
 from inverter_agent._drivers.registry import open_driver
+from inverter_agent._proxy import is_loopback
 from inverter_agent._record import Record
 from inverter_agent._settings import AgentSettings
 from inverter_agent._site import Site
@@ -151,15 +152,17 @@ class Agent:
             logger.exception("%s: unexpected failure; carrying on", self._settings.site)
 
     def _tick(self) -> None:
+        now, correction = self._time.read()
         # To the millisecond, so that rounding cannot put a tick at :00 into the minute before.
-        now = self._time.now() + timedelta(microseconds=500)
+        now += timedelta(microseconds=500)
         now -= timedelta(microseconds=now.microsecond % 1000)
         tick = self._controller.tick(self._sync.orders, now, self._clock.monotonic())
+        self._sync.telemetry.add(tick, correction)
         self._publish(tick)
         powers = (tick.load_kw, tick.load_kvar, tick.pv_kw)
         if self._settings.post_readings and any(value is not None for value in powers):
             reading = tick.model_dump(include=set(SiteReading.model_fields))
-            self._sync.readings.add(SiteReading(site=self._settings.site, **reading))
+            self._sync.readings.add(SiteReading(site=self._settings.site, **reading), correction)
 
     def _publish(self, tick: Telemetry) -> None:
         settings, earlier = self._settings, self.latest
@@ -167,7 +170,6 @@ class Agent:
             because = f" ({tick.reason})" if tick.reason else ""
             logger.info("%s: mode %s%s", settings.site, tick.mode, because)
         logger.debug("%s: %r", settings.site, tick)
-        self._sync.telemetry.add(tick)
         self.latest = tick
         if path := settings.status_file:
             try:

@@ -1,7 +1,6 @@
 """The operator's routes, as an agent calls them. The token goes only into a header."""
 
 import base64
-import ipaddress
 import json
 import re
 import ssl
@@ -15,6 +14,7 @@ import httpx
 from pydantic import ValidationError
 
 from inverter_agent._orders import RULE_FORMAT
+from inverter_agent._proxy import find_proxy
 from inverter_agent._settings import AgentSettings
 from shared._errors import InputError, KernelvarError
 from shared._wire import RULE_FORMAT_HEADER, Signals
@@ -44,14 +44,9 @@ class OperatorClient:
         self._token = _read_token(settings)
         self._feeder_url = f"{settings.operator_url}/v1/feeders/{quote(settings.feeder, safe='')}"
         self._inverter_url = f"{self._feeder_url}/inverters/{quote(settings.site, safe='')}"
-        self._http = httpx.Client(
-            headers={RULE_FORMAT_HEADER: str(RULE_FORMAT)},
-            verify=_trust(settings),
-            timeout=settings.operator_timeout_s,
-            # Servers commonly drop an idle connection at five seconds; be done with it sooner.
-            limits=httpx.Limits(keepalive_expiry=4.5),
-            trust_env=not is_loopback(settings.operator_url),
-        )
+        proxy = find_proxy(settings.operator_url)
+        self._through = f" through {proxy}" if proxy else ""
+        self._http = _connect(settings, proxy.url if proxy else None)
 
     def signals(self) -> Signals:
         reply = self._request("GET", f"{self._inverter_url}/signals")
@@ -75,7 +70,8 @@ class OperatorClient:
         self._post(f"{self._feeder_url}/readings", b"readings", rows)
 
     def close(self) -> None:
-        self._http.close()
+        if self._http is not None:
+            self._http.close()
 
     def _post(self, url: str, key: bytes, rows: Sequence[bytes]) -> None:
         body = b'{"%s":[%s]}' % (key, b",".join(rows))
@@ -89,6 +85,8 @@ class OperatorClient:
         content: bytes | None = None,
         expected: tuple[int, ...] = (),
     ) -> Reply:
+        if self._http is None:
+            raise self._unreachable("give an http:// proxy, or name the operator in NO_PROXY")
         with suppress(InputError):  # the file is being replaced; our token may still be good
             self._token = _read_token(self._settings)
         headers = {"Authorization": f"Bearer {self._token}", **(headers or {})}
@@ -99,13 +97,17 @@ class OperatorClient:
             cause = self._printable(str(error) or type(error).__name__)
             if "CERTIFICATE_VERIFY_FAILED" in cause:
                 cause += ". Give its authority's certificate as KERNELVAR_CA_FILE"
-            raise OperatorError(f"cannot reach {self._settings.operator_url}: {cause}") from None
+            raise self._unreachable(cause) from None
         status = response.status_code
         if response.is_success or status in expected:
             etag = response.headers.get("ETag")
             return Reply(status, body, etag if etag and etag.isascii() else None)
         detail = self._printable(_problem_detail(body) or response.reason_phrase)
-        raise OperatorError(f"{method} {url.rpartition('/')[2]} got {status}: {detail}", status)
+        request = f"{method} {url.rpartition('/')[2]}{self._through}"
+        raise OperatorError(f"{request} got {status}: {detail}", status)
+
+    def _unreachable(self, cause: str) -> OperatorError:
+        return OperatorError(f"cannot reach {self._settings.operator_url}{self._through}: {cause}")
 
     def _read_body(self, response: httpx.Response) -> bytes:
         """httpx times each read, so a reply that trickles in needs a deadline of its own."""
@@ -122,12 +124,21 @@ class OperatorClient:
         return " ".join(text.replace(self._token, "[token]").split())[:300]
 
 
-def is_loopback(url: str) -> bool:
-    host = urlsplit(url).hostname or ""
+def _connect(settings: AgentSettings, proxy: str | None) -> httpx.Client | None:
+    """None if the proxy's address is malformed, or of a kind that httpx cannot use."""
+    trust = _trust(settings)
     try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+        return httpx.Client(
+            headers={RULE_FORMAT_HEADER: str(RULE_FORMAT)},
+            verify=trust,
+            timeout=settings.operator_timeout_s,
+            # Servers commonly drop an idle connection at five seconds; be done with it sooner.
+            limits=httpx.Limits(keepalive_expiry=4.5),
+            proxy=proxy,
+            trust_env=False,
+        )
+    except (ImportError, ValueError, httpx.InvalidURL):
+        return None
 
 
 def _read_token(settings: AgentSettings) -> str:

@@ -1,9 +1,12 @@
 """Rows that wait for the operator, within a bound."""
 
+import json
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
 from itertools import islice
+from typing import NamedTuple
 
 from pydantic import BaseModel
 
@@ -11,6 +14,20 @@ from inverter_agent._client import OperatorError
 
 _BATCH_ROWS = 500
 NEVER_ACCEPTED = (400, 413, 422)
+# Less is drift, for which a row that is sent twice must not get two dates.
+_MISDATED = timedelta(seconds=5)
+
+
+class _Row(NamedTuple):
+    document: bytes
+    correction: timedelta  # of the clock, when the row was dated
+
+    def dated(self, correction: timedelta) -> bytes:
+        if abs(correction - self.correction) < _MISDATED:
+            return self.document
+        fields = json.loads(self.document)
+        time = datetime.fromisoformat(fields["time"]) + (correction - self.correction)
+        return json.dumps(fields | {"time": time.isoformat()}).encode()
 
 
 class Outbox:
@@ -18,24 +35,24 @@ class Outbox:
 
     def __init__(self, send: Callable[[Sequence[bytes]], None], capacity: int) -> None:
         self._send = send
-        self._rows: deque[bytes] = deque(maxlen=capacity)
+        self._rows: deque[_Row] = deque(maxlen=capacity)
         self._lock = threading.Lock()
         self._batch_rows = _BATCH_ROWS
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def add(self, message: BaseModel) -> None:
-        row = message.model_dump_json(exclude_none=True).encode()
+    def add(self, message: BaseModel, correction: timedelta) -> None:
+        row = _Row(message.model_dump_json(exclude_none=True).encode(), correction)
         with self._lock:
             self._rows.append(row)
 
-    def send_batch(self) -> None:
+    def send_batch(self, correction: timedelta) -> None:
         """Send the oldest rows. They stay until the operator has them, or will never take them."""
         with self._lock:
             batch = list(islice(self._rows, self._batch_rows))
         try:
-            self._send(batch)
+            self._send([row.dated(correction) for row in batch])
         except OperatorError as error:
             if error.status not in NEVER_ACCEPTED:
                 raise
@@ -47,7 +64,7 @@ class Outbox:
         self._forget(batch)
         self._batch_rows = min(_BATCH_ROWS, 2 * self._batch_rows)
 
-    def _forget(self, batch: list[bytes]) -> None:
+    def _forget(self, batch: list[_Row]) -> None:
         with self._lock:
             for row in batch:
                 if self._rows and self._rows[0] is row:  # else the bound has pushed it out

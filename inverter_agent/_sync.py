@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 _RULE_RECHECK_S = 600.0
 _VOLTAGE_RETRY_S = 3600.0
 _BATCHES_PER_UPLOAD = 24
+_JUMPED = "the operator's clock has jumped: nothing is sent until it is back, or has held its time"
 
 
 class Sync:
@@ -42,6 +43,7 @@ class Sync:
         self._cache = Cache(settings.cache_path, settings.feeder, settings.site)
         self._rule_checked_at = -math.inf
         self._voltage_refused_at = -math.inf
+        self._clocks_agree = False
         self.telemetry = Outbox(client.post_telemetry, settings.telemetry_buffer)
         self.readings = Outbox(self._post_readings, settings.telemetry_buffer)
         try:
@@ -53,10 +55,12 @@ class Sync:
 
     def fetch(self) -> None:
         """Get the stop flag and the remote inputs, and the rule if it has changed."""
+        self._clocks_agree = False
         try:
             asked_at = self._clock.monotonic()
             signals = self._client.signals()
-            self._time.observe(signals.time, asked_at)
+            self._clocks_agree = self._time.observe(signals.time, asked_at)
+            self._alerts.report("clock", None if self._clocks_agree else _JUMPED)
             # A stop must not wait for the rule's download, nor be lost if that fails.
             was_stopped = self.orders.stopped
             self.orders = replace(self.orders, stopped=signals.stopped, signals=signals.signals)
@@ -72,12 +76,14 @@ class Sync:
 
     def upload(self, has_time: Callable[[], bool]) -> None:
         """Send what is waiting. A backlog is left for later once `has_time` turns false."""
+        if not self._clocks_agree:  # rows would be stored at a wrong time, or refused for good
+            return
         for topic, outbox in (("readings", self.readings), ("telemetry", self.telemetry)):
             try:
                 for sent in range(_BATCHES_PER_UPLOAD):
                     if not outbox or (sent and not has_time()):
                         break
-                    outbox.send_batch()
+                    outbox.send_batch(self._time.correction)
                     self._alerts.report(topic, None)
             except OperatorError as error:
                 if error.status is None:

@@ -7,30 +7,53 @@ from datetime import datetime, timedelta
 from shared._clock import Clock
 
 _AGREEMENT = timedelta(seconds=2)
+_JUMP = timedelta(minutes=1)
+_DOUBT_S = 300.0
 
 
 class OperatorTime:
     """Follows the operator's clock, and runs on monotonic time between contacts.
 
-    The machine's own time of day is read once, at the start, so its jumps change nothing.
+    It starts from the machine's own time of day, whose later jumps change nothing. `correction`
+    sums its steps since, so that what was dated before one can be dated again.
     """
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._anchor = (clock.now(), clock.monotonic())
+        self._start = (clock.now(), clock.monotonic())
+        self._agreed_before = False
+        self._doubted_since: float | None = None
+        self.correction = timedelta()
 
     def now(self) -> datetime:
-        return self._at(self._clock.monotonic())
+        return self.read()[0]
 
-    def observe(self, time: datetime, asked_at: float) -> None:
-        """The operator's clock read `time` at some moment since monotonic `asked_at`."""
+    def read(self) -> tuple[datetime, timedelta]:
+        """The time, and the correction that is in it."""
+        correction = self.correction
+        return self._uncorrected(self._clock.monotonic()) + correction, correction
+
+    def observe(self, time: datetime, asked_at: float) -> bool:
+        """The operator's clock read `time` at some moment since monotonic `asked_at`.
+
+        False while it is doubted: it has jumped, and the machine's clock does not bear it out.
+        """
         answered_at = self._clock.monotonic()
-        if not self._at(asked_at) - _AGREEMENT <= time <= self._at(answered_at) + _AGREEMENT:
-            self._anchor = (time, answered_at)
+        earliest, latest = (self._uncorrected(x) + self.correction for x in (asked_at, answered_at))
+        error = max(earliest - time, time - latest)
+        if self._agreed_before and min(error, abs(time - self._clock.now())) > _JUMP:
+            if self._doubted_since is None:
+                self._doubted_since = answered_at
+            if answered_at - self._doubted_since < _DOUBT_S:
+                return False
+        if error > _AGREEMENT:
+            self.correction += time - latest
+        self._agreed_before, self._doubted_since = True, None
+        return True
 
-    def _at(self, monotonic: float) -> datetime:
-        time, anchored_at = self._anchor
-        return time + timedelta(seconds=monotonic - anchored_at)
+    def _uncorrected(self, monotonic: float) -> datetime:
+        time, started_at = self._start
+        return time + timedelta(seconds=monotonic - started_at)
 
 
 @dataclass(frozen=True)
