@@ -100,7 +100,7 @@ class Plant:
         nodes = self._site_nodes
         phases, starts = state.voltage_pu[nodes.indices], nodes.indptr[:-1]
         extremes = np.minimum.reduceat(phases, starts), np.maximum.reduceat(phases, starts)
-        return np.array(extremes) - state.site_voltage_pu
+        return np.asarray(np.array(extremes) - state.site_voltage_pu)
 
     @cached_property
     def uncontrolled(self) -> Log:
