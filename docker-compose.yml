@@ -7,6 +7,7 @@
 #   OPERATOR_DATABASE_URL=postgresql://kernelvar@postgres/kernelvar \
 #       docker compose --profile postgres up --scale worker=3
 
+name: kernelvar-ieee13-demo-2a2669
 services:
   secrets:
     build:
@@ -19,8 +20,12 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: 'no'
+    stop_grace_period: 30s
     network_mode: none
     volumes: ['admin-secret:/secrets/admin', 'database-secret:/secrets/database']
+    environment:
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
   lab:
     build:
       context: .
@@ -34,6 +39,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_TOKEN_FILE: /secrets/admin/token
@@ -43,8 +49,11 @@ services:
       KERNELVAR_LAB_PORT: '5020'
       KERNELVAR_LAB_CLOCK_PORT: '5019'
       KERNELVAR_LAB_SPEED: ${LAB_SPEED:-120}
+      KERNELVAR_LAB_WATCH_SPEED: ${LAB_WATCH_SPEED:-30}
       KERNELVAR_LAB_MINUTES: ${LAB_MINUTES:-120}
       KERNELVAR_LAB_BOOKMARK: /data/bookmark.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes:
     - lab-data:/data
     - admin-secret:/secrets/admin:ro
@@ -80,6 +89,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_HOST: 0.0.0.0
       KERNELVAR_PORT: '8000'
@@ -88,6 +98,8 @@ services:
       KERNELVAR_DATABASE_URL: ${OPERATOR_DATABASE_URL:-sqlite:////data/kernelvar.db}
       PGPASSFILE: /secrets/database/pgpass
       KERNELVAR_CLOCK: lab:5019
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     ports: ['127.0.0.1:${OPERATOR_PORT:-8000}:8000']
     networks: [default, store]
     volumes:
@@ -104,7 +116,7 @@ services:
       - CMD
       - python3
       - -c
-      - import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz', timeout=10)
+      - import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8000/readyz', timeout=10)
       interval: 10s
       timeout: 20s
       start_period: 300s
@@ -115,6 +127,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       POSTGRES_USER: kernelvar
       POSTGRES_DB: kernelvar
@@ -143,10 +156,13 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_DATABASE_URL: ${OPERATOR_DATABASE_URL:-sqlite:////data/kernelvar.db}
       PGPASSFILE: /secrets/database/pgpass
       KERNELVAR_CLOCK: lab:5019
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     networks: [default, store]
     volumes: ['database-secret:/secrets/database:ro']
     depends_on:
@@ -170,6 +186,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -182,6 +199,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s632:/data', 'token-s632:/secrets/agent:ro']
     depends_on:
       lab:
@@ -202,6 +221,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -214,6 +234,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s634:/data', 'token-s634:/secrets/agent:ro']
     depends_on:
       lab:
@@ -234,6 +256,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -246,6 +269,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s645:/data', 'token-s645:/secrets/agent:ro']
     depends_on:
       lab:
@@ -266,6 +291,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -278,6 +304,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s646:/data', 'token-s646:/secrets/agent:ro']
     depends_on:
       lab:
@@ -298,6 +326,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -310,6 +339,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s671:/data', 'token-s671:/secrets/agent:ro']
     depends_on:
       lab:
@@ -330,6 +361,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -342,6 +374,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s692:/data', 'token-s692:/secrets/agent:ro']
     depends_on:
       lab:
@@ -362,6 +396,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -374,6 +409,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s675:/data', 'token-s675:/secrets/agent:ro']
     depends_on:
       lab:
@@ -394,6 +431,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -406,6 +444,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s611:/data', 'token-s611:/secrets/agent:ro']
     depends_on:
       lab:
@@ -426,6 +466,7 @@ services:
     cap_drop: [ALL]
     security_opt: ['no-new-privileges:true']
     restart: unless-stopped
+    stop_grace_period: 30s
     environment:
       KERNELVAR_OPERATOR_URL: http://operator:8000
       KERNELVAR_FEEDER: ieee13-demo
@@ -438,6 +479,8 @@ services:
       KERNELVAR_PHASE_S: '15'
       KERNELVAR_CLOCK: lab:5019
       KERNELVAR_CACHE_FILE: /data/rule.json
+      NO_PROXY: operator,lab,postgres,localhost,127.0.0.1
+      no_proxy: operator,lab,postgres,localhost,127.0.0.1
     volumes: ['rule-s652:/data', 'token-s652:/secrets/agent:ro']
     depends_on:
       lab:

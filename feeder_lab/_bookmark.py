@@ -13,21 +13,31 @@ from feeder_lab._scenario import MINUTE, floor_time
 class _Bookmark(BaseModel):
     format_version: Literal[1] = 1
     time: AwareDatetime
+    feeder: str | None = None
 
 
-def read_bookmark(path: Path) -> datetime | None:
+def read_bookmark(path: Path, feeder: str) -> datetime | None:
     """The minute after the one that was noted, which may have been begun."""
     try:
-        return floor_time(_Bookmark.model_validate_json(path.read_bytes()).time, MINUTE) + MINUTE
+        bookmark = _Bookmark.model_validate_json(path.read_bytes())
     except FileNotFoundError:
         return None
     except ValidationError:
         raise LabError(
             f"{path} is not a bookmark, or is that of a newer version; upgrade, or delete it"
         ) from None
+    if bookmark.feeder not in (None, feeder):
+        raise LabError(
+            f"{path} is the bookmark of feeder {bookmark.feeder!r}; {start_afresh(path)}"
+        )
+    return floor_time(bookmark.time, MINUTE) + MINUTE
 
 
-def write_bookmark(path: Path, time: datetime) -> None:
+def start_afresh(path: Path) -> str:
+    return f"to start afresh, delete {path} (under Compose: `docker compose down --volumes`)"
+
+
+def write_bookmark(path: Path, feeder: str, time: datetime) -> None:
     draft = path.with_name(f".{path.name}.tmp")
-    draft.write_text(_Bookmark(time=time).model_dump_json())
+    draft.write_text(_Bookmark(time=time, feeder=feeder).model_dump_json(), encoding="utf-8")
     draft.replace(path)

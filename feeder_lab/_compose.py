@@ -26,6 +26,9 @@ _DATABASE_SETTINGS = {
     "PGPASSFILE": f"{_DATABASE}/pgpass",
     "KERNELVAR_CLOCK": _CLOCK,
 }
+# Docker's client puts a company's proxy into every container, under both spellings.
+_NO_PROXY = dict.fromkeys(("NO_PROXY", "no_proxy"), "operator,lab,postgres,localhost,127.0.0.1")
+_GRACE = "30s"  # the operator takes at most 20 s to end
 _HEADER = """\
 # Written by `kernelvar-lab compose`.
 #
@@ -52,7 +55,11 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 
 def compose_file(
-    world: World, context: str, lab_arguments: Sequence[str], inputs: Mapping[str, str]
+    world: World,
+    project: str,
+    context: str,
+    lab_arguments: Sequence[str],
+    inputs: Mapping[str, str],
 ) -> str:
     """`context` is the folder of the Dockerfile. `inputs` maps the lab's paths to the host's."""
     feeder = world.file
@@ -69,7 +76,8 @@ def compose_file(
         services[f"agent-{folder}"] = _agent(context, world, site, folder, ports[site])
     mounts = [mount for service in services.values() for mount in service["volumes"]]
     volumes: Service = {mount.partition(":")[0]: {} for mount in mounts if isinstance(mount, str)}
-    document = {"services": services, "volumes": volumes, "networks": {"default": {}, "store": {}}}
+    networks: Service = {"default": {}, "store": {}}
+    document = {"name": project, "services": services, "volumes": volumes, "networks": networks}
     return _HEADER + yaml.dump(document, Dumper=_Dumper, sort_keys=False, width=200)
 
 
@@ -88,7 +96,9 @@ def _service(context: str, target: str, command: Sequence[str], **rest: Any) -> 
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges:true"],
         "restart": "unless-stopped",
+        "stop_grace_period": _GRACE,
         **rest,
+        "environment": rest.get("environment", {}) | _NO_PROXY,
     }
 
 
@@ -133,6 +143,7 @@ def _lab(
             "KERNELVAR_LAB_PORT": str(FIRST_MODBUS_PORT),
             "KERNELVAR_LAB_CLOCK_PORT": str(CLOCK_PORT),
             "KERNELVAR_LAB_SPEED": "${LAB_SPEED:-120}",
+            "KERNELVAR_LAB_WATCH_SPEED": "${LAB_WATCH_SPEED:-30}",
             "KERNELVAR_LAB_MINUTES": "${LAB_MINUTES:-120}",
             "KERNELVAR_LAB_BOOKMARK": f"{_DATA}/bookmark.json",
         },
@@ -154,7 +165,10 @@ def _lab(
 
 
 def _operator(context: str) -> Service:
-    probe = "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz', timeout=10)"
+    probe = (
+        "import urllib.request as r; "
+        "r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8000/readyz', timeout=10)"
+    )
     return _service(
         context,
         "operator",
@@ -187,6 +201,7 @@ def _postgres() -> Service:
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges:true"],
         "restart": "unless-stopped",
+        "stop_grace_period": _GRACE,
         "environment": {
             "POSTGRES_USER": "kernelvar",
             "POSTGRES_DB": "kernelvar",

@@ -1,5 +1,6 @@
 """`kernelvar-lab compose`, and `secrets`, which the compose file runs first."""
 
+import hashlib
 import os
 import secrets
 from pathlib import Path
@@ -11,7 +12,7 @@ from feeder_lab._cli import options
 from feeder_lab._cli.options import option
 from feeder_lab._cli.running import say
 from feeder_lab._compose import compose_file
-from feeder_lab._provision import write_secret
+from feeder_lab._provision import plain_names, write_secret
 from feeder_lab._scenario import ReplayScenario
 from feeder_lab._sunspec.devices import ControlModel
 from kernelvar._cli.console import check_writable, warn
@@ -69,7 +70,15 @@ def compose_command(
     if not (context / "Dockerfile").is_file():
         warn([f"{context.resolve()} holds no Dockerfile; point --context at a checkout"])
     checkout = Path(os.path.relpath(context.resolve(), output.resolve().parent)).as_posix()
-    output.write_text(compose_file(scenario.world, checkout, arguments, inputs), encoding="utf-8")
+    # Files in one folder share no volumes or images, nor does a file with what it replaces.
+    digest = hashlib.sha256(repr([output.name, arguments]).encode())
+    if feeder_path is not None:
+        digest.update(dump_feeder(feeder).encode())
+    if readings_path is not None:
+        digest.update(readings_path.read_bytes())
+    project = f"kernelvar-{plain_names([feeder.name])[feeder.name]}-{digest.hexdigest()[:6]}"
+    text = compose_file(scenario.world, project, checkout, arguments, inputs)
+    output.write_text(text, encoding="utf-8")
     say(f"Wrote {output} with {len(feeder.inverters)} agents: docker compose -f {output} up")
 
 

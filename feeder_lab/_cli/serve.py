@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from feeder_lab._bookmark import read_bookmark, write_bookmark
+from feeder_lab._bookmark import read_bookmark, start_afresh, write_bookmark
 from feeder_lab._cli import options
 from feeder_lab._cli.design_summary import describe_loop, last_report, loop_summary
 from feeder_lab._cli.options import option
@@ -104,6 +104,9 @@ def serve_command(
         float | None,
         option("speed", "Serve a simulated clock this many times as fast as real time.", "X"),
     ] = None,
+    watch_speed: Annotated[
+        float | None, option("watch-speed", "That clock's speed after the scored minutes.", "X")
+    ] = None,
     clock_port: Annotated[
         int, option("clock-port", "That clock's port.", "N", min=0, max=65535)
     ] = CLOCK_PORT,
@@ -134,9 +137,10 @@ def serve_command(
 ) -> None:
     """Serve a feeder's inverters and meters as SunSpec Modbus TCP devices."""
     options.check_speed(speed)
+    options.check_speed(watch_speed)
     for given, needed, text in (
         (set_up, operator_url, "--set-up needs --operator-url"),
-        (bookmark, speed, "--bookmark needs --speed"),
+        (bookmark or watch_speed, speed, "--bookmark and --watch-speed need --speed"),
         (exit_after or setpoints, minutes, "--exit and --setpoints need --minutes"),
     ):
         if given and not needed:
@@ -148,11 +152,14 @@ def serve_command(
         feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path, behaviour)
         scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
         start = options.choose_start(feeder, scenario, start_text)
-        resume_at = None if bookmark is None else read_bookmark(bookmark)
-        if resume_at is not None:
-            if scenario.end is not None and resume_at >= scenario.end:
-                raise LabError(f"the readings have been replayed; delete {bookmark} to start again")
+        if bookmark is not None and (resume_at := read_bookmark(bookmark, feeder.name)):
             start = max(start, resume_at)
+            if scenario.end is not None and start >= scenario.end:
+                replayed = f"the readings have been replayed; {start_afresh(bookmark)}"
+                if exit_after:
+                    raise LabError(replayed)
+                warn([replayed])
+                minutes = None
         operator = None
         if operator_url is not None:
             known_as = name or feeder_id(feeder.name)
@@ -178,7 +185,7 @@ def serve_command(
 
         def note_time() -> None:
             if bookmark is not None and clock is not None:
-                write_bookmark(bookmark, clock.now())
+                write_bookmark(bookmark, feeder.name, clock.now())
 
         if minutes is not None:
             if clock is not None and operator is not None:
@@ -197,6 +204,8 @@ def serve_command(
                 return
         if operator is not None and set_up is not None:
             _say_sign_in_link(operator, dashboard_url or operator.url)
+        if clock is not None:
+            clock.speed = watch_speed or speed
         keep_running(lab, note_time)
 
 
