@@ -22,6 +22,20 @@ class DatabaseAwayError(KernelvarError):
     """The database cannot be used now. Trying again later may work."""
 
 
+class DatabaseLockedError(DatabaseAwayError):
+    """Another transaction holds what this one needs. Other work may succeed."""
+
+
+class StopNotStoredError(DatabaseAwayError):
+    """Its text names no database, so callers may see it."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the stop is not confirmed, since the database did not take it: send it again. "
+            "Until then only this process, while it runs, tells its agents to fall back"
+        )
+
+
 class SchemaError(KernelvarError):
     """The database, or something stored in it, is not of this version."""
 

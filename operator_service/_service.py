@@ -12,6 +12,7 @@ from operator_service._errors import ConflictError
 from operator_service._logs import log
 from operator_service._records import DesignRecord, FeederStatus, Trigger
 from operator_service._settings import Settings
+from operator_service._stops import Stops
 from operator_service._store.audit import AuditLog, record_action
 from operator_service._store.database import Database
 from operator_service._store.designs import DesignStore
@@ -39,6 +40,7 @@ class Operator:
         self.clock = clock
         self.database = database = Database(settings.database_url)
         self.feeders = FeederStore(database, clock)
+        self.stops = Stops(self.feeders)
         self.tokens = TokenStore(database, clock, self.feeders)
         self.readings = ReadingStore(database, clock)
         self.telemetry = TelemetryStore(database, clock, self.feeders)
@@ -77,6 +79,7 @@ class Operator:
                     "once it is deleted they can be told nothing"
                 )
             self.tokens.revoke_for_feeder(connection, name, actor)
+            self.database.allow_long_work(connection)
             erase(connection, feeder.id)
             record_action(connection, self.clock.now(), actor, "delete-feeder", name)
         self._announce("feeder deleted", name, actor)
@@ -108,13 +111,13 @@ class Operator:
     def stop(self, name: str, *, actor: str) -> FeederStatus:
         """Send every agent to fallback. Designs go on, so that `resume` finds fresh rules."""
         feeder = self.feeders.get(name)
-        self.feeders.set_stopped(feeder, True, actor)
+        self.stops.stop(feeder, actor)
         self._announce("feeder stopped", name, actor)
         return self.status.feeder(feeder)
 
     def resume(self, name: str, *, actor: str) -> FeederStatus:
         feeder = self.feeders.get(name)
-        self.feeders.set_stopped(feeder, False, actor)
+        self.stops.resume(feeder, actor)
         self._announce("feeder resumed", name, actor)
         return self.status.feeder(feeder)
 

@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import uvicorn
 from fastapi import FastAPI
@@ -29,6 +29,7 @@ from shared._lockstep import connect_clock
 
 _AWAIT_DATABASE_S = 60
 _FINISH_REQUESTS_S = 10
+_CLOSE_S = 8  # after the requests; the compose file's grace period exceeds the sum
 _BACKLOG = 4096
 
 
@@ -63,6 +64,7 @@ def serve(settings: Settings) -> None:
                 timeout_worker_healthcheck=60,
                 **options,
             )
+            _end()  # uvicorn's supervisor keeps the signal to itself
 
 
 def work(settings: Settings) -> None:
@@ -88,13 +90,22 @@ def child_app() -> FastAPI:
 def _running(settings: Settings) -> Iterator[Operator]:
     """An operator on a migrated database. SIGTERM and Ctrl-C leave the block in good order."""
     configure_logs(settings.log_level)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _end)
     with (
         suppress(KeyboardInterrupt),
         closing(Operator(settings, connect_clock(settings.clock))) as operator,
     ):
         _migrate_when_reachable(operator)
         yield operator
+
+
+def _end(*_: object) -> NoReturn:
+    """Threads that wait for a database must not keep the process. What is stored is safe."""
+    last_resort = threading.Timer(_CLOSE_S, os._exit, [0])
+    last_resort.daemon = True
+    last_resort.start()
+    raise KeyboardInterrupt
 
 
 def _migrate_when_reachable(operator: Operator) -> None:
@@ -128,6 +139,7 @@ def _server_options(settings: Settings) -> dict[str, Any]:
         "server_header": False,
         "ws": "none",
         "backlog": _BACKLOG,
+        "timeout_keep_alive": settings.keep_alive_s,
         "timeout_graceful_shutdown": _FINISH_REQUESTS_S,
         "ssl_certfile": settings.tls_cert,
         "ssl_keyfile": settings.tls_key,

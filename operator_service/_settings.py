@@ -27,6 +27,7 @@ class Settings(BaseSettings):
     tls_key: Path | None = None
     clock: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    keep_alive_s: int = Field(default=75, ge=1, le=86_400)
     rate_limit_per_s: float = Field(default=200, ge=0)
 
     design_period_s: int = Field(default=1800, ge=1, le=30 * 86_400)

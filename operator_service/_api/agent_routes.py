@@ -95,7 +95,7 @@ async def get_signals(request: Request) -> Response:
     known = await desk.signals(state, now) if inputs else {}
     signals = Signals(
         time=now,
-        stopped=state.stopped,
+        stopped=caller.operator.stops.holds(state),
         rule_version=state.version if inputs is not None and on_offer(state, now) else None,
         signals={name: known[name] for name in inputs or () if name in known},
     )

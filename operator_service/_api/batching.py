@@ -5,11 +5,14 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
 
+from operator_service._errors import DatabaseAwayError
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_AT_ONCE = 1000
 _CROWD = 3
+_WAIT_S = 20
 
 
 class Batcher(Generic[Item, Result]):
@@ -34,7 +37,11 @@ class Batcher(Generic[Item, Result]):
         self._waiting.append((item, future))
         if self._draining is None or self._draining.done():
             self._draining = asyncio.create_task(self._drain())
-        return await future
+        try:
+            async with asyncio.timeout(_WAIT_S):
+                return await future
+        except TimeoutError:
+            raise DatabaseAwayError("the database is too slow") from None
 
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
@@ -44,6 +51,8 @@ class Batcher(Generic[Item, Result]):
             self._crowded = _CROWD <= len(batch) < _MOST_AT_ONCE
             call = loop.run_in_executor(self._thread, self._work, [item for item, _ in batch])
             await asyncio.wait([call])
+            # Or the queue would outgrow the calls for as long as the database is away.
+            self._waiting = [waiting for waiting in self._waiting if not waiting[1].cancelled()]
             error = call.exception()
             for _, future in batch:
                 if future.cancelled():

@@ -1,5 +1,6 @@
 """What happens around every request: headers, a log line, a metric, and the last catch."""
 
+import asyncio
 import logging
 import time
 
@@ -8,7 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from operator_service._api import limits
 from operator_service._api.bodies import too_large
 from operator_service._api.metrics import Metrics
-from operator_service._api.problems import problem
+from operator_service._api.problems import RETRY_LATER, problem
 from operator_service._logs import log
 
 _HEADERS = ((b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-store"))
@@ -39,6 +40,11 @@ class Guard:
         try:
             is_api = scope["path"].startswith("/v1/")
             await app(scope, receive if is_api else _small_bodies_only(receive), answer)
+        except asyncio.CancelledError:  # the server is ending, and has waited long enough
+            if status:
+                raise
+            detail = "the operator is shutting down: send the request again later"
+            await problem(503, detail, RETRY_LATER)(scope, receive, answer)
         except Exception:
             log(logging.ERROR, "request crashed", exc_info=True)
             if status:

@@ -13,12 +13,18 @@ from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
 from kernelvar._readings.problems import InvalidReadingsError, ReadingsTooLargeError
-from operator_service._errors import ConflictError, DatabaseAwayError, NotFoundError, SchemaError
+from operator_service._errors import (
+    ConflictError,
+    DatabaseAwayError,
+    NotFoundError,
+    SchemaError,
+    StopNotStoredError,
+)
 from operator_service._logs import log
 from shared._errors import InputError
 
 MEDIA_TYPE = "application/problem+json"
-_RETRY_AFTER_S = 5
+RETRY_LATER = {"Retry-After": "5"}
 _FAULTS_LISTED = 200
 ANSWERED_ERRORS = (
     HTTPException,
@@ -86,10 +92,14 @@ async def answer_error(request: Request, error: Exception) -> Response:
         return _invalid(error)
     if isinstance(error, NotFoundError | ConflictError):
         return problem(404 if isinstance(error, NotFoundError) else 409, str(error))
+    if isinstance(error, StopNotStoredError):
+        return problem(503, str(error), RETRY_LATER)
     # The cause names the database's host and user, which callers have no need to know.
     log(logging.WARNING, "database away", cause=str(error))
     detail = "the database cannot be used now: send the request again later"
-    return problem(503, detail, {"Retry-After": str(_RETRY_AFTER_S)})
+    if request.method == "POST" and request.scope["path"].endswith("/stop"):
+        detail = f"the stop is not confirmed, and agents keep their rules; {detail}"
+    return problem(503, detail, RETRY_LATER)
 
 
 def answer_errors(app: FastAPI) -> None:

@@ -2,9 +2,9 @@
 
 import json
 import re
+from functools import partial
 from typing import Any
 
-import anyio
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field, ValidationError
 
@@ -14,6 +14,7 @@ from operator_service._api import limits
 from operator_service._api.access import Caller, Meter, Viewer
 from operator_service._api.bodies import documented, read_body
 from operator_service._api.ingest import GZIP_MAGIC, Receipt, ingest
+from operator_service._api.lanes import Lanes
 from operator_service._api.problems import describe_faults
 from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
 from operator_service._store.readings import Position
@@ -60,14 +61,6 @@ class VoltagePage(BaseModel):
     next: str | None
 
 
-class Lanes:
-    """Large files are read one at a time, which bounds memory, and apart from meters' batches."""
-
-    def __init__(self) -> None:
-        self.batches = anyio.CapacityLimiter(4)
-        self.files = anyio.CapacityLimiter(1)
-
-
 @router.post(
     "/readings",
     openapi_extra=documented(ReadingBatch, "text/csv", "application/octet-stream")
@@ -81,8 +74,8 @@ async def post_readings(request: Request, caller: Meter, feeder: str) -> Receipt
     data = await read_body(request, limits.FILE_BYTES)
     lanes: Lanes = request.app.state.lanes
     is_large = len(data) > _LARGE_BYTES or data.startswith(_PACKED)
-    lane = lanes.files if is_large else lanes.batches
-    return await anyio.to_thread.run_sync(ingest, caller, data, options, limiter=lane)
+    work = partial(ingest, caller, data, options)
+    return await lanes.run(caller.feeder.id, work, is_large=is_large)
 
 
 @router.get("/readings", response_model=ReadingPage)

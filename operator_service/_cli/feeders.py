@@ -8,6 +8,7 @@ import typer
 
 from kernelvar._cli.console import JsonFlag, print_json
 from operator_service._cli.common import actor, open_operator, print_records, print_table, report
+from operator_service._errors import DatabaseAwayError, StopNotStoredError
 from operator_service._records import DesignRecord, FeederStatus
 
 FeederName = Annotated[str, typer.Argument(metavar="FEEDER", help="Its name in the API's routes.")]
@@ -65,7 +66,10 @@ def designs(feeder: FeederName, limit: Limit = 20, as_json: JsonFlag = False) ->
 def stop(feeder: FeederName, as_json: JsonFlag = False) -> None:
     """Send every agent of a feeder to fallback at its next tick."""
     with open_operator() as operator:
-        state = operator.stop(feeder, actor=actor())
+        try:
+            state = operator.stop(feeder, actor=actor())
+        except StopNotStoredError as error:  # no agent asks this process
+            raise DatabaseAwayError(f"the stop is not confirmed: {error.__cause__}") from None
     report(state, f"Feeder {feeder} is stopped.", as_json=as_json)
 
 

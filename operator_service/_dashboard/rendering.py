@@ -16,7 +16,12 @@ from starlette.exceptions import HTTPException
 
 from kernelvar._report.assets import template_environment
 from operator_service._dashboard import formats
-from operator_service._errors import ConflictError, DatabaseAwayError, NotFoundError
+from operator_service._errors import (
+    ConflictError,
+    DatabaseAwayError,
+    NotFoundError,
+    StopNotStoredError,
+)
 from shared._errors import InputError, KernelvarError
 
 Row = TypeVar("Row")
@@ -58,7 +63,7 @@ def render(request: Request, template: str, status: int = 200, /, **context: Any
         this_page=partial(_this_page, request),
         origin=str(request.base_url).rstrip("/"),
         visitor=getattr(request.state, "visitor", None),
-        **context,
+        **{"simulated": False} | context,
     )
     return HTMLResponse(page.encode(errors="replace"), status)
 
@@ -78,7 +83,8 @@ def _error_page(request: Request, error: Exception) -> Response:
     else:
         status = next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
         # The cause names the database, and the visitor may not have signed in.
-        message = "the database cannot be used now: try again" if status == 503 else str(error)
+        is_private = status == 503 and not isinstance(error, StopNotStoredError)
+        message = "the database cannot be used now: try again" if is_private else str(error)
     if status == 401:
         destination = _this_page(request) if request.method == "GET" else link(request)
         return sign_in_page(request, status, message, destination)

@@ -13,18 +13,18 @@ from operator_service._designing.compute import DesignInputs, compute
 from operator_service._errors import AbandonedError, DatabaseAwayError
 from operator_service._logs import configure_logs, log
 from operator_service._settings import Settings
-from operator_service._store.database import Database
+from operator_service._store.database import STATEMENT_S, Database
 from operator_service._store.designs import Outcome
 
 _CHECK_EVERY_S = 1.0
 _NICENESS = 15
 
 
-def _serve(pipe: Any, database_url: str, log_level: str) -> None:
+def _serve(pipe: Any, database_url: str, log_level: str, limit_s: float) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when we end
     threading.Thread(target=die_with_parent, daemon=True).start()
     configure_logs(log_level)
-    database = Database(database_url)
+    database = Database(database_url, max(STATEMENT_S, limit_s))  # history is large
     while True:
         try:
             inputs = pipe.recv()
@@ -49,7 +49,7 @@ class _Child:
     def __init__(self, settings: Settings) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, far_end = context.Pipe()
-        arguments = (far_end, settings.database_url, settings.log_level)
+        arguments = (far_end, settings.database_url, settings.log_level, settings.design_timeout_s)
         self.process = context.Process(target=_serve, args=arguments, daemon=True)
         self.process.start()
         far_end.close()

@@ -68,7 +68,10 @@ class DesignRunner:
         if claim.trigger == "schedule" and feeder.held_by is not None:
             return Outcome("held")
         if claim.attempt > MAX_ATTEMPTS:
-            cause = f"it was cut short {MAX_ATTEMPTS} times: is the worker short of memory?"
+            cause = (
+                f"it was cut short {MAX_ATTEMPTS} times: is the worker short of memory, "
+                "or was the database locked or away?"
+            )
             return Outcome("failed", cause)
         roster = self._roster(feeder)
         operator.designs.update(

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from operator_service._errors import DatabaseAwayError
+from operator_service._errors import DatabaseAwayError, DatabaseLockedError
 from operator_service._logs import log
 from operator_service._service import Operator
 from operator_service._store.designs import period_start
@@ -42,7 +42,10 @@ class Scheduler:
             if turn > now:
                 return turn
             if self._is_due(scheduled_for, period):
-                self._queue(feeder_id, period)
+                try:
+                    self._queue(feeder_id, period)
+                except DatabaseLockedError:
+                    log(logging.WARNING, "cannot schedule a locked feeder", feeder_id=feeder_id)
         return period + self._period
 
     def _is_due(self, scheduled_for: datetime | None, period: datetime) -> bool:

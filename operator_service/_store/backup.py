@@ -31,6 +31,7 @@ def back_up(database: Database, path: Path) -> dict[str, int]:
         with closing(_open(draft)) as copy:
             migrate(copy)
             with database.snapshot() as source, copy.write() as target:
+                database.allow_long_work(source)
                 counts = _copy(source, target)
         draft.replace(path)
     return counts
@@ -46,6 +47,7 @@ def restore(database: Database, path: Path, clock: Clock, actor: str) -> dict[st
             migrate(backup)
             migrate(database)
             with backup.snapshot() as source, database.write() as target:
+                database.allow_long_work(target)
                 if any(
                     target.scalar(sa.exists(t.select()).select()) for t in metadata.sorted_tables
                 ):

@@ -5,7 +5,7 @@ there are.
 """
 
 from collections.abc import Iterable, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -27,13 +27,15 @@ _NEWEST_HOUR = sa.select(sa.func.max(blocks.c.hour)).where(
     _OF_KIND, blocks.c.hour <= sa.bindparam("last")
 )
 _NEWEST = sa.bindparam("newest", type_=feeders.c.newest_reading.type)
+_LATEST = sa.bindparam("latest", type_=feeders.c.newest_reading.type)
+_CLOCKS_DIFFER = timedelta(minutes=2)  # a reading beyond that was stored under a wrong clock
 _NEXT_BATCH = (
     feeders.update()
     .where(feeders.c.id == sa.bindparam("feeder_id"))
     .values(
         batch=feeders.c.batch + 1,
         newest_reading=sa.case(
-            (feeders.c.newest_reading > _NEWEST, feeders.c.newest_reading),
+            (feeders.c.newest_reading.between(_NEWEST, _LATEST), feeders.c.newest_reading),
             else_=sa.func.coalesce(_NEWEST, feeders.c.newest_reading),
         ),
     )
@@ -66,7 +68,8 @@ def append(
     newest_reading: datetime | None = None,
 ) -> None:
     """Store one batch. Counting it locks the feeder, so batches commit in their numbers' order."""
-    batch = connection.scalar(_NEXT_BATCH, {"feeder_id": feeder_id, "newest": newest_reading})
+    times = {"newest": newest_reading, "latest": now + _CLOCKS_DIFFER}
+    batch = connection.scalar(_NEXT_BATCH, {"feeder_id": feeder_id, **times})
     if batch is None:
         raise FeederDeletedError
     common = {"feeder_id": feeder_id, "batch": batch, "received_at": now}

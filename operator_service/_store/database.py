@@ -10,10 +10,12 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from operator_service._errors import DatabaseAwayError, SchemaError
+from operator_service._errors import DatabaseAwayError, DatabaseLockedError, SchemaError
 from shared._errors import InputError
 
 _WAIT_S = 10
+STATEMENT_S = 15
+_LOCK_TIMEOUT, _READ_ONLY = "55P03", "25006"  # SQLSTATEs; a failover can leave a server read-only
 _URL_FORMS = "sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE"
 # A server that vanishes without closing its sockets is noticed in seconds, not hours.
 _POSTGRES_OPTIONS = {
@@ -50,7 +52,7 @@ def _prepare_sqlite(connection: Any, _record: object) -> None:
 
 
 class Database:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, statement_s: float = STATEMENT_S) -> None:
         self.url = _parse_url(url)
         self.is_postgres = self.url.drivername != "sqlite"
         # Reads are single statements and need no transaction; `write` opens its own.
@@ -67,7 +69,11 @@ class Database:
         )
         # SQLite makes a second writer poll. Within one process a lock hands over at once.
         self._writer = threading.Lock()
-        if not self.is_postgres:
+        if self.is_postgres:
+            from operator_service._store.postgres import bound_waits
+
+            bound_waits(self._engine, statement_s)
+        else:
             sa.event.listen(self._engine, "connect", _prepare_sqlite)
 
     def __str__(self) -> str:
@@ -89,9 +95,11 @@ class Database:
             raise DatabaseAwayError("the database is too busy") from error
         except sa.exc.DBAPIError as error:
             cause = str(error.orig).strip().partition("\n")[0]
+            state = getattr(error.orig, "sqlstate", None)
             passing = isinstance(error, sa.exc.OperationalError | sa.exc.InterfaceError)
-            if passing or error.connection_invalidated:
-                raise DatabaseAwayError(f"cannot use the database {self}: {cause}") from error
+            if passing or error.connection_invalidated or state == _READ_ONLY:
+                kind = DatabaseLockedError if state == _LOCK_TIMEOUT else DatabaseAwayError
+                raise kind(f"cannot use the database {self}: {cause}") from error
             if type(error) is sa.exc.DatabaseError:
                 raise SchemaError(f"cannot read the database {self}: {cause}") from error
             raise
@@ -111,6 +119,13 @@ class Database:
             isolation = " ISOLATION LEVEL REPEATABLE READ" if self.is_postgres else ""
             connection.exec_driver_sql(f"BEGIN{isolation}")
             yield connection
+
+    def allow_long_work(self, connection: sa.Connection) -> None:
+        """For a transaction whose length grows with all that is stored."""
+        if self.is_postgres:
+            from operator_service._store.postgres import allow_long_work
+
+            allow_long_work(connection)
 
     def upsert(self, table: sa.Table) -> postgresql.Insert | sqlite.Insert:
         """An insert that takes `on_conflict_do_*`."""

@@ -14,7 +14,13 @@ from kernelvar._grid.feeder_file import parse_feeder
 from operator_service._errors import FeederDeletedError, NotFoundError
 from operator_service._store.audit import record_action
 from operator_service._store.database import Database
-from operator_service._store.schema import feeder_files, feeders, latest_telemetry
+from operator_service._store.schema import (
+    IS_STOPPED,
+    feeder_files,
+    feeders,
+    latest_telemetry,
+    stops,
+)
 from shared._clock import Clock
 from shared._errors import InputError
 
@@ -43,7 +49,7 @@ class FeederState(NamedTuple):
     batch: int
 
 
-_STATES = sa.select(*(feeders.c[name] for name in FeederState._fields))
+_STATES = sa.select(*(feeders.c.get(name, IS_STOPPED) for name in FeederState._fields))
 _BY_NAMES = _STATES.where(feeders.c.name.in_(sa.bindparam("names", expanding=True)))
 
 
@@ -54,7 +60,7 @@ def find_feeders(connection: sa.Connection, names: Collection[str]) -> dict[str,
 
 def lock_feeder(connection: sa.Connection, feeder_id: int) -> FeederState:
     """The state, which nobody else can change until the transaction ends."""
-    return _state(connection, _STATES.filter_by(id=feeder_id).with_for_update())
+    return _state(connection, _STATES.where(feeders.c.id == feeder_id).with_for_update())
 
 
 def _state(connection: sa.Connection, query: sa.Select[Any]) -> FeederState:
@@ -92,7 +98,7 @@ class FeederStore:
 
     def by_id(self, feeder_id: int) -> FeederState:
         with self._database.read() as connection:
-            return _state(connection, _STATES.filter_by(id=feeder_id))
+            return _state(connection, _STATES.where(feeders.c.id == feeder_id))
 
     def model(self, feeder: FeederState) -> Feeder:
         return self.model_at(feeder.id, feeder.revision)
@@ -132,11 +138,17 @@ class FeederStore:
         record_action(connection, now, actor, "put-feeder", name, revision=revision, **detail)
         return state._replace(revision=revision, held_by=None), True
 
-    def set_stopped(self, feeder: FeederState, stopped: bool, actor: str) -> None:
+    def stop(self, feeder: FeederState, actor: str) -> None:
         with self._database.write() as connection:
-            update_feeder(connection, feeder.id, stopped=stopped)
-            action = "stop" if stopped else "resume"
-            record_action(connection, self._clock.now(), actor, action, feeder.name)
+            insert = self._database.upsert(stops).values(feeder_id=feeder.id)
+            connection.execute(insert.on_conflict_do_nothing())
+            record_action(connection, self._clock.now(), actor, "stop", feeder.name)
+
+    def resume(self, feeder: FeederState, actor: str) -> None:
+        with self._database.write() as connection:
+            lock_feeder(connection, feeder.id)  # only a stopped feeder may be deleted
+            connection.execute(stops.delete().filter_by(feeder_id=feeder.id))
+            record_action(connection, self._clock.now(), actor, "resume", feeder.name)
 
     def _load_model(self, feeder_id: int, revision: int) -> Feeder:
         return parse_feeder(json.loads(self.document(feeder_id, revision)), "the stored feeder")

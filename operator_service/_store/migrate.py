@@ -55,6 +55,7 @@ def migrate(database: Database) -> str:
     if not database.is_postgres and not database.path.exists():
         database.path.touch(mode=0o600)  # readings show when people are at home
     with database.write() as connection:
+        database.allow_long_work(connection)
         if database.is_postgres:
             connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
         stored, newest = _revisions(connection, database)

@@ -1,8 +1,10 @@
 """Deleting what is old, so that the database levels off.
 
 Age counts from arrival, so history that was sent today is kept as long as today's readings.
+It counts only the hours in which designs ran, so a clock that jumps ahead ages nothing.
 """
 
+import math
 from datetime import datetime, timedelta
 
 import sqlalchemy as sa
@@ -11,14 +13,18 @@ from operator_service._records import UNFINISHED
 from operator_service._settings import Settings
 from operator_service._store.blocks import hour_of
 from operator_service._store.database import Database
+from operator_service._store.designs import period_start
 from operator_service._store.feeders import lock_feeder
+from operator_service._store.rows import HOUR_S
 from operator_service._store.schema import (
+    EPOCH,
     blocks,
     designs,
     feeder_files,
     feeders,
     metadata,
     rules,
+    running_times,
     telemetry,
 )
 
@@ -29,9 +35,20 @@ def prune(
     database: Database, settings: Settings, feeder_id: int, now: datetime, needed_from: datetime
 ) -> None:
     """Readings from `needed_from` on stay, as do those that a stored design has read."""
-    _prune_designs(database, feeder_id, now - timedelta(days=settings.keep_designs_days))
-    _prune_telemetry(database, feeder_id, now - timedelta(days=settings.keep_telemetry_days))
-    cutoff = now - timedelta(days=settings.keep_readings_days)
+    step_s = max(HOUR_S, settings.design_period_s)
+    with database.write() as connection:
+        note = database.upsert(running_times).values(start=period_start(now, step_s))
+        connection.execute(note.on_conflict_do_nothing())
+
+    def ago(days: float) -> datetime:
+        start, steps = running_times.c.start, math.ceil(days * 24 * HOUR_S / step_s)
+        query = sa.select(start).where(start <= now).order_by(start.desc()).offset(steps).limit(1)
+        with database.read() as connection:
+            return min(connection.scalar(query) or EPOCH, now - timedelta(days=days))
+
+    _prune_designs(database, feeder_id, ago(settings.keep_designs_days))
+    _prune_telemetry(database, feeder_id, ago(settings.keep_telemetry_days))
+    cutoff = ago(settings.keep_readings_days)
     was_read = sa.exists().where(
         designs.c.feeder_id == feeder_id,
         blocks.c.hour.between(designs.c.first_hour, designs.c.last_hour),

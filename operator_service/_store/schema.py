@@ -61,7 +61,6 @@ feeders = sa.Table(
     _required("revision", sa.Integer),
     _required("sites", sa.Integer),
     _required("inverters", sa.Integer),
-    _required("stopped", sa.Boolean, default=False),
     sa.Column("held_by", sa.BigInteger),  # the rollback in force
     sa.Column("design_id", sa.BigInteger),  # the last publication
     sa.Column("rules_id", sa.BigInteger),  # the design that made the rules of that publication
@@ -77,6 +76,12 @@ feeders = sa.Table(
     _required("failed", sa.BigInteger, default=0),
     sqlite_autoincrement=True,
 )
+
+# The stopped feeders. Apart from their rows, so that no lock on one can hold up its stop.
+stops = sa.Table(
+    "stops", metadata, _required("feeder_id", sa.BigInteger, primary_key=True, autoincrement=False)
+)
+IS_STOPPED = sa.exists().where(stops.c.feeder_id == feeders.c.id).label("stopped")
 
 feeder_files = sa.Table(
     "feeder_files",
@@ -184,6 +189,11 @@ rules = sa.Table(
     _required("remote_inputs", sa.JSON),
     sa.Column("format_1_inputs", sa.JSON(none_as_null=True)),  # those of `without_voltage(rule)`
     _required("document", sa.LargeBinary),  # a Rule as JSON, deflated
+)
+
+# The hours, or the design periods if they are longer, in which a design job has run.
+running_times = sa.Table(
+    "running_times", metadata, _required("start", Instant, primary_key=True, autoincrement=False)
 )
 
 tokens = sa.Table(

@@ -176,7 +176,9 @@ class TelemetryStore:
             copied_at = connection.scalar(
                 sa.select(feeders.c.telemetry_copied_at).filter_by(id=feeder_id)
             )
-        after = (EPOCH if copied_at is None else min(copied_at, now)) - _COPY_OVERLAP
+        if copied_at is None or copied_at > now + _COPY_OVERLAP:  # by a clock that was wrong
+            copied_at = EPOCH
+        after = min(copied_at, now) - _COPY_OVERLAP
         while last := self._copy_some(feeder_id, after, now):
             after = last
 

@@ -25,4 +25,4 @@ def test_items_that_arrive_during_a_call_share_the_next_and_its_failure_ends_the
         failures = await asyncio.gather(*later, return_exceptions=True)
         return await first, [failure.args[0] for failure in failures], await batcher.submit("last")
 
-    assert asyncio.run(scenario()) == (["first"], [["gone", "bad", "x"]] * 2, ["last"])
+    assert asyncio.run(scenario()) == (["first"], [["bad", "x"]] * 2, ["last"])

@@ -72,9 +72,8 @@ def released_url(release, database_url, tmp_path):
         command.upgrade(config, source.scalar(sa.text(f"SELECT * FROM {VERSION_TABLE}")))
         tables.reflect(source, only=lambda name, _: name != VERSION_TABLE)
         for table in tables.sorted_tables:
-            columns = [
-                sa.column(c.name, metadata.tables[table.name].c[c.name].type) for c in table.c
-            ]
+            today = metadata.tables[table.name].c
+            columns = [sa.column(c.name, today.get(c.name, c).type) for c in table.c]
             typed = sa.table(table.name, *columns)
             for row in source.execute(typed.select()).mappings():
                 target.execute(typed.insert().values(**row))
@@ -92,6 +91,13 @@ def test_its_database_opens_whole(release, released_url):
         again = reproduce(service.operator, "f", 1)
         assert (again.matches, again.software_then) == (True, release.name)
         assert service.design()["status"] == "published"
+
+
+def test_a_feeder_that_it_stopped_stays_stopped(released_url):
+    with closing(Database(released_url)) as database, database.write() as connection:
+        connection.exec_driver_sql("UPDATE feeders SET stopped = true")
+    with Service(released_url) as service:
+        assert service.signals()["stopped"]
 
 
 def test_the_voltages_that_its_agents_reported_count(released_url):

@@ -104,7 +104,7 @@ def test_telemetry_is_kept_once_and_a_backlog_does_not_hide_the_newest(service):
         *("afallback", "bfallback", "alocal", "blocal")
     ]
     modes = ok(service.get(f"{F}/status"))["agents"]
-    assert modes == {"rule": 0, "local": 2, "fallback": 0, "offline": 0, "unseen": 1}
+    assert modes == {"rule": 0, "local": 2, "fallback": 0, "shadow": 0, "offline": 0, "unseen": 1}
 
 
 def test_load_behind_a_net_meter_comes_from_the_agents_telemetry(service):
@@ -134,7 +134,7 @@ def test_load_behind_a_net_meter_comes_from_the_agents_telemetry(service):
 def test_retention_levels_off_and_spares_what_designs_need(database_url):
     keep = {f"keep_{what}_days": 2 for what in ("readings", "telemetry", "designs")}
     tables = (schema.blocks, schema.telemetry, schema.designs, schema.rules)
-    with Service(database_url, **keep) as service:
+    with Service(database_url, design_period_s=86_400, **keep) as service:
         ok(service.put(F, json=feeder_file(design={"history_days": 1.5})))
         sizes = []
         for day in range(8):
@@ -150,7 +150,7 @@ def test_retention_levels_off_and_spares_what_designs_need(database_url):
 
 
 def test_retention_keeps_the_rules_of_a_rollback(database_url):
-    with Service(database_url, keep_designs_days=1) as service:
+    with Service(database_url, keep_designs_days=1, design_period_s=86_400) as service:
         set_up_feeder(service)
         ok(service.post(f"{F}/rollback", json={"design": service.design()["id"]}))
         held = service.rule()["a"]
@@ -186,7 +186,7 @@ def test_deleting_a_feeder_takes_all_of_it_and_nothing_else(service):
 
 
 @pytest.mark.parametrize("target", ["sqlite", "postgres"])
-def test_a_backup_restores_into_either_database(service, target, postgres, tmp_path):
+def test_a_backup_restores_into_either_database(service, target, request, tmp_path):
     design, agent = service.design(), issue(service, "agent", "f", "a")
     ticks = [{"time": iso(NOON - n * MINUTE), "mode": "rule"} for n in range(700)]
     for site in "ab":
@@ -199,7 +199,9 @@ def test_a_backup_restores_into_either_database(service, target, postgres, tmp_p
     with pytest.raises(ConflictError, match="not empty"):
         restore(service.operator.database, file, ManualClock(), "test")
 
-    url = postgres.new_database() if target == "postgres" else f"sqlite:///{tmp_path / 'new.db'}"
+    url = f"sqlite:///{tmp_path / 'new.db'}"
+    if target == "postgres":
+        url = request.getfixturevalue("postgres").new_database()
     database = Database(url)
     restore(database, file, ManualClock(), "test")
     database.close()

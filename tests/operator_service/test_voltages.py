@@ -97,10 +97,12 @@ def test_a_ticks_voltage_stays_with_its_vars_however_the_copy_is_cut(service, mo
 
 
 def test_old_voltages_are_pruned(database_url):
-    with Service(database_url, keep_readings_days=1, keep_designs_days=1) as service:
+    keep = {"keep_readings_days": 1, "keep_designs_days": 1, "design_period_s": 86_400}
+    with Service(database_url, **keep) as service:
         ok(service.put(F, json=metered_file(design={"history_days": 1})))
         send(service, *measure(minutes=3))
         assert len(ok(service.get(f"{F}/voltages"))["voltages"]) == 3
-        service.clock.time += 3 * 1440 * MINUTE
-        service.design()
+        for _ in range(3):
+            service.clock.time += 1440 * MINUTE
+            service.design()
         assert ok(service.get(f"{F}/voltages"))["voltages"] == []

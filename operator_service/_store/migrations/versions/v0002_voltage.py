@@ -36,6 +36,18 @@ def upgrade() -> None:
         sa.Column("revision", sa.Integer, nullable=False),
         sa.Column("document", sa.Text, nullable=False),
     )
+    op.create_table(
+        "running_times", sa.Column("start", sa.BigInteger, primary_key=True, autoincrement=False)
+    )
+    op.execute(
+        "INSERT INTO running_times "
+        "SELECT DISTINCT received_at - received_at % 3600000000 FROM blocks"
+    )
+    op.create_table(
+        "stops", sa.Column("feeder_id", sa.BigInteger, primary_key=True, autoincrement=False)
+    )
+    op.execute("INSERT INTO stops SELECT id FROM feeders WHERE stopped")
+    op.drop_column("feeders", "stopped")
     op.add_column("rules", sa.Column("format_1_inputs", sa.JSON))
     op.execute("UPDATE rules SET format_1_inputs = remote_inputs")
     # The ticks were copied to the blocks without their voltages. The next design copies them again.
