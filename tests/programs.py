@@ -38,7 +38,7 @@ def compose_command():
         return [named]
     for command in (["docker", "compose"], ["docker-compose"]):
         version = _output([*command, "version", "--short"]).lstrip("v")
-        if version[:1].isdigit() and not version.startswith("1."):
+        if version and not version.startswith("1."):  # some builds say "dev"
             return command
     return pytest.skip(
         "no Docker Compose 2 or newer: install it, or set KERNELVAR_TEST_COMPOSE to its program"
