@@ -12,8 +12,7 @@ from feeder_lab._meters import reported_history
 from feeder_lab._operator_client import OperatorClient, Row
 from feeder_lab._scenario import MINUTE, floor_time
 from kernelvar._grid.feeder import Feeder
-
-_MARK = "Simulated by kernelvar-lab."
+from shared._wire import SIMULATED_MARK
 
 
 def plain_names(names: Iterable[str]) -> dict[str, str]:
@@ -52,12 +51,12 @@ def write_secret(path: Path, secret: str, mode: int = 0o600) -> None:
 def register_feeder(admin: OperatorClient, feeder: Feeder) -> None:
     """Mark the feeder as the lab's, and never write over one that may be real."""
     present = admin.feeder_description()
-    if present is not None and not present.startswith(_MARK):
+    if present is not None and not present.startswith(SIMULATED_MARK):
         raise LabError(
             f"the operator already has a feeder {admin.feeder_id!r} that no lab made, and "
             "simulated readings would replace its own; choose another name with --name"
         )
-    description = f"{_MARK} {feeder.description}".strip()[:1000]
+    description = f"{SIMULATED_MARK} {feeder.description}".strip()[:1000]
     admin.put_feeder(feeder.model_copy(update={"description": description}))
 
 

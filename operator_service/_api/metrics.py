@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -10,6 +10,9 @@ from prometheus_client import CollectorRegistry, Histogram, disable_created_metr
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from kernelvar._readings.problems import listed
+from operator_service._monitoring.health import FeederHealth, feeders_worst_first
+from operator_service._monitoring.kinds import KINDS
 from operator_service._records import DesignRecord, FeederStatus
 from operator_service._service import Operator
 
@@ -49,11 +52,19 @@ def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
         ),
         "data_coverage_ratio": (
             "The measured share of the published design's data.",
-            _of_current(lambda d: d.report["coverage"]["measured_share"] if d.report else None),
+            _of_current(lambda design: design.coverage.get("measured_share")),
+        ),
+        "flagged_sites": (
+            "Sites in whose readings the published design found spikes or a flipped sign.",
+            _of_current(lambda design: len(design.coverage.get("flagged_sites", ()))),
+        ),
+        "design_notes": (
+            "The published design's notes on its readings.",
+            _of_current(lambda design: len(design.coverage.get("notes", ()))),
         ),
         "reading_age_seconds": (
             "Since the time of the newest reading.",
-            lambda status: age_s(status.newest_reading),
+            lambda status: age_s(status.newest_reading and min(status.newest_reading, now)),
         ),
         "inverters_left_out": (
             "Inverters that the published design has no rule for.",
@@ -104,13 +115,44 @@ def _gauges(now: datetime) -> dict[str, tuple[str, _Gauge]]:
     }
 
 
+def _alert_metrics(feeders: Sequence[FeederHealth]) -> Iterator[Metric]:
+    """What can change while an alert lasts is no label of `alert`: its wait would restart."""
+
+    def gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+        return GaugeMetricFamily(f"kernelvar_{name}", meaning, labels=labels)
+
+    alerts = gauge(
+        "alert", "The places at which it holds.", "feeder", "kind", "severity", "simulated"
+    )
+    since = gauge(
+        "alert_since_timestamp_seconds", "When it began.", "feeder", "kind", "title", "where"
+    )
+    advice = gauge("alert_advice_info", "What to do about each kind.", "kind", "advice")
+    normal = gauge("feeder_ok", "1 without alerts: controlled, and within the band.", "feeder")
+    simulated = gauge("feeder_simulated", "1 if a lab made it.", "feeder")
+    for feeder in feeders:
+        name = feeder.status.feeder
+        normal.add_metric([name], not feeder.alerts)
+        simulated.add_metric([name], feeder.simulated)
+        for alert in feeder.alerts:
+            labels = [name, alert.kind, alert.severity, str(alert.simulated).lower()]
+            alerts.add_metric(labels, len(alert.where))
+            where = listed((f"{place.kind} {place.name}" for place in alert.where), 3)
+            since.add_metric([name, alert.kind, alert.title, where], alert.since.timestamp())
+    for name, kind in KINDS.items():
+        advice.add_metric([name, kind.advice], 1)
+    yield from (alerts, since, advice, normal, simulated)
+
+
 class _FeederCollector(Collector):
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
 
     def collect(self) -> Iterator[Metric]:
         operator = self._operator
-        statuses = operator.status.feeders()
+        feeders = feeders_worst_first(operator)
+        yield from _alert_metrics(feeders)
+        statuses = [feeder.status for feeder in feeders]
         for name, (meaning, value_of) in _gauges(operator.clock.now()).items():
             gauge = GaugeMetricFamily(f"kernelvar_{name}", meaning, labels=["feeder"])
             for status in statuses:

@@ -1,4 +1,4 @@
-"""Watching the operator and its agents: health, metrics and stored telemetry."""
+"""Watching the operator and its agents: health, alerts, metrics and stored telemetry."""
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
@@ -15,7 +15,8 @@ from operator_service._api.queries import (
     next_page,
     parse_span,
 )
-from operator_service._records import SiteTelemetry
+from operator_service._monitoring.health import feeder_health, feeders_worst_first
+from operator_service._records import Alert, SiteTelemetry
 from operator_service._service import Operator
 from operator_service._times import parse_time
 
@@ -24,6 +25,10 @@ router = APIRouter(tags=["monitoring"])
 
 class Health(BaseModel):
     status: str = "ok"
+
+
+class Alerts(BaseModel):
+    alerts: list[Alert]
 
 
 class TelemetryPage(BaseModel):
@@ -51,6 +56,19 @@ def get_metrics(request: Request, caller: Viewer) -> Response:
     """For Prometheus. Role: viewer."""
     metrics: Metrics = request.app.state.metrics
     return Response(metrics.render(), media_type=CONTENT_TYPE)
+
+
+@router.get("/v1/alerts")
+def list_alerts(caller: Viewer) -> Alerts:
+    """Those of every feeder, the worst feeder's first. Role: viewer."""
+    feeders = feeders_worst_first(caller.operator)
+    return Alerts(alerts=[alert for feeder in feeders for alert in feeder.alerts])
+
+
+@router.get("/v1/feeders/{feeder}/alerts")
+def list_feeder_alerts(caller: Viewer, feeder: str) -> Alerts:
+    """Worst first. None means that it is controlled and within the band. Role: viewer."""
+    return Alerts(alerts=feeder_health(caller.operator, caller.feeder).alerts)
 
 
 @router.get("/v1/feeders/{feeder}/telemetry")

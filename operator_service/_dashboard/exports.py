@@ -8,10 +8,11 @@ from typing import Any
 
 from fastapi import Response
 
-from operator_service._dashboard import health
+from operator_service._dashboard.inverter_order import inverters_worst_first
 from operator_service._dashboard.pages import DEFAULT_HOURS, Hours
 from operator_service._dashboard.rendering import page_router
 from operator_service._dashboard.visits import TheOperator, Viewer
+from operator_service._monitoring import health
 from operator_service._store.rules import unknown_inverter
 from shared._wire import Telemetry
 
@@ -22,6 +23,7 @@ _MAX_DESIGNS = 10_000
 _FEEDER_COLUMNS = (
     *("feeder", "problems", "rules_age_s", "coverage", "newest_reading"),
     *("min_voltage_pu", "max_voltage_pu", "rule", "local", "fallback", "offline", "unseen"),
+    *("shadow", "simulated"),
 )
 _DESIGN_COLUMNS = (
     *("id", "at", "trigger", "status", "cause", "duration_s"),
@@ -35,7 +37,8 @@ def feeders_csv(operator: TheOperator, _: Viewer) -> Response:
     rows = (
         {
             "feeder": one.status.feeder,
-            "problems": ". ".join(problem.text for problem in one.problems),
+            "problems": ". ".join(alert.title for alert in one.alerts),
+            "simulated": one.simulated,
             "rules_age_s": None if one.rules_age is None else int(one.rules_age.total_seconds()),
             "coverage": one.coverage,
             "newest_reading": one.status.newest_reading,
@@ -50,7 +53,8 @@ def feeders_csv(operator: TheOperator, _: Viewer) -> Response:
 
 @router.get("/inverters.csv")
 def inverters_csv(operator: TheOperator, _: Viewer, feeder: str) -> Response:
-    inverters = health.inverters_worst_first(operator, operator.feeders.get(feeder))
+    state = operator.feeders.get(feeder)
+    inverters = inverters_worst_first(operator, state, health.feeder_health(operator, state))
     rows = (dict(one) | dict(one.telemetry or ()) for one in inverters)
     columns = ["site", "state", "left_out", *Telemetry.model_fields, "without_feedback"]
     return _download("inverters", columns, rows)

@@ -1,13 +1,11 @@
 """The charts and figures on a feeder's page."""
 
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import pandas as pd
 
 from kernelvar._report.charts import (
@@ -23,21 +21,21 @@ from kernelvar._report.charts import (
     voltage_figure,
 )
 from operator_service._dashboard.diagram import diagram_figure
-from operator_service._dashboard.effect import (
+from operator_service._errors import DatabaseAwayError
+from operator_service._monitoring.effect import (
+    ONE_AT_A_TIME,
     Effect,
     estimate_effect,
     load_snapshots,
     sampling_minutes,
+    whole_minutes,
 )
-from operator_service._dashboard.measurements import site_minutes, voltage_envelope
-from operator_service._errors import DatabaseAwayError
+from operator_service._monitoring.measurements import site_minutes, voltage_envelope
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
 from shared._errors import KernelvarError
 
 _BRIDGED_S = 300  # lines join measurements that are no further apart
-# Estimates take the processor, which this process shares with the agents' requests.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -61,12 +59,9 @@ def feeder_view(
     model, now = operator.feeders.model(feeder), operator.clock.now()
     start, every = now - span, sampling_minutes(model, span)
     local, step_s = now.astimezone(ZoneInfo(model.timezone)), 60 * every
-    # Agents are still reporting the present minute, and a sum over some of them would mislead.
-    whole = now.replace(second=0, microsecond=0) - timedelta(microseconds=1)
-    first_s = -(-int(start.timestamp()) // step_s) * step_s
-    seconds = np.arange(first_s, whole.timestamp(), step_s).astype(np.intp)
+    seconds, whole = whole_minutes(start, now, every)
     effect, estimate_error = None, None
-    with _ONE_AT_A_TIME:
+    with ONE_AT_A_TIME:
         measured = voltage_envelope(operator.database, feeder.id, start, now)
         reports = site_minutes(operator.database, feeder.id, start, whole, every)
         try:
@@ -78,7 +73,7 @@ def feeder_view(
             estimate_error = str(error)
 
     voltages = _voltage_series(measured, effect, step_s, local)
-    estimated_pu = effect.newest_pu if effect else None
+    estimated_pu = effect.nodes_pu[-1] if effect else None
     reactive = _reactive_series(reports, step_s, local)
     x_axis, band = shared_time_axis(local, voltages, reactive), model.objective.voltage_band_pu
     return FeederView(

@@ -22,4 +22,5 @@ def local_time(time: datetime, zone: str, form: str = "%d %b %H:%M") -> str:
 
 def sentence(message: str) -> str:
     """Errors are written to follow a colon; a page gives them a line of their own."""
-    return f"{message[:1].upper()}{message[1:].removesuffix('.')}." if message else ""
+    first = message[:1] if "_" in message.partition(" ")[0] else message[:1].upper()  # load_kw
+    return f"{first}{message[1:].removesuffix('.')}." if message else ""

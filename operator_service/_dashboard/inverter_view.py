@@ -93,9 +93,12 @@ def tick_figures(
     data.append(axis.line("delivered, measured", column("q_kvar"), BLUE))
     x_axis = shared_time_axis(local, data)
     reactive, voltage = reactive_figure(data, x_axis), column("voltage_pu")
-    if np.isnan(voltage).all():
+    lowest, highest = column("lowest_phase_pu"), column("highest_phase_pu")
+    if np.isnan([voltage, lowest, highest]).all():
         return reactive, None
     measured = [axis.line("measured", voltage, BLUE)]
+    if (highest > lowest).any() or np.isnan(voltage).all():
+        measured[:0] = axis.envelope("highest and lowest phase", lowest, highest, SKY, width=1)
     return reactive, voltage_figure(measured, x_axis, band)
 
 

@@ -6,13 +6,14 @@ from zoneinfo import ZoneInfo
 
 from fastapi import Query, Request, Response
 
-from operator_service._dashboard import health
 from operator_service._dashboard.actions import Action, DesignId
 from operator_service._dashboard.feeder_view import feeder_view
+from operator_service._dashboard.inverter_order import current_voltage, inverters_worst_first
 from operator_service._dashboard.inverter_view import mode_history, rule_curves, tick_figures
 from operator_service._dashboard.rendering import link, page_router, paged, render
 from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._errors import NotFoundError
+from operator_service._monitoring import health
 from operator_service._store.rules import VOLTAGE_FORMAT, unknown_inverter
 from shared._rule import Evaluator
 
@@ -57,9 +58,9 @@ def feeder_page(
     condition = health.feeder_health(operator, state)
     model, now = condition.model, condition.now
     hours = hours or (1 if len(model.sites) > _LARGE_FEEDER_SITES else DEFAULT_HOURS)
-    inverters = health.inverters_worst_first(operator, state)
+    inverters = inverters_worst_first(operator, state, condition)
     since = health.heard_since(operator, now)
-    voltages = {one.site: health.current_voltage(one, since) for one in inverters}
+    voltages = {one.site: current_voltage(one, condition.band, since) for one in inverters}
     measured_pu = {site: voltage for site, voltage in voltages.items() if voltage is not None}
     view = feeder_view(
         operator,
@@ -81,6 +82,8 @@ def feeder_page(
         inverters=paged(found, page, _INVERTERS_SHOWN),
         without_feedback=[one for one in inverters if one.without_feedback],
         measured_pu=measured_pu,
+        inverter_sites=voltages.keys(),
+        simulated=condition.simulated,
         find=find,
         designs=designs[:_DESIGNS_SHOWN],
         has_older=len(designs) > _DESIGNS_SHOWN,
@@ -121,6 +124,7 @@ def inverter_page(
         now=now,
         feeder=state,
         model=model,
+        simulated=health.is_simulated(model),
         site=next(one for one in model.sites if one.id == site),
         inverter=inverter,
         hours=hours,

@@ -11,7 +11,9 @@ from shared._wire import Telemetry
 
 # What comes and goes between two looks at the page is remembered for this long.
 LINGER_S = 900
-LINGERING = ("high", "low", "guard")
+LINGERING = ("high", "low", "at-limit", "guard")
+# Rules may hold a voltage right at the band's limit, where a sensor's own error reads beyond it.
+SENSOR_ERROR_PU = 0.002
 
 
 class Spell(NamedTuple):
@@ -84,7 +86,9 @@ def _conditions(tick: Telemetry, band: tuple[float, float]) -> dict[str, float]:
     if (voltages := voltage_range(tick)) is None:
         return shown | {"no-voltage": 0}
     excess = {"low": band[0] - voltages[0], "high": voltages[1] - band[1]}
-    return shown | {side: value for side, value in excess.items() if value > 0}
+    if 0 < max(excess.values()) <= SENSOR_ERROR_PU:
+        return shown | {"at-limit": 0}
+    return shown | {side: value for side, value in excess.items() if value > SENSOR_ERROR_PU}
 
 
 def _has_followed(tick: Telemetry, setpoint_kvar: float | None, kva: float) -> bool | None:

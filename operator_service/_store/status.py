@@ -17,12 +17,12 @@ from operator_service._store.database import Database
 from operator_service._store.designs import DesignStore
 from operator_service._store.feeders import FeederState, FeederStore
 from operator_service._store.rules import VOLTAGE_FORMAT
-from operator_service._store.schema import designs, feeders, latest_telemetry
+from operator_service._store.schema import IS_STOPPED, designs, feeders, latest_telemetry
 from operator_service._store.telemetry import TelemetryStore, as_tick
 from shared._clock import Clock
 from shared._wire import Telemetry
 
-_HEARD = ("rule", "local", "fallback", "offline")
+_HEARD = ("rule", "local", "fallback", "shadow", "offline")
 
 
 class StatusReader:
@@ -87,12 +87,16 @@ class StatusReader:
             .limit(1)
             .scalar_subquery()
         )
-        chosen = feeders.select().where(which).order_by(feeders.c.name).limit(limit)
+        chosen = sa.select(feeders, IS_STOPPED).where(which).order_by(feeders.c.name).limit(limit)
         silent = latest_telemetry.c.received_at < self._clock.now() - self._offline_after
         states = (
             sa.select(
                 latest_telemetry.c.feeder_id,
-                sa.case((silent, "offline"), else_=latest_telemetry.c.mode).label("state"),
+                sa.case(
+                    (silent, "offline"),
+                    (latest_telemetry.c.shadow, "shadow"),
+                    else_=latest_telemetry.c.mode,
+                ).label("state"),
                 (~silent & (latest_telemetry.c.feedback_share < 1)).label("at_lower_gain"),
                 (~silent & (latest_telemetry.c.rule_format < VOLTAGE_FORMAT)).label("on_format_1"),
             )

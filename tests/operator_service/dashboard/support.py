@@ -1,5 +1,8 @@
+from unittest.mock import Mock
+
 from fastapi.testclient import TestClient
 
+from operator_service._monitoring.inspector import inspect_due
 from tests.browsing import Document
 from tests.operator_service.processes import ADMIN_TOKEN
 from tests.operator_service.support import ok
@@ -11,6 +14,11 @@ def read(client, path, status=200):
     response = client.get(path)
     assert response.status_code == status, response.text
     return Document(response.text)
+
+
+def inspect_all(service):
+    """What a served operator does each minute, without its rests."""
+    inspect_due(service.operator, Mock(wait=lambda _: False))
 
 
 def new_token(service, role, **scope):

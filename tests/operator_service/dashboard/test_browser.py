@@ -122,7 +122,7 @@ def test_an_admin_designs_stops_resumes_and_rolls_back(page, server):
     wait_for(lambda: status()["current_design"]["id"] > before)
     refresh_until(page, shows(page, "#designs", "Roll back to this"))
     choose("Roll back to this", "Roll back")
-    expect(page.locator("h1")).to_contain_text("Rolled back")
+    expect(page.locator("#alerts")).to_contain_text("Rolled back")
     assert status()["current_design"]["restores"] <= before
 
 
@@ -189,14 +189,16 @@ def test_the_alarm_comes_unasked_when_the_feeder_is_switched(browser, tmp_path):
         ok(server.admin.post(f"{F}/designs", json={}))
         enter(page, server, feeder="f")
         expect(page.locator("#feedback")).to_contain_text("certified stable")
-        expect(page.get_by_role("alert").filter(has_text="model")).to_have_count(0)
+        expect(page.locator("#alert-unexplained")).to_have_count(0)
         assert_fits_a_phone(page)
 
         send(server.admin, batch, ticks)
         ok(server.admin.post(f"{F}/designs", json={}))
-        refresh_until(page, page.locator("#unexplained").is_visible)
-        expect(page.locator("#unexplained")).to_be_in_viewport()
-        expect(page.locator("#unexplained")).to_contain_text("whether the feeder was switched")
+        refresh_until(page, page.locator("#alert-unexplained").is_visible)
+        expect(page.locator("#alert-unexplained")).to_be_in_viewport()
+        expect(page.locator("#alert-unexplained")).to_contain_text(
+            "whether the feeder was switched"
+        )
         assert_fits_a_phone(page)
 
 
@@ -210,3 +212,43 @@ def test_a_thousand_sites_are_drawn_and_can_be_searched(page, server, tmp_path):
     page.get_by_label("Find a site").fill("s777")
     page.keyboard.press("Enter")
     expect(page.locator("#inverters tbody th")).to_have_text(["s777"])
+
+
+def test_the_state_goes_from_green_to_red_and_says_where_and_what_to_do(page, server):
+    def look(colour, text):
+        refresh_until(page, shows(page, "h1", text))
+        expect(page.locator("h1 .pill")).to_have_class(f"pill {colour}")
+
+    path = "/v1/feeders/lab"
+    ok(server.admin.put(path, json=feeder_file(description="Simulated by kernelvar-lab.")))
+    ok(server.admin.post(f"{path}/readings", json=history(this_minute())))
+    ok(server.admin.post(f"{path}/designs", json={}))
+    for site in "abc":
+        report(server, "lab", site, shadow=True)
+    enter(page, server, feeder="lab")
+    expect(page.locator("#simulated")).to_be_in_viewport()
+    look("warn", "Nothing is controlled")
+
+    for site in "abc":
+        report(server, "lab", site, [0])
+    look("good", "Running normally")
+    expect(page.locator("#alerts")).to_have_count(0)
+
+    report(server, "lab", "c", [0], highest_phase_pu=1.062, lowest_phase_pu=0.99, guard="high")
+    look("bad", "Voltage outside the band")
+    alert = page.locator("#alert-outside-band")
+    expect(alert).to_be_in_viewport()
+    expect(alert).to_contain_text(re.compile(r"Site c,\s+since .*1\.0620 pu.*limits", re.S))
+    assert_fits_a_phone(page)
+
+    report(server, "lab", "c", [0])
+    look("warn", "Voltage was outside the band")
+    page.locator("#alert-guard").get_by_role("link", name="c").click()
+    expect(page.locator("h1")).to_have_text("Inverter c")
+    expect(page.locator("#simulated")).to_be_visible()
+
+    # Nobody opens this feeder's page, so it takes the operator's own rounds to check it.
+    ok(server.admin.put("/v1/feeders/unvisited", json=feeder_file()))
+    page.goto(f"{server.url}/?find=unvisited")
+    refresh_until(page, lambda: "not checked" not in page.locator("#feeders").inner_text())
+    expect(page.locator("#feeders")).to_contain_text("No rules yet")

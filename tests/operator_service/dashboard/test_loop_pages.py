@@ -42,7 +42,7 @@ def test_the_feeders_page_shows_the_fit_the_certificate_and_who_does_without(ser
     designs = service.operator.designs
     claim = designs.claim(ok(service.post(f"{F}/designs?wait_s=0"))["id"])
     designs.finish(claim, Outcome("refused", "no", calibration=fit | {"verdict": "unexplained"}), 1)
-    assert "the earlier rules stay until 21 Jun 08:00" in read(service, FEEDER_PAGE).text
+    assert "the earlier rules stay until they expire" in read(service, FEEDER_PAGE).text
     assert "Voltages unexplained" in read(service, "/").text
 
     ok(service.put(F, json=metered_file(r_ohm=0.8)))

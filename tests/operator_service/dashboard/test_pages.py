@@ -9,11 +9,17 @@ import pytest
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.feeder_file import parse_feeder
 from kernelvar._grid.power_flow import PowerFlow
-from operator_service._dashboard import effect
 from operator_service._errors import DatabaseAwayError
+from operator_service._monitoring import effect
 from shared._rule import Evaluator, Rule
 from tests.browsing import Document
-from tests.operator_service.dashboard.support import FEEDER_PAGE, form_of, read, signed_in
+from tests.operator_service.dashboard.support import (
+    FEEDER_PAGE,
+    form_of,
+    inspect_all,
+    read,
+    signed_in,
+)
 from tests.operator_service.support import (
     INVERTERS,
     MINUTE,
@@ -76,12 +82,13 @@ def test_feeders_come_worst_first(service):
             send_ticks(service, site, [0], name, mode=mode, voltage_pu=voltage_pu)
     service.operator.stop("i-stopped", actor="test")
     service.clock.time += 5 * MINUTE
+    inspect_all(service)
 
     rows = table(service.get("/dashboard/feeders.csv"))
     assert [(row["feeder"], row["problems"]) for row in rows] == [
         ("j-high", "Voltage outside the band"),
         ("i-stopped", "Stopped"),
-        ("h-fallback", "3 agents in fallback"),
+        ("h-fallback", "Nothing is controlled. 3 agents in fallback"),
         ("g-local", "3 agents on a companion rule"),
         ("f", ""),
     ]
@@ -92,7 +99,7 @@ def test_feeders_come_worst_first(service):
 
     service.clock.time += timedelta(hours=3)
     text = read(service, "/?find=high").text
-    assert "Rules expired 65 min ago 3 agents offline" in text
+    assert "Rules expired No agent is heard 3 agents offline" in text
     assert "1.060" not in text
 
 

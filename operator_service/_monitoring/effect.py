@@ -1,6 +1,7 @@
 """What the inverters' vars did to a feeder, estimated on its linear model."""
 
 import math
+import threading
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -16,6 +17,8 @@ from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
 from shared._types import Flags, Floats, Indices
 
+# Estimates take the processor, which this process shares with the agents' requests.
+ONE_AT_A_TIME = threading.Lock()
 _MAX_SITE_MINUTES = 60_000
 _MAX_MINUTES = 1440
 _LEAD_IN = timedelta(hours=1)  # an interval reading that began before the span still covers it
@@ -56,7 +59,8 @@ class Effect:
     without: Voltages
     delivered: Voltages  # NaN where none reported
     loss_change_kwh: float
-    newest_pu: Floats  # (M,) every node at the last of the times
+    nodes_pu: Floats  # (T, M) with the vars that were reported
+    snapshots: Snapshots  # at those times
 
     @property
     def minutes(self) -> int:
@@ -73,6 +77,16 @@ def sampling_minutes(model: Feeder, span: timedelta) -> int:
     """Every minute of a small feeder is used, and one in so many of a large one."""
     minutes = span.total_seconds() / 60
     return math.ceil(minutes * max(len(model.sites) / _MAX_SITE_MINUTES, 1 / _MAX_MINUTES))
+
+
+def whole_minutes(start: datetime, now: datetime, every: int) -> tuple[Indices, datetime]:
+    """The starts, in epoch seconds, of one minute out of `every`, and the end of the last.
+
+    Agents are still reporting the present minute, and a sum over some of them would mislead.
+    """
+    end, step_s = now.replace(second=0, microsecond=0) - timedelta(microseconds=1), 60 * every
+    first_s = -(-int(start.timestamp()) // step_s) * step_s
+    return np.arange(first_s, end.timestamp(), step_s).astype(np.intp), end
 
 
 def load_snapshots(
@@ -121,7 +135,8 @@ def estimate_effect(
         without=Voltages.of(without, grid.v_target),
         delivered=Voltages.of(np.where(reported[:, None], delivered, np.nan), grid.v_target),
         loss_change_kwh=float(loss_change.sum()) * model.base_kva * step_minutes / 60,
-        newest_pu=delivered[-1],
+        nodes_pu=delivered,
+        snapshots=now,
     )
 
 

@@ -1,5 +1,6 @@
 """What agents have measured, summed up by the database."""
 
+from collections.abc import Collection
 from datetime import datetime
 
 import numpy as np
@@ -18,28 +19,37 @@ _MINUTE = sa.type_coerce(telemetry.c.time, sa.BigInteger) // sa.literal_column(
 )
 
 
-def voltage_ranges(database: Database, since: datetime) -> dict[int, tuple[float, float]]:
+def _phases(table: sa.Table) -> tuple[sa.Label[float], sa.Label[float]]:
+    """The lowest and the highest of the rows. Older agents report only the phases' mean."""
+    mean, lowest, highest = table.c["voltage_pu", "lowest_phase_pu", "highest_phase_pu"]
+    return (
+        sa.func.min(sa.func.coalesce(lowest, mean, highest)).label("lowest"),
+        sa.func.max(sa.func.coalesce(highest, mean, lowest)).label("highest"),
+    )
+
+
+def voltage_ranges(
+    database: Database, feeder_ids: Collection[int], since: datetime
+) -> dict[int, tuple[float, float]]:
     """By feeder id, the lowest and highest of its agents' newest voltages, if not too old."""
     latest = latest_telemetry.c
     query = (
-        sa.select(latest.feeder_id, sa.func.min(latest.voltage_pu), sa.func.max(latest.voltage_pu))
-        .where(latest.received_at >= since, latest.time >= since, latest.voltage_pu.is_not(None))
+        sa.select(latest.feeder_id, *_phases(latest_telemetry))
+        .where(latest.feeder_id.in_(feeder_ids), latest.received_at >= since, latest.time >= since)
         .group_by(latest.feeder_id)
     )
     with database.read() as connection:
-        return {feeder_id: (low, high) for feeder_id, low, high in connection.execute(query)}
+        found = connection.execute(query)
+        return {feeder_id: (low, high) for feeder_id, low, high in found if low is not None}
 
 
 def voltage_envelope(
     database: Database, feeder_id: int, start: datetime, end: datetime
 ) -> pd.DataFrame:
     """Columns `time` (epoch seconds), `lowest` and `highest`: each minute's extremes."""
-    voltage = telemetry.c.voltage_pu
-    extremes = (sa.func.min(voltage).label("lowest"), sa.func.max(voltage).label("highest"))
-    query = sa.select(_MINUTE.label("time"), *extremes).where(
-        _within(feeder_id, start, end), voltage.is_not(None)
-    )
-    return _frame(database, query.group_by(_MINUTE).order_by(_MINUTE))
+    query = sa.select(_MINUTE.label("time"), *_phases(telemetry))
+    query = query.where(_within(feeder_id, start, end))
+    return _frame(database, query.group_by(_MINUTE).order_by(_MINUTE)).dropna()
 
 
 def site_minutes(

@@ -1,0 +1,1 @@
+"""How each feeder is doing: one list of alerts for the pages, the API and the metrics."""

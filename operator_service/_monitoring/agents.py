@@ -1,0 +1,108 @@
+"""What is amiss with a feeder's agents, from each one's newest tick and its spells."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from kernelvar._grid.feeder import Feeder
+from kernelvar._report.numbers import amount, counted, fixed
+from operator_service._monitoring.kinds import Finding
+from operator_service._records import FeederStatus
+from operator_service._store.database import Database
+from operator_service._store.rules import VOLTAGE_FORMAT
+from operator_service._store.schema import latest_telemetry
+from operator_service._store.spells import LINGER_S, LINGERING, Spell, as_spells
+from shared._following import ENOUGH_TICKS
+
+Tick = sa.Row[Any]
+
+_COLUMNS = latest_telemetry.c[
+    *("feeder_id", "site", "time", "received_at", "spells", "reason"),
+    *("rule_format", "setpoint_kvar", "q_kvar", "feedback_share"),
+]
+
+
+def ticks_of_note(
+    database: Database, heard_since: datetime, feeder_ids: Collection[int], whole: Collection[int]
+) -> dict[int, list[Tick]]:
+    """By feeder, the newest tick of agents that are silent or have a spell, or all of `whole`."""
+    latest = latest_telemetry.c
+    of_note = latest.spells.is_not(None) | (latest.received_at < heard_since)
+    query = sa.select(*_COLUMNS).where(
+        latest.feeder_id.in_(feeder_ids), of_note | latest.feeder_id.in_(whole)
+    )
+    found = defaultdict(list)
+    with database.read() as connection:
+        for tick in connection.execute(query.order_by(latest.feeder_id, latest.site)):
+            found[tick.feeder_id].append(tick)
+    return found
+
+
+def needs_every_tick(status: FeederStatus) -> bool:
+    return bool(status.agents["unseen"] or (status.calibration and status.agents_on_format_1))
+
+
+def spell_findings(
+    ticks: Sequence[Tick], band: tuple[float, float], heard_since: datetime, now: datetime
+) -> list[Finding]:
+    """The worst voltages come first."""
+    found = []
+    for tick in ticks:
+        is_heard = tick.received_at >= heard_since
+        if not is_heard:
+            found.append((0.0, Finding("offline", "site", tick.site, tick.received_at)))
+        for name, spell in as_spells(tick.spells).items():
+            lasts = is_heard and spell.last_s >= min(tick.time, tick.received_at).timestamp()
+            if name == "missing":
+                lasts = is_shown = is_heard and spell.ticks >= ENOUGH_TICKS
+            else:
+                is_shown = name in LINGERING and now.timestamp() - spell.last_s < LINGER_S
+            if lasts or is_shown:
+                kind, detail = _describe(name, spell, tick, band, lasts)
+                since, last = (datetime.fromtimestamp(time_s, UTC) for time_s in spell[:2])
+                finding = Finding(kind, "site", tick.site, since, detail, None if lasts else last)
+                found.append((spell.worst, finding))
+    return [finding for _, finding in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _describe(
+    name: str, spell: Spell, tick: Tick, band: tuple[float, float], lasts: bool
+) -> tuple[str, str]:
+    if name in ("low", "high"):
+        worst_pu = band[0] - spell.worst if name == "low" else band[1] + spell.worst
+        kind = "outside-band" if lasts or spell.ticks >= ENOUGH_TICKS else "brief-excursion"
+        return (
+            kind,
+            f"measured {fixed(worst_pu, 4)} pu at worst, outside on {counted(spell.ticks, 'tick')}",
+        )
+    if name == "missing":
+        gives = f"it gives {amount(tick.q_kvar)} kvar, and is set to {amount(tick.setpoint_kvar)}"
+        return "not-following", gives
+    if name == "lower-gain":
+        return name, f"gain lowered to {fixed(100 * tick.feedback_share)} %"
+    return name, (tick.reason or "") if name in ("local", "fallback") else ""
+
+
+def roster_findings(
+    status: FeederStatus, model: Feeder, ticks: Sequence[Tick], deaf: Collection[str], now: datetime
+) -> Iterator[Finding]:
+    """What has no spell to date it. The inverters at the sites `deaf` are not following."""
+    agents = status.agents
+    if agents["unseen"]:
+        seen = {tick.site for tick in ticks}
+        yield from (Finding("unseen", "site", s, now) for s in model.inverters if s not in seen)
+    for tick in ticks:
+        if status.calibration and tick.rule_format < VOLTAGE_FORMAT:
+            yield Finding("old-agent", "site", tick.site, now)
+    deaf_on_rule = sum(t.site in deaf and "fallback" not in t.spells for t in ticks)
+    if agents["offline"] and agents["offline"] + agents["unseen"] == status.inverters:
+        since = max(tick.received_at for tick in ticks)
+        yield Finding("out-of-reach", "feeder", status.feeder, since)
+    elif status.current_design and agents["rule"] + agents["local"] <= deaf_on_rule:
+        why = "no inverter follows a rule"
+        if agents["shadow"] == status.inverters:
+            why = "every agent is in shadow mode"
+        yield Finding("uncontrolled", "feeder", status.feeder, now, why)
