@@ -6,11 +6,32 @@ import time
 import pytest
 
 from inverter_agent import DeviceError
-from inverter_agent._modbus import pace
+from inverter_agent._modbus import link, pace
 from inverter_agent._modbus.address import parse_address
 from inverter_agent._modbus.link import Link, RefusedError, Unit
 from shared._errors import InputError
+from tests.feeder_lab.support import wait_for
 from tests.inverter_agent.modbus_server import Registers
+
+
+class Waits:
+    """Time that passes only while the link waits, however busy this machine is."""
+
+    seconds = 0.0
+
+    def monotonic(self):
+        return self.seconds
+
+    def sleep(self, seconds):
+        self.seconds += seconds
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    waits = Waits()
+    for module in (link, pace):
+        monkeypatch.setattr(module, "time", waits)
+    return waits
 
 
 @pytest.fixture
@@ -20,7 +41,7 @@ def device():
 
 @pytest.fixture
 def reach(serve, closes):
-    def make(device, options="", timeout_s=0.5, **server_options):
+    def make(device, options="", timeout_s=1, **server_options):
         server = serve(device, **server_options)
         return Unit(closes(Link(parse_address(server.address + options), timeout_s)), 1), server
 
@@ -38,13 +59,19 @@ def reads(unit, count):
     return values
 
 
-def needs_gap(device, gap_s, refusal):
+def needs_gap(device, clock, gap_s, refusal):
     """Returns the requests that came too soon."""
     answered, early = [-gap_s], []
-    device.after = lambda request: answered.append(time.monotonic())
-    device.before = lambda request: (
-        early.append(request) or refusal if time.monotonic() - answered[-1] < gap_s else None
-    )
+    device.after = lambda request: answered.append(clock.seconds)
+
+    def before(request):
+        if clock.seconds - answered[-1] >= gap_s:
+            return None
+        early.append(request)
+        clock.sleep(1 if refusal == "silence" else 0)  # the timeout
+        return refusal
+
+    device.before = before
     return early
 
 
@@ -60,33 +87,34 @@ def test_a_device_that_is_deaf_after_each_connect_is_read(device, reach, ignored
         server.drop_clients()
 
 
-def test_stated_waits_are_kept(device, reach):
-    early, start = needs_gap(device, 0.05, 4), time.monotonic()
+def test_stated_waits_are_kept(device, reach, clock):
+    early = needs_gap(device, clock, 0.05, 4)
     unit, _ = reach(device, "?connect_pause_s=0.3&request_gap_s=0.06", timeout_s=60)
     assert (reads(unit, 3), early) == ([100, 101, 102], [])
-    assert time.monotonic() - start > 0.3 + 2 * 0.06
+    assert clock.seconds == pytest.approx(0.3 + 2 * 0.06)
     with pytest.raises(InputError, match="request_gap_s cannot be '-1'"):
         parse_address("/dev/ttyUSB0?request_gap_s=-1")
 
 
 @pytest.mark.parametrize("refusal", ["silence", 6])
-def test_a_gap_is_learned_and_no_read_is_lost(device, reach, refusal):
-    early = needs_gap(device, 0.08, refusal)
+def test_a_gap_is_learned_and_no_read_is_lost(device, reach, clock, refusal):
+    early = needs_gap(device, clock, 0.08, refusal)
     assert reads(reach(device)[0], 8) == list(range(100, 108))
-    assert 1 <= len(early) <= 3
+    assert {request.address for request in early} <= {1, 2}
+    assert early
 
 
-def test_without_numbered_requests_a_silence_is_not_repeated_but_teaches(device, reach):
+def test_without_numbered_requests_a_silence_is_not_repeated_but_teaches(device, reach, clock):
     device.before = lambda request: request.address == 1 and "silence"
     unit, server = reach(device, "?framing=rtu", rtu_framing=True)
     assert reads(unit, 3) == [100, None, 102]
     assert (len(device.requests), server.accepted) == (3, 2)
-    early = needs_gap(device, 0.08, "silence")
+    early = needs_gap(device, clock, 0.08, "silence")
     assert (reads(unit, 3), early) == ([100, 101, 102], [])
 
 
 def test_a_reply_that_comes_late_is_not_taken_for_a_later_request(device, reach):
-    delays = iter([0.7])
+    delays = iter([1.2])
     device.before = lambda request: time.sleep(next(delays, 0))
     assert reads(reach(device)[0], 3) == [100, 101, 102]
 
@@ -105,7 +133,7 @@ def test_retries_run_out(device, reach, refusal, monkeypatch):
     monkeypatch.setattr(pace, "_RETRY_SHARE", 1e-6)
     device.before = lambda request: refusal
     assert reads(reach(device, timeout_s=0.11)[0], 8) == [None] * 8
-    time.sleep(0.1)
+    assert wait_for(lambda: len(device.requests) >= 8 + 2)
     assert len(device.requests) == 8 + 2
 
 
