@@ -47,6 +47,14 @@ class Habit(NamedTuple):
 Habits = dict[str, dict[str, Habit]]  # by quantity, then by site or line
 
 
+def base_load_kw(track: Track) -> float:
+    """The size up to which a load is at rest, and may rightly stand still."""
+    low, middle = np.quantile(
+        np.abs(track.value[np.diff(track.value, prepend=np.nan) != 0]), [0.1, 0.5]
+    )
+    return float(min(1.5 * low, middle))
+
+
 def longest_hold_s(tracks: Sequence[Track], habit: Habit) -> float:
     """Three times the meter's own long holds. A meter that has seldom moved never freezes."""
     longest = 0.0 if tracks else math.inf

@@ -64,7 +64,9 @@ class _Series:
     def since_last(self, chosen: Flags) -> Flags:
         """Each meter's readings from its last chosen one on; all of them if it has none."""
         index = np.arange(len(self.at))
-        return index >= np.maximum.accumulate(np.where(chosen | self.first, index, 0))[self.newest]
+        return np.asarray(
+            index >= np.maximum.accumulate(np.where(chosen | self.first, index, 0))[self.newest]
+        )
 
     def standing(self) -> Flags:
         """Each meter's readings since its value last moved, if that value could be frozen."""

@@ -8,7 +8,7 @@ import numpy as np
 from kernelvar._grid.feeder import Site
 from kernelvar._readings.estimates import PV_OVER_RATING
 from kernelvar._readings.findings import Finding, Findings
-from kernelvar._readings.habits import Habit, Habits, longest_hold_s
+from kernelvar._readings.habits import Habit, Habits, base_load_kw, longest_hold_s
 from kernelvar._readings.signs import turn_signs
 from kernelvar._readings.table import SITE_VALUES
 from kernelvar._readings.tracks import Track, Tracks
@@ -97,6 +97,8 @@ def drop_faulty(own: Tracks, field: str, habit: Habit, name: str, findings: Find
         return habit
     if field == "pv_kw":
         habit = habit._replace(clipped=_CLIPPED * max(float(t.value.max()) for t in own[field]))
+    elif not is_flow:
+        habit = habit._replace(quiet=max(float(habit.quiet), *map(base_load_kw, own[field])))
     habit = habit._replace(hold_s=longest_hold_s(own[field], habit))
     if any(np.count_nonzero(t.value[1:] == t.value[:-1]) for t in own[field]):
         drop(

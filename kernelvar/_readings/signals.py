@@ -192,7 +192,7 @@ def _flows(
     for index, total in enumerate(sums):
         time = min(_summed_time(np.abs(shares[index]) * size, net.time, load.time), newest)
         metered_s = flows.time[index]
-        behind = time > metered_s + _LINE_METER_LAG_S
+        behind = time >= metered_s + _LINE_METER_LAG_S
         comparable = not behind and time > metered_s - _COMPARABLE_S
         flipped = comparable and looks_flipped(flows.value[index], total)
         if flipped:

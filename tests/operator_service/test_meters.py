@@ -136,12 +136,12 @@ def test_an_ordinary_new_peak_reaches_the_signal(service):
 
 
 def test_a_frozen_meter_is_named_after_a_quarter_of_an_hour(service):
-    stuck = {"d": {"load_kw": 11, "load_kvar": 5}, "l0": {"flow_kw": -15}}
+    stuck = {"d": {"load_kw": 18, "load_kvar": 5}, "l0": {"flow_kw": -15}}
     for _ in range(17):
         assert service.faults() == []
         service.play(**stuck)
     assert service.faults() == [("site", "d", "frozen", 17), ("line", "l0", "frozen", 17)]
-    assert "reads 11, as it has for over 15 minutes" in service.play(**stuck)[0]
+    assert "reads 18, as it has for over 15 minutes" in service.play(**stuck)[0]
     assert service.flow()["time"] == iso(NOON + 16 * MINUTE)
 
 

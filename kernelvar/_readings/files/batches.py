@@ -70,7 +70,8 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
     position: dict[str, int] = {}
     names = [meter_name(record.get(key)) for record in records]
     code = np.array([position.setdefault(name, len(position)) for name in names], dtype=np.int32)
-    meters = (UNNAMED,) if key == "site" and key not in used and records else tuple(position)
+    is_default = key == "site" and key not in used and source.default_site
+    meters = (UNNAMED,) if is_default and records else tuple(position)
 
     def describe(index: int, field: str, message: str) -> Problem:
         site = names[index] or None if key == "site" else None

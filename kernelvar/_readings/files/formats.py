@@ -17,7 +17,7 @@ from kernelvar._readings.files.tables import table_rows
 from kernelvar._readings.problems import ReadingsTooLargeError, option, quoted
 
 _DELIMITERS = ",;\t|"
-_OPENING = re.compile(rb"\s*(?:```\w*\s*)?(<|\{|\[\s*[{\]])")
+_OPENING = re.compile(rb"\s*(?:```\w*\s*|//.*\n\s*)?(<|\{|\[\s*[{\]])")
 
 
 def text_rows(data: bytes, source: Source) -> list[Sent]:

@@ -117,6 +117,10 @@ def test_the_repeated_hour_is_settled_as_in_a_table(choice, times):
     assert utc_times(read(batch, repeated_hour=choice)) == ["12:00", *times]
 
 
+def test_a_comment_above_a_batch_does_not_make_it_a_table():
+    assert len(read("// exported by hand\n" + json.dumps([GOOD]))) == 1
+
+
 def test_an_ambiguous_number_names_the_option():
     assert "decimal=comma" in str(refusal(json.dumps([GOOD | {"load_kw": "1,500"}])))
 
