@@ -19,7 +19,7 @@ def postgres_programs():
     """The folder of `initdb`, `pg_ctl` and `postgres`."""
     if named := os.environ.get("KERNELVAR_TEST_POSTGRES"):
         folder = Path(named).absolute()
-        assert _runs_postgres(folder), f"{POSTGRES_USER or 'you'} cannot run {folder}/initdb"
+        assert _runs_postgres(folder), f"cannot run {folder}/initdb (for root, as `nobody`)"
         return folder
     on_path = [Path(found).resolve().parent] if (found := shutil.which("initdb")) else []
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
@@ -27,7 +27,7 @@ def postgres_programs():
         if _runs_postgres(folder):
             return folder
     return pytest.skip(
-        f"no PostgreSQL server that {POSTGRES_USER or 'you'} can run: install one, "
+        "no PostgreSQL server: install one (for root, where the user `nobody` can run it), "
         "or set KERNELVAR_TEST_POSTGRES to the folder of its initdb"
     )
 

@@ -78,6 +78,8 @@ class AgentDesk:
         try:
             return await run_in_threadpool(cache.get, feeder, now)
         except DatabaseAwayError:
+            if self._operator.stops.holds(feeder):
+                return {}
             raise
         except Exception:
             # The stop flag and new rules travel in the same answer, and must get through.

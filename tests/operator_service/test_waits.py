@@ -57,6 +57,17 @@ def test_a_locked_feeder_can_be_stopped_and_holds_up_no_other(postgres_url, monk
         assert not ok(service.post(f"{F}/resume"))["stopped"]
 
 
+def test_a_stop_reaches_agents_although_the_readings_are_locked(postgres_url, monkeypatch):
+    monkeypatch.setattr(limits, "_LOCK_S", 0.3)
+    with Service(postgres_url) as service:
+        set_up_feeder(service)
+        service.design()
+        with locked(postgres_url, "LOCK TABLE blocks"):
+            assert is_told_to_retry(service.get(f"{F}/inverters/a/signals"))
+            ok(service.post(f"{F}/stop"))
+            assert service.signals()["stopped"]
+
+
 def test_one_feeder_cannot_take_every_lane(sqlite_url, monkeypatch):
     ingest, go_on, stuck = reading_routes.ingest, threading.Event(), []
 
