@@ -46,6 +46,8 @@ _MEASUREMENTS_AFTER = _measurements(telemetry).where(
 _BEFORE = sa.select(
     *latest_telemetry.c["feeder_id", "site", "time", "received_at", "setpoint_kvar", "spells"]
 ).where(
+    sa.tuple_(*latest_telemetry.primary_key).in_(sa.bindparam("keys", expanding=True)),
+    # Without these two, SQLite would look for the pairs in the whole table.
     latest_telemetry.c.feeder_id.in_(sa.bindparam("feeder_ids", expanding=True)),
     latest_telemetry.c.site.in_(sa.bindparam("sites", expanding=True)),
 )
@@ -118,7 +120,8 @@ class TelemetryStore:
         inverters = {file: model.inverters for file, model in models.items()}
         feeder_ids, sites = (list(set(column)) for column in zip(*ticks, strict=True))
         with self._database.read() as connection:
-            found = connection.execute(_BEFORE, {"feeder_ids": feeder_ids, "sites": sites})
+            asked = {"keys": list(ticks), "feeder_ids": feeder_ids, "sites": sites}
+            found = connection.execute(_BEFORE, asked)
             before = {(row.feeder_id, row.site): row for row in found}
         after = {}
         for key, file in files.items():
