@@ -6,7 +6,7 @@ import numpy as np
 from fastapi import HTTPException
 from pydantic import BaseModel, Field
 
-from kernelvar._readings.live import Screen, clock_fault
+from kernelvar._readings.live import MeterFault, Screen, clock_fault
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import Limits, listed
 from kernelvar._readings.reader import parse_readings
@@ -54,7 +54,8 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
 
 def _meter_notes(caller: Caller, screen: Screen, tables: list[Rows]) -> list[str]:
     """A note for each meter whose readings here are stored, but will reach no rule."""
-    now_s, faults = caller.operator.clock.now().timestamp(), {}
+    now_s = caller.operator.clock.now().timestamp()
+    faults: dict[str, MeterFault] = {}
     earlier = caller.operator.signals.slow_faults(caller.feeder)
     for rows in tables:
         kind = METER_KIND[rows.kind]

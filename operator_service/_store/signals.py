@@ -164,7 +164,7 @@ def _continued(faults: list[MeterFault], old: dict[_Meter, MeterFault]) -> dict[
 def _metered_until_s(model: Feeder, sites: Rows, now_s: float) -> float:
     """Until when every inverter has a full and fresh meter reading, so telemetry adds nothing."""
     needed = [FIELDS["site"].index(name) for name in ("load_kw", "load_kvar", "pv_kw")]
-    full = sites.take(~np.isnan(sites.values[needed]).any(axis=0))
+    full = sites.take(np.flatnonzero(~np.isnan(sites.values[needed]).any(axis=0)))
     newest = {
         full.names[meter]: time_s
         for meter, time_s in zip(full.meter.tolist(), full.time_s.tolist(), strict=True)

@@ -94,7 +94,8 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
         bare = np.array([not record.keys() & fields for record in records])
         log.add_each(bare, lambda i: describe(i, fields[0], wanted))
         source.notes.append(f"Rows of {part} without a value were left out: {empty.sum():,}.")
-    time = _times([record.get("time") for record in records], code, rows, part, describe, source)
+    texts = [record.get("time") for record in records]
+    time = _times(texts, code.astype(np.intp), rows, part, describe, source)
     kept = time != UNREAD_TIME if source.options.repeated_hour == "skip" else slice(None)
     return Sent(key, Rows(time, interval, meters, code, values).take(kept), rows[kept], part)
 
