@@ -13,11 +13,10 @@ from inverter_agent._signs import VARS_REVERSED, SignWatch
 from inverter_agent._site import Site
 from shared._rule import LOCAL_INPUTS
 from shared._tick import ControlLaw, Step, VarRange
-from shared._wire import Telemetry
+from shared._wire import OWN_VOLT_VAR, Telemetry
 
 _REVERSED_PAUSE = timedelta(hours=1)
 _ROUNDING = 0.02  # of the rating
-_OWN_VOLT_VAR = "the inverter runs its own volt-var"
 _HELD_BACK = "the inverter holds another setpoint than it was given"
 
 
@@ -118,7 +117,7 @@ class Controller:
         if self._settings.shadow:
             return InForce(step.setpoint_kvar)
         if step.mode == "fallback" and self._gives_way():
-            return self._hand_back(f"{step.reason}; {_OWN_VOLT_VAR}")
+            return self._hand_back(f"{step.reason:.250}; {OWN_VOLT_VAR}")
         in_force = self._custody.apply(step.setpoint_kvar, changed=step.changed or self._held_back)
         if in_force.reason or in_force.setpoint_kvar is None:
             self._forget()

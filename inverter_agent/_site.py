@@ -9,8 +9,8 @@ from inverter_agent._driver import DeviceError, DeviceInfo, Driver, Measurement
 from inverter_agent._record import Record, RecordError
 from inverter_agent._settings import DeviceSettings
 from shared._inverter import InverterLimits
+from shared._screening import PLAUSIBLE_VOLTAGE_PU
 
-_PLAUSIBLE_VOLTAGE_PU = (0.7, 1.2)  # an inverter soon trips outside; a base off by √3 is outside
 _PLAUSIBLE_SHARE_OF_RATING = 3.0  # a derated inverter's rating can be well under its output
 _PLAUSIBLE_KW = 1e7
 
@@ -126,7 +126,7 @@ class Site:
             pv_kw=pv_kw,
             q_kvar=q_kvar,
             voltage_v=voltage_v,
-            voltage_pu=_number(voltage_pu, *_PLAUSIBLE_VOLTAGE_PU),
+            voltage_pu=_number(voltage_pu, *PLAUSIBLE_VOLTAGE_PU),
             highest_voltage_pu=max(live, default=None),
             lowest_voltage_pu=min(live, default=None),
             load_kw=load_kw,

@@ -11,6 +11,8 @@ GuardSide = Literal["high", "low", "both"]
 RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
 # The description of a feeder that a lab has made starts with this.
 SIMULATED_MARK = "Simulated by kernelvar-lab."
+# A tick's reason ends with this if it has no setpoint by choice, and not for a fault.
+OWN_VOLT_VAR = "the inverter runs its own volt-var"
 
 
 class _Message(BaseModel):

@@ -10,9 +10,8 @@ from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._errors import InputError
 from shared._rule import Evaluator, Expansion, Rule, expansions_of, needs_voltage
+from shared._screening import PLAUSIBLE_VOLTAGE_PU
 from shared._types import Floats
-
-_PLAUSIBLE_VOLTAGE_PU = (0.5, 1.5)
 
 
 def evaluate_rule(rule: Rule, inputs: Mapping[str, float]) -> float:
@@ -31,7 +30,7 @@ def evaluate_rule(rule: Rule, inputs: Mapping[str, float]) -> float:
     needed = [name for name in dict.fromkeys(["pv_kw", *expansion.inputs]) if name != "q_max_kvar"]
     if lacking := missing(needed):
         raise InputError(f"the rule needs a finite value for {', '.join(lacking)}")
-    low, high = _PLAUSIBLE_VOLTAGE_PU
+    low, high = PLAUSIBLE_VOLTAGE_PU
     for name in filter(needs_voltage, needed):
         if name != "q_kvar" and not low <= inputs[name] <= high:
             raise InputError(f"{name} is {inputs[name]:g}: give it in per unit, or leave it out")

@@ -10,6 +10,7 @@ from operator_service._records import OLD_AGENT, ON_TRIAL
 from operator_service._store.rules import VOLTAGE_FORMAT
 from shared._following import ENOUGH_TICKS, followed
 from shared._inverter import InverterLimits
+from shared._wire import OWN_VOLT_VAR
 
 _NOT_FOLLOWING = "not following its setpoints"
 
@@ -81,12 +82,17 @@ def _why_no_feedback(last: Tick, ticks: Sequence[Tick]) -> str | None:
 
 def _fault(ticks: Sequence[Tick], outcomes: list[bool | None]) -> str | None:
     newest = ticks[-ENOUGH_TICKS:]
-    if len(newest) == ENOUGH_TICKS and all(tick.setpoint_kvar is None for tick in newest):
+    if len(newest) == ENOUGH_TICKS and all(map(_could_not_set, newest)):
         return f"its agent cannot set it: {newest[-1].reason or 'no reason given'}"
     missed = outcomes.count(False)
     if missed >= ENOUGH_TICKS and 2 * missed > len(outcomes):
         return f"{_NOT_FOLLOWING}: it missed {missed} of the last {len(outcomes)}"
     return f"{_NOT_FOLLOWING}, as its agent has found" if ticks[-1].following is False else None
+
+
+def _could_not_set(tick: Tick) -> bool:
+    """An agent that gives way for want of a rule would otherwise never get one."""
+    return tick.setpoint_kvar is None and not (tick.reason or "").endswith(OWN_VOLT_VAR)
 
 
 def _has_followed(last: Tick, outcomes: list[bool | None]) -> bool:

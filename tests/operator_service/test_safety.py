@@ -3,6 +3,7 @@
 import pytest
 
 from shared._rule import Evaluator, Rule
+from shared._wire import OWN_VOLT_VAR
 from tests.operator_service.support import MINUTE, F, feeder_file, ok
 
 
@@ -22,6 +23,14 @@ def report(service, minutes, **of_b):
         for site in "abc":
             service.tick(site, **of_b if site == "b" else {"setpoint_kvar": -20, "q_kvar": -20})
     return service.design()["left_out"]
+
+
+@pytest.mark.parametrize(("why", "left_out"), [(OWN_VOLT_VAR, []), ("cannot write", ["b"])])
+def test_an_agent_that_gives_way_to_the_inverters_own_curve_still_gets_a_rule(
+    service, why, left_out
+):
+    idle = {"mode": "fallback", "reason": f"no rule; {why}", "setpoint_kvar": None, "q_kvar": 0}
+    assert list(report(service, 7, **idle)) == left_out
 
 
 @pytest.mark.parametrize("says_so", [False, True])
