@@ -19,8 +19,9 @@ from operator_service._api.problems import describe_faults
 from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
 from operator_service._store.readings import Position
 from operator_service._store.rows import Kind
+from shared import _wire
 from shared._errors import InputError
-from shared._wire import FlowReading, SiteReading, VoltageReading
+from shared._wire import FlowReading, VoltageReading
 
 router = APIRouter(prefix="/v1/feeders/{feeder}", tags=["readings"])
 
@@ -31,7 +32,9 @@ _PARTS = {"site": "readings", "flow": "flows", "voltage": "voltages"}
 _VOLTS = "In place of voltage_pu. It is stored in per unit; see the option nominal_voltage."
 
 
-class SentSiteReading(SiteReading):
+class SiteReading(_wire.SiteReading):  # the name is part of the OpenAPI document
+    __doc__ = _wire.SiteReading.__doc__
+
     voltage_v: float | None = Field(default=None, description=_VOLTS)
 
 
@@ -41,7 +44,7 @@ class SentVoltageReading(VoltageReading):
 
 
 class ReadingBatch(BaseModel):
-    readings: list[SentSiteReading] = []
+    readings: list[SiteReading] = []
     flows: list[FlowReading] = []
     voltages: list[SentVoltageReading] = []
 
