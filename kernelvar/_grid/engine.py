@@ -1,9 +1,12 @@
 """The one place that imports OpenDSS."""
 
+import ctypes
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -18,9 +21,29 @@ _starting = threading.Lock()
 _idle: list[Engine] = []
 
 
+def _pin_environment() -> None:
+    """Point C's `environ` at a copy that is never freed.
+
+    OpenDSS keeps the address that `environ` has as it is loaded, and each new thread reads it.
+    A variable that is added later may move the array, which would then crash that thread.
+    """
+    libc = ctypes.CDLL(None)
+    libc.calloc.restype = libc.strdup.restype = ctypes.c_void_p
+    environ = ctypes.c_void_p.in_dll(libc, "environ")
+    if environ.value is None:
+        return
+    entries = ctypes.cast(environ, ctypes.POINTER(ctypes.c_char_p))
+    copies = [libc.strdup(entry) for entry in takewhile(bool, (entries[i] for i in count()))]
+    pinned = libc.calloc(len(copies) + 1, ctypes.sizeof(ctypes.c_void_p))
+    (ctypes.c_void_p * len(copies)).from_address(pinned)[:] = copies
+    environ.value = pinned
+
+
 def new_engine() -> Engine:
     """An engine of its own, which cannot open windows, run programs or change directory."""
     with _starting:
+        if sys.platform == "linux" and "opendssdirect" not in sys.modules:
+            _pin_environment()
         from opendssdirect import dss  # takes most of a second, which few commands need
 
         # These switches are shared by all contexts, and making one would change directory.

@@ -43,7 +43,7 @@ def test_an_impossible_load_is_an_error_that_leaves_no_trace(kw):
     np.testing.assert_allclose(flow.solve([-100, -50], [0, 0]).voltage_pu, before, atol=1e-8)
 
 
-def solve_in_threads():
+def test_feeders_in_different_threads_do_not_mix():
     def lowest(feeder):
         return at_load(PowerFlow(feeder), feeder, 1).voltage_pu.min()
 
@@ -52,10 +52,20 @@ def solve_in_threads():
         assert list(pool.map(lowest, feeders)) == pytest.approx(list(map(lowest, feeders)))
 
 
-def test_feeders_in_different_threads_do_not_mix():
-    # In a process of its own, because of the crash under "Known fault" in docs/architecture.md.
-    script = "from tests.kernelvar.grid.test_power_flow import *; solve_in_threads()"
-    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[3], check=True)
+def test_a_new_thread_survives_variables_that_were_set_after_the_engine_was_loaded():
+    script = """
+import os, threading, kernelvar
+os.environ["BEFORE"] = "1"
+kernelvar.read_feeder("regulated.dss")
+os.environ.update({f"STUDY_{number}": "1" for number in range(500)})
+thread = threading.Thread(target=kernelvar.read_feeder, args=["regulated.dss"])
+thread.start()
+thread.join()
+assert os.system('test "$BEFORE$STUDY_499" = 11') == 0
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], cwd=Path(__file__).with_name("models"), check=True
+    )
 
 
 def test_taps_and_capacitors_move_with_the_load_and_are_counted():
