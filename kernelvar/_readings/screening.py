@@ -99,6 +99,8 @@ def drop_faulty(own: Tracks, field: str, habit: Habit, name: str, findings: Find
         habit = habit._replace(clipped=_CLIPPED * max(float(t.value.max()) for t in own[field]))
     elif not is_flow:
         habit = habit._replace(quiet=max(float(habit.quiet), *map(base_load_kw, own[field])))
+    if field == "load_kw":  # one that is held at a limit reads exactly its highest
+        habit = habit._replace(clipped=max(float(t.value.max()) for t in own[field]))
     habit = habit._replace(hold_s=longest_hold_s(own[field], habit))
     if any(np.count_nonzero(t.value[1:] == t.value[:-1]) for t in own[field]):
         drop(

@@ -16,6 +16,8 @@ OPEN = {"GET /healthz", "GET /readyz"}
 REACH = {
     "GET /metrics": {"viewer"},
     "GET /v1/feeders": {"viewer"},
+    "GET /v1/alerts": {"viewer"},
+    f"GET {FEEDER}/alerts": {"viewer"},
     "GET /v1/audit": set(),
     "GET /v1/tokens": set(),
     "POST /v1/tokens": set(),

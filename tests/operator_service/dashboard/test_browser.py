@@ -106,7 +106,7 @@ def test_an_admin_designs_stops_resumes_and_rolls_back(page, server):
 
     ok(server.admin.put(F, json=feeder_file()))
     ok(server.admin.post(f"{F}/readings", json=history(this_minute())))
-    ok(server.admin.post(f"{F}/designs", json={}))
+    ok(server.admin.post(f"{F}/designs?wait_s=110", json={}))
     enter(page, server, feeder="f")
     assert page.url == f"{server.url}/dashboard/feeder?feeder=f"
 
@@ -136,7 +136,7 @@ def test_names_stay_text_and_a_refresh_keeps_the_zoom(page, server):
         row["site"] = MARKUP
     ok(server.admin.put(path, json=document))
     ok(server.admin.post(f"{path}/readings", json=readings))
-    assert ok(server.admin.post(f"{path}/designs", json={}))["status"] == "published"
+    assert ok(server.admin.post(f"{path}/designs?wait_s=110", json={}))["status"] == "published"
     report(server, MARKUP, MARKUP, mode="local", reason=MARKUP)
 
     enter(page, server)
@@ -186,14 +186,14 @@ def test_the_alarm_comes_unasked_when_the_feeder_is_switched(browser, tmp_path):
         batch, ticks = switched(this_minute())
         ok(server.admin.put(F, json=metered_file()))
         send(server.admin, batch, {site: own[:-30] for site, own in ticks.items()})
-        ok(server.admin.post(f"{F}/designs", json={}))
+        ok(server.admin.post(f"{F}/designs?wait_s=110", json={}))
         enter(page, server, feeder="f")
         expect(page.locator("#feedback")).to_contain_text("certified stable")
         expect(page.locator("#alert-unexplained")).to_have_count(0)
         assert_fits_a_phone(page)
 
         send(server.admin, batch, ticks)
-        ok(server.admin.post(f"{F}/designs", json={}))
+        ok(server.admin.post(f"{F}/designs?wait_s=110", json={}))
         refresh_until(page, page.locator("#alert-unexplained").is_visible)
         expect(page.locator("#alert-unexplained")).to_be_in_viewport()
         expect(page.locator("#alert-unexplained")).to_contain_text(
@@ -222,7 +222,7 @@ def test_the_state_goes_from_green_to_red_and_says_where_and_what_to_do(page, se
     path = "/v1/feeders/lab"
     ok(server.admin.put(path, json=feeder_file(description="Simulated by kernelvar-lab.")))
     ok(server.admin.post(f"{path}/readings", json=history(this_minute())))
-    ok(server.admin.post(f"{path}/designs", json={}))
+    ok(server.admin.post(f"{path}/designs?wait_s=110", json={}))
     for site in "abc":
         report(server, "lab", site, shadow=True)
     enter(page, server, feeder="lab")
