@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 from pathlib import Path
@@ -27,6 +28,16 @@ def pytest_runtest_makereport(item, call):
     if is_required and call.excinfo and (reason := str(call.excinfo.value)).startswith(MISSING):
         report.outcome, report.longrepr = "failed", reason
     return report
+
+
+@pytest.fixture(autouse=True)
+def _log_levels():
+    """A command that is run in this process sets them, which must not silence a later test."""
+    loggers = [logging.getLogger(name) for name in ("", "inverter_agent", "feeder_lab")]
+    levels = [logger.level for logger in loggers]
+    yield
+    for logger, level in zip(loggers, levels, strict=True):
+        logger.setLevel(level)
 
 
 @pytest.fixture(scope="session")
