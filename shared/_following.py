@@ -1,5 +1,7 @@
 """Whether an inverter follows its setpoints. The agent and the operator judge alike."""
 
+from shared._wire import Telemetry
+
 NOT_FOLLOWING = (
     "the inverter takes setpoints and does not follow them: check that it allows outside control"
 )
@@ -18,6 +20,15 @@ def followed(setpoint_kvar: float, reachable_kvar: float, q_kvar: float, kva: fl
     if min(abs(q_kvar - reachable_kvar), abs(q_kvar - setpoint_kvar)) > tolerance:
         return False
     return True if min(abs(q_kvar), abs(reachable_kvar)) > least else None
+
+
+def tick_followed(setpoint_kvar: float | None, tick: Telemetry, kva: float) -> bool | None:
+    """A tick measures the outcome of the setpoint before it, within its own limits."""
+    if setpoint_kvar is None or tick.q_kvar is None:
+        return None
+    lowest = -kva if tick.q_min_kvar is None else tick.q_min_kvar
+    highest = kva if tick.q_max_kvar is None else tick.q_max_kvar
+    return followed(setpoint_kvar, min(max(setpoint_kvar, lowest), highest), tick.q_kvar, kva)
 
 
 class FollowingWatch:

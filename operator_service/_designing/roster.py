@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from operator_service._records import OLD_AGENT, ON_TRIAL
 from operator_service._store.rules import VOLTAGE_FORMAT
-from shared._following import ENOUGH_TICKS, followed
+from shared._following import ENOUGH_TICKS, tick_followed
 from shared._inverter import InverterLimits
 from shared._wire import OWN_VOLT_VAR
 
@@ -104,12 +104,8 @@ def _has_followed(last: Tick, outcomes: list[bool | None]) -> bool:
 
 
 def _outcomes(ticks: Sequence[Tick], limits: InverterLimits) -> list[bool | None]:
-    """A tick measures the outcome of the setpoint before it, within its own limits."""
-    outcomes = []
-    for before, tick in pairwise(ticks):
-        if before.setpoint_kvar is not None and tick.q_kvar is not None:
-            lowest = -limits.kva if tick.q_min_kvar is None else tick.q_min_kvar
-            highest = limits.kva if tick.q_max_kvar is None else tick.q_max_kvar
-            reachable = min(max(before.setpoint_kvar, lowest), highest)
-            outcomes.append(followed(before.setpoint_kvar, reachable, tick.q_kvar, limits.kva))
-    return outcomes
+    return [
+        tick_followed(before.setpoint_kvar, tick, limits.kva)
+        for before, tick in pairwise(ticks)
+        if before.setpoint_kvar is not None and tick.q_kvar is not None
+    ]

@@ -6,7 +6,7 @@ Spells are kept up as ticks arrive, beside the newest tick, so no alert has to s
 from datetime import datetime
 from typing import NamedTuple, Protocol
 
-from shared._following import ENOUGH_TICKS, followed
+from shared._following import ENOUGH_TICKS, tick_followed
 from shared._wire import Telemetry
 
 # What comes and goes between two looks at the page is remembered for this long.
@@ -92,11 +92,7 @@ def _conditions(tick: Telemetry, band: tuple[float, float]) -> dict[str, float]:
 
 
 def _has_followed(tick: Telemetry, setpoint_kvar: float | None, kva: float) -> bool | None:
-    """A tick measures the outcome of the setpoint before it. None if it shows nothing."""
+    """The agent's own verdict, else the tick's against the setpoint before it."""
     if tick.shadow:
         return True
-    if tick.following is not None or setpoint_kvar is None or tick.q_kvar is None:
-        return tick.following
-    lowest = -kva if tick.q_min_kvar is None else tick.q_min_kvar
-    highest = kva if tick.q_max_kvar is None else tick.q_max_kvar
-    return followed(setpoint_kvar, min(max(setpoint_kvar, lowest), highest), tick.q_kvar, kva)
+    return tick_followed(setpoint_kvar, tick, kva) if tick.following is None else tick.following
