@@ -131,7 +131,8 @@ def ac_draft(
             )
     certificate = certify(objective, expansions) if closed else None
     if closed and certificate is None:
-        draft = ac_draft(feeder, snapshots, replace(order, without_voltage=closed), calibration)
+        barred = replace(order, without_voltage={*order.without_voltage, *closed})
+        draft = ac_draft(feeder, snapshots, barred, calibration)
         warning = "the rules do not feed back: no certificate of stability holds for them"
         return replace(draft, warnings=(*draft.warnings, warning))
     usual = Replay(sensors, snapshots, relevance).outcome(expansions[0])

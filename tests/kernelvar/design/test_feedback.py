@@ -101,10 +101,11 @@ def test_without_voltages_and_in_the_papers_methods_rules_stay_in_format_1(metho
     assert (design.report.calibration, design.report.certificate) == (None, None)
 
 
-def test_no_certificate_no_feedback(monkeypatch):
+@pytest.mark.parametrize("barred", [(), ("one",)])
+def test_no_certificate_no_feedback(monkeypatch, barred):
     budget = drafting.gain_budget
     monkeypatch.setattr(drafting, "gain_budget", lambda *arguments: 200 * budget(*arguments))
-    design = design_rules(FEEDER, READINGS, NOON)
+    design = design_rules(FEEDER, READINGS, NOON, without_voltage=barred)
     assert design.report.certificate is None
     assert design.report.without_feedback == ("one", "two", "three")
     assert "no certificate" in design.report.warnings[-1]
