@@ -6,6 +6,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 
+from shared._curve import Curve
 from shared._inverter import InverterLimits
 from shared._kernel import Kernel
 from shared._types import Floats
@@ -108,6 +109,9 @@ class Rule(Expansion):
     open_loop: Expansion | None = None
     voltage_band_pu: tuple[float, float] | None = Field(
         default=None, description="The feeder's. The agent's guard starts at its edges."
+    )
+    curve: Curve | None = Field(
+        default=None, description="The fallback once the rule has expired, or if its inputs fail."
     )
 
     @model_validator(mode="after")

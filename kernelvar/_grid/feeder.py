@@ -1,14 +1,18 @@
 """The feeder file's schema."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
 from kernelvar._design_settings import DesignSettings
 from kernelvar._grid.network import Connection, Network, Source
 from kernelvar._grid.part import Name, NonNegative, Number, Part, Positive
+from shared._curve import Curve, default_curve
 from shared._inverter import InverterLimits
+from shared._types import Floats
 
 __all__ = ["Feeder", "Inverter", "Line", "Objective", "Site", "Source"]
 
@@ -33,9 +37,40 @@ class Line(Part):
 
 
 class Inverter(InverterLimits):
+    """Without an `agent` it runs its `curve` or its `power_factor`, or else gives no vars."""
+
     model_config = Part.model_config
 
     inputs: tuple[str, ...] | None = None
+    agent: bool = True
+    curve: Curve | Literal["default"] | None = None
+    power_factor: float | None = Field(default=None, ge=MIN_POWER_FACTOR, le=1)
+    excitation: Literal["absorb", "inject"] | None = None
+
+    @model_validator(mode="after")
+    def _one_behaviour(self) -> Self:
+        given = [name for name in ("curve", "power_factor") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError("an inverter runs a curve or a power_factor, not both")
+        if given and self.agent:
+            raise ValueError(f"only an inverter with agent: false runs a {given[0]} of its own")
+        if self.power_factor not in (None, 1) and self.excitation is None:
+            raise ValueError("a power_factor needs an excitation: absorb or inject")
+        if self.power_factor is None and self.excitation is not None:
+            raise ValueError("an excitation needs a power_factor")
+        return self
+
+    @property
+    def own_curve(self) -> Curve | None:
+        return default_curve(self.kva) if self.curve == "default" else self.curve
+
+    def own_kvar(self, voltage_pu: ArrayLike, pv_kw: ArrayLike) -> Floats:
+        """What it gives by itself once it has settled, within its limits."""
+        if (curve := self.own_curve) is not None:
+            return self.clip_kvar(curve.kvar(voltage_pu), pv_kw)
+        per_kw = np.tan(np.arccos(self.power_factor or 1.0))
+        sign = -1.0 if self.excitation == "absorb" else 1.0
+        return self.clip_kvar(sign * per_kw * np.maximum(pv_kw, 0.0), pv_kw)
 
 
 class Site(Part):
@@ -88,6 +123,11 @@ class Feeder(Part):
     def inverters(self) -> dict[str, Inverter]:
         """Inverters by site id, in the order of `sites`."""
         return {site.id: site.inverter for site in self.sites if site.inverter is not None}
+
+    @property
+    def agents(self) -> dict[str, Inverter]:
+        """Those of `inverters` that have an agent, and so get a rule."""
+        return {site: inverter for site, inverter in self.inverters.items() if inverter.agent}
 
     @model_validator(mode="after")
     def _hold_together(self) -> Self:
