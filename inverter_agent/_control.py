@@ -13,7 +13,7 @@ from inverter_agent._signs import VARS_REVERSED, SignWatch
 from inverter_agent._site import Site
 from shared._rule import LOCAL_INPUTS
 from shared._tick import ControlLaw, Step, VarRange
-from shared._wire import OWN_VOLT_VAR, Telemetry
+from shared._wire import OWN_VOLT_VAR, TUNED_CURVE, Telemetry
 
 _REVERSED_PAUSE = timedelta(hours=1)
 _ROUNDING = 0.02  # of the rating
@@ -72,7 +72,8 @@ class Controller:
     ) -> Step:
         inputs, resting = self._inputs(measured, orders, now), self._site.is_resting()
         self._held_back &= not resting
-        return self._law.step(orders.rule_at(now), inputs, allowed, at_s, resting=resting)
+        rule, curve = orders.rule_at(now), orders.curve_at(now)
+        return self._law.step(rule, inputs, allowed, at_s, resting=resting, curve=curve)
 
     def _report_problems(self, step: Step, in_force: InForce) -> None:
         for topic, problem in step.problems.items():
@@ -116,7 +117,7 @@ class Controller:
     def _apply(self, step: Step, kva: float) -> InForce:
         if self._settings.shadow:
             return InForce(step.setpoint_kvar)
-        if step.mode == "fallback" and self._gives_way():
+        if step.mode == "fallback" and step.curve != "tuned" and self._gives_way():
             return self._hand_back(f"{step.reason:.250}; {OWN_VOLT_VAR}")
         in_force = self._custody.apply(step.setpoint_kvar, changed=step.changed or self._held_back)
         if in_force.reason or in_force.setpoint_kvar is None:
@@ -130,7 +131,7 @@ class Controller:
         return in_force
 
     def _gives_way(self) -> bool:
-        """Its own curve is the utility's choice, is quicker, and may curtail to make room."""
+        """Its own curve beats the default: the utility chose it, it is quicker, it may curtail."""
         try:
             return self._settings.fallback == "volt-var" and self._site.has_own_volt_var()
         except DeviceError:
@@ -174,6 +175,8 @@ class Controller:
         """The step's mode holds only if its setpoint was put in force."""
         measured, step = measured or Measurement(), None if in_force.reason else step
         reason = step.reason if step else in_force.reason
+        if step and step.curve == "tuned":
+            reason = f"{reason:.250}; {TUNED_CURVE}"
         readings = {
             "load_kw": measured.load_kw,
             "load_kvar": measured.load_kvar,
@@ -202,5 +205,6 @@ class Controller:
             feedback_share=step.feedback_share if step else None,
             guard=step.guard if step else None,
             following=following,
+            curve=step.curve if step else None,
             **trusted,
         )

@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 
 from pydantic import ValidationError
 
+from shared._curve import Curve, range_problems
 from shared._errors import KernelvarError
 from shared._modes import ReadyRule
 from shared._rule import Rule, expansions_of
@@ -17,6 +18,9 @@ from shared._wire import Signal
 RULE_FORMAT = 2  # the newest that this agent can run
 _ROUNDING = 1e-3  # in ratings for each per unit: a gain of zero may come out just under it
 _EARLY_START = timedelta(seconds=5)
+# After its rule's end. A feeder changes, and nobody can stop an agent that is out of reach.
+_CURVE_LIFE = timedelta(days=30)
+_ROUNDED_UP = 1.01  # of the rating
 
 
 class RuleRefusedError(KernelvarError):
@@ -29,6 +33,14 @@ class HeldRule(ReadyRule):
     def __init__(self, rule: Rule, etag: str | None = None) -> None:
         super().__init__(rule)
         self.etag = etag
+        self.curve_problem: str | None = None
+
+    def without_curve(self, problem: str | None = None) -> "HeldRule":
+        if self.rule.curve is None and problem is None:
+            return self
+        held = HeldRule(self.rule.model_copy(update={"curve": None}), self.etag)
+        held.curve_problem = problem and f"refused the rule's curve: {problem}"
+        return held
 
     def is_early(self, now: datetime) -> bool:
         return self.rule.valid_from - now > _EARLY_START
@@ -55,13 +67,26 @@ class Orders:
             return "the rule has expired"
         return "the rule is not valid yet" if self.held.is_early(now) else self.held
 
+    def curve_at(self, now: datetime) -> Curve | None:
+        """The tuned curve to fall back on."""
+        held = self.held
+        if held is None or held.is_early(now) or now - held.rule.valid_until > _CURVE_LIFE:
+            return None
+        return held.rule.curve
+
 
 def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> HeldRule:
-    """Refuses a rule that is malformed, not finite, unstable, or meant for another inverter."""
+    """Refuses a rule that is malformed, not finite, unstable, or meant for another inverter.
+
+    A bad curve costs only the curve.
+    """
     try:
         rule = Rule.model_validate_json(body)
     except ValidationError as error:
-        raise RuleRefusedError(_explain(error, body)) from None
+        if any(fault["loc"][:1] != ("curve",) for fault in error.errors()):
+            raise RuleRefusedError(_explain(error, body)) from None
+        held = parse_rule(json.dumps(json.loads(body) | {"curve": None}), etag, feeder, site)
+        return held.without_curve(_explain(error, body))
     if (rule.feeder, rule.site) != (feeder, site):
         raise RuleRefusedError(f"it is for site {rule.site!r} of feeder {rule.feeder!r}")
     held = HeldRule(rule, etag)
@@ -74,6 +99,9 @@ def parse_rule(body: bytes | str, etag: str | None, feeder: str, site: str) -> H
             raise RuleRefusedError(
                 f"its feedback would run away (gain {gain:.3g} kvar/pu, memory {memory:.3g})"
             )
+    most_kvar = _ROUNDED_UP * rule.limits.kva
+    if rule.curve and (problems := range_problems(rule.curve, most_kvar, most_kvar)):
+        return held.without_curve(problems[0])
     return held
 
 

@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._cache import Cache, CacheError
@@ -63,11 +64,11 @@ class Sync:
             self._alerts.report("clock", None if self._clocks_agree else _JUMPED)
             # A stop must not wait for the rule's download, nor be lost if that fails.
             was_stopped = self.orders.stopped
-            self.orders = replace(self.orders, stopped=signals.stopped, signals=signals.signals)
+            self._order(stopped=signals.stopped, signals=signals.signals)
             if signals.stopped and not was_stopped:
                 self._on_stop()
             if self._rule_is_due(signals):
-                self.orders = replace(self.orders, held=self._fetch_rule(signals))
+                self._order(held=self._fetch_rule(signals))
         except OperatorError as error:
             self._alerts.report("operator", str(error))
         else:
@@ -91,6 +92,12 @@ class Sync:
                     return
                 self._alerts.report(topic, str(error))
 
+    def _order(self, **changes: Any) -> None:
+        orders = replace(self.orders, **changes)
+        if orders.stopped and orders.held:  # the operator's work may be what is wrong
+            orders = replace(orders, held=orders.held.without_curve())
+        self.orders = orders
+
     def _post_readings(self, rows: Sequence[bytes]) -> None:
         """An operator of version 0.1.0 refuses a whole batch for holding a voltage."""
         if self._clock.monotonic() - self._voltage_refused_at < _VOLTAGE_RETRY_S:
@@ -107,7 +114,7 @@ class Sync:
 
     def _rule_is_due(self, signals: Signals) -> bool:
         held = self.orders.held
-        return (
+        return not signals.expired and (
             signals.rule_version != (held and held.rule.version)
             or self._clock.monotonic() - self._rule_checked_at >= _RULE_RECHECK_S
         )
@@ -131,6 +138,9 @@ class Sync:
             self._alerts.report("rule", f"refused the rule on offer: {error}")
             return held
         self._alerts.report("rule", None)
+        self._alerts.report("curve", offered.curve_problem)
+        if held and held.rule.version == offered.rule.version and held.rule.curve is None:
+            offered = offered.without_curve()  # one that a stop took away does not come back
         if held is not None and (held.rule, held.etag) == (offered.rule, offered.etag):
             return held
         logger.info("%s: took rule version %d", settings.site, offered.rule.version)

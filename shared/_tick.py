@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from shared._calming import OSCILLATING, GainCeiling, OscillationWatch, Sample
+from shared._curve import CURVE_STEP, Curve
 from shared._following import NOT_FOLLOWING, FollowingWatch, followed
 from shared._guard import GUARDING, Guard
 from shared._modes import NO_FEEDBACK, Decision, ReadyRule
-from shared._rule import FEEDBACK_INPUTS
+from shared._rule import FEEDBACK_INPUTS, Feedback
 from shared._screening import Screen
 from shared._volt_var import DampedVoltVar, agreed_kvar
-from shared._wire import GuardSide, Mode
+from shared._wire import CurveKind, GuardSide, Mode
 
 TRAINED_PERIOD_S = 30.0  # the tick that a rule's feedback is trained and certified for
 STOPPED = "stopped by the operator"
@@ -54,6 +55,7 @@ class Step(NamedTuple):
     following: bool | None
     withheld: frozenset[str]  # the inputs that must not be reported
     problems: Mapping[str, str | None]  # every topic's, or None
+    curve: CurveKind | None = None  # the one that the fallback ran
 
 
 class ControlLaw:
@@ -88,6 +90,7 @@ class ControlLaw:
         at_s: float,
         *,
         resting: bool = False,
+        curve: Curve | None = None,
     ) -> Step:
         """Run one tick at `at_s` seconds on any steady clock.
 
@@ -95,6 +98,7 @@ class ControlLaw:
         name, without `q_max_kvar`. Its `q_kvar` is the measured output, if there is one. It may
         also have `highest_phase_pu` and `lowest_phase_pu`, and `net_kw` and `net_kvar` if the load
         was worked out from them. While `resting`, the setpoint moves only for safety.
+        `curve` is the tuned one to fall back on, in place of the rule's own or the default.
         """
         settings, kva = self._settings, allowed.kva
         elapsed_s = min(at_s - self._ticked_at_s, settings.period_s)
@@ -114,25 +118,32 @@ class ControlLaw:
             decision, band_pu = Decision("fallback", rule), None
         else:
             decision = rule.decide(seen.values | {"q_kvar": in_force}, seen.distrusted)
-            band_pu = rule.rule.voltage_band_pu
+            band_pu, curve = rule.rule.voltage_band_pu, curve or rule.rule.curve
 
         share, deadband_kvar = None, self._deadband_kvar(allowed)
-        voltage_pu = seen.values.get("voltage_pu")
+        voltage_pu, feedback = seen.values.get("voltage_pu"), decision.feedback
+        kind: CurveKind | None = None
         if decision.q_kvar is not None:
             target, self._volt_var = allowed.clip(decision.q_kvar), None
         elif settings.fallback == "zero" or voltage_pu is None:
             target, self._volt_var = 0.0, None
+        elif curve is not None and rule != STOPPED:
+            # As a rule with feedback, so that it is paced and calmed like one.
+            feedback = Feedback(CURVE_STEP * curve.steepest_kvar_per_pu, 1 - CURVE_STEP)
+            way_kvar = allowed.clip(float(curve.kvar(voltage_pu))) - in_force
+            target, kind, self._volt_var = in_force + CURVE_STEP * way_kvar, "tuned", None
         else:
+            kind = "default"
             if self._volt_var is None:
                 start = agreed_kvar(in_force, voltage_pu, kva) if rule == STOPPED else in_force
                 self._volt_var = DampedVoltVar(start)
             target = self._volt_var.step(voltage_pu, kva, allowed.lowest, allowed.highest, pace)
-        if decision.feedback != NO_FEEDBACK:
-            share = self._ceiling.share(decision.feedback.gain_kvar_per_pu, at_s)
+        if feedback != NO_FEEDBACK:
+            share = self._ceiling.share(feedback.gain_kvar_per_pu, at_s)
             # Under-relaxing keeps the equilibrium, and makes short ticks add up to a trained one.
             target = in_force + share * pace * (target - in_force)
             # A move that is held back leaves an error of up to move / (share pace (1 - memory)).
-            deadband_kvar *= share * pace * min(1 - decision.feedback.memory, 1.0)
+            deadband_kvar *= share * pace * min(1 - feedback.memory, 1.0)
         if self._screen.meter.needs_step and decision.q_kvar is not None:
             target = allowed.clip(target - math.copysign(_TEST_STEP * kva, target))
         if resting and last is not None:
@@ -149,7 +160,7 @@ class ControlLaw:
         if may_stay and target != 0 and abs(target - in_force) < deadband_kvar:
             target = in_force
         self.commanded_kvar = target
-        if (gain := decision.feedback.gain_kvar_per_pu) > 0 and kva:
+        if (gain := feedback.gain_kvar_per_pu) > 0 and kva and "pv_kw" in inputs:
             self._calm(inputs, in_force, gain, kva, at_s)
         problems = {
             "guard": side and GUARDING[side],
@@ -159,7 +170,7 @@ class ControlLaw:
             "following": NOT_FOLLOWING if self.following is False else None,
         }
         outcome = decision.mode, decision.reason, target, target != last, share
-        return Step(*outcome, side, self.following, self.withheld, problems)
+        return Step(*outcome, side, self.following, self.withheld, problems, kind)
 
     def _calm(
         self, inputs: Mapping[str, float], in_force: float, gain: float, kva: float, at_s: float

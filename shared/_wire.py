@@ -6,6 +6,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 Mode = Literal["rule", "local", "fallback"]
 GuardSide = Literal["high", "low", "both"]
+CurveKind = Literal["tuned", "default"]
 
 # An agent names the newest rule format that it can run. Without this header it gets format 1.
 RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
@@ -13,6 +14,7 @@ RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
 SIMULATED_MARK = "Simulated by kernelvar-lab."
 # A tick's reason ends with this if it has no setpoint by choice, and not for a fault.
 OWN_VOLT_VAR = "the inverter runs its own volt-var"
+TUNED_CURVE = "running the tuned curve"  # ends the reason of a fallback on the rule's curve
 
 
 class _Message(BaseModel):
@@ -70,6 +72,9 @@ class Signals(_Message):
     stopped: bool = Field(default=False, description="True: go to fallback.")
     rule_version: int | None = Field(default=None, description="Of the rule now on offer.")
     signals: dict[str, Signal] = {}
+    expired: bool = Field(
+        default=False, description="True: the last rule has run out, and was not withdrawn."
+    )
 
 
 class Telemetry(_Message):
@@ -102,6 +107,9 @@ class Telemetry(_Message):
     )
     following: bool | None = Field(
         default=None, description="False: the output has not been following the setpoints."
+    )
+    curve: CurveKind | None = Field(
+        default=None, description="The volt-var curve that the agent ran in fallback."
     )
 
 

@@ -100,6 +100,7 @@ async def get_signals(request: Request) -> Response:
         stopped=caller.operator.stops.holds(state),
         rule_version=state.version if inputs is not None and on_offer(state, now) else None,
         signals={name: known[name] for name in inputs or () if name in known},
+        expired=inputs is not None and not on_offer(state, now),
     )
     return Response(signals.model_dump_json(), media_type=_JSON)
 

@@ -13,7 +13,7 @@ class OperatorStub:
         self.now = now
         self.rule = None
         self.signals = {}  # name -> value, always fresh
-        self.stopped = False
+        self.stopped = self.expired = False
         self.failure = None  # the status for every request
         self.refuses = lambda row: False
         self.answering = threading.Event()
@@ -46,7 +46,7 @@ class OperatorStub:
             now = self.now().isoformat()
             signals = {name: {"value": x, "time": now} for name, x in self.signals.items()}
             state = {"stopped": self.stopped, "rule_version": self.rule and self.rule["version"]}
-            return 200, {"time": now, "signals": signals, **state}, None
+            return 200, {"time": now, "signals": signals, "expired": self.expired, **state}, None
         if route == "rule":
             if self.rule is None:
                 return 404, {"detail": "no rule"}, None
