@@ -1,7 +1,7 @@
 """`kernelvar backtest`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import pandas as pd
 import typer
@@ -9,7 +9,6 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from kernelvar._backtest.conditions import ConditionsName
 from kernelvar._backtest.result import Backtest, Score
 from kernelvar._backtest.run import DEFAULT_CONTROLLERS, backtest
 from kernelvar._cli import settings
@@ -19,6 +18,7 @@ from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from kernelvar._report import wording
+from shared._files import atomic_file
 
 
 @with_read_options
@@ -32,22 +32,15 @@ def backtest_command(
         str | None,
         typer.Option(
             metavar="A,B",
-            help="Which to score; paper-polynomial is available too.",
+            help="Which to score; paper-polynomial is available too. volt-var is the default "
+            "curve, and volt-var-tuned a curve for each inverter, designed before the first "
+            "scored minute.",
             show_default=", ".join(DEFAULT_CONTROLLERS),
         ),
     ] = None,
-    conditions: Annotated[
-        ConditionsName,
-        typer.Option(
-            help="linear: no closed loop. exact: the feeder as its file has it. field: a moving "
-            "supply, wrong impedances and sensor errors. sparse: field, with day-old meters."
-        ),
-    ] = "exact",
-    supply: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.csv", help="The source's voltage, where the readings lack it."),
-    ] = None,
-    seed: Annotated[int, typer.Option(help="Draws the errors of field and sparse.")] = 0,
+    conditions: settings.ConditionsOption = "exact",
+    supply: settings.SupplyOption = None,
+    seed: settings.SeedOption = 0,
     sweep: Annotated[
         str | None,
         typer.Option(metavar="W,W", help="Voltage weights to run as well, for the trade-off."),
@@ -59,9 +52,7 @@ def backtest_command(
     setpoints: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write every scored setpoint.")
     ] = None,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")
-    ] = None,
+    report: settings.ReportOption = None,
     inputs: settings.InputsOption = None,
     solver: settings.SolverOption = None,
     voltage_weight: settings.WeightOption = None,
@@ -126,10 +117,14 @@ def write_setpoints(result: Backtest, path: Path) -> None:
     rows, times = pd.factorize(table["time"])
     table["time"] = pd.Index([time.isoformat() for time in times])[rows]
     table["q_kvar"] = table["q_kvar"].round(6) + 0.0
-    table.to_csv(path, index=False, float_format="%.6f")
+    zipped = {"method": "zip", "archive_name": path.stem}
+    compressions: dict[str, Any] = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": zipped}
+    with atomic_file(path) as file:
+        compression = compressions.get(path.suffix.lower())
+        table.to_csv(file, index=False, float_format="%.6f", compression=compression)
 
 
-def _new_table(*headings: str) -> Table:
+def new_table(*headings: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("Controller", no_wrap=True)
     for heading in headings:
@@ -137,7 +132,7 @@ def _new_table(*headings: str) -> Table:
     return table
 
 
-def _print_table(table: Table) -> None:
+def print_table(table: Table) -> None:
     """A narrow terminal may wrap the lines, but must not cut the numbers."""
     Console(width=200).print(table)
 
@@ -152,10 +147,12 @@ def print_scores(result: Backtest) -> None:
     print(
         f"{summary['feeder']}: {summary['scored_minutes']:,} minutes from {summary['from']} "
         f"to {summary['to']}\n"
-        f"Conditions: {wording.conditions(result)}.\nSupply: {wording.supply(result)}.\n"
+        f"Conditions: {wording.conditions(result)}.\nSupply: {wording.supply(result)}."
     )
+    fleet = wording.fleet(result.feeder)
+    print(f"Inverters: {fleet}.\n" if fleet else "")
     switching = any(s.tap_operations or s.capacitor_operations for s in result.scores.values())
-    table = _new_table(
+    table = new_table(
         "Gap\n%",
         "Move\n%",
         "Losses\nkWh",
@@ -177,9 +174,11 @@ def print_scores(result: Backtest) -> None:
             f"{score.minutes_outside_band:,}",
             *([f"{score.tap_operations}/{score.capacitor_operations}"] if switching else []),
         )
-    _print_table(table)
+    print_table(table)
+    why = summary["why_no_gap"]
+    gap = f"n/a, because {why}" if why else wording.gap(result)
     print(
-        f"\nGap: {wording.gap(result)}.\nMove: {wording.MOVE}.\n"
+        f"\nGap: {gap}.\nMove: {wording.MOVE}.\n"
         f"Voltages and losses are from AC power flow; the band is {low}-{high} pu."
     )
     for name, text in wording.calibrations(result).items():
@@ -187,7 +186,7 @@ def print_scores(result: Backtest) -> None:
 
 
 def _print_sweep(results: list[Backtest]) -> None:
-    table = _new_table(
+    table = new_table(
         "Voltage\nweight", "Gap\n%", "RMS deviation\npu", "Losses\nkWh", "Outside\nminutes"
     )
     for name in results[0].scores:
@@ -202,4 +201,7 @@ def _print_sweep(results: list[Backtest]) -> None:
                 f"{score.minutes_outside_band:,}",
             )
     print("\nThe trade-off between voltage and losses\n")
-    _print_table(table)
+    print_table(table)
+    for result in results:
+        if why := result._gain.why_no_gap:
+            print(f"No gap at weight {result.feeder.objective.voltage_weight:g}: {why}.")

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from kernelvar._backtest.conditions import ConditionsName
 from kernelvar._cli.console import warn
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import parse_feeder
@@ -35,6 +36,21 @@ FromOption = Annotated[
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="The end, exclusive.")]
 HoursOption = Annotated[
     str | None, typer.Option("--hours", metavar="11-18", help="Only these hours of each day.")
+]
+ConditionsOption = Annotated[
+    ConditionsName,
+    typer.Option(
+        help="linear: no closed loop. exact: the feeder as its file has it. field: a moving "
+        "supply, wrong impedances and sensor errors. sparse: field, with day-old meters."
+    ),
+]
+SupplyOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.csv", help="The source's voltage, where the readings lack it."),
+]
+SeedOption = Annotated[int, typer.Option(help="Draws the errors of field and sparse.")]
+ReportOption = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")
 ]
 WeightOption = Annotated[
     float | None, _override("voltage-weight", "0 minimises losses, 1 voltage deviation.", "W")

@@ -1,1 +1,1 @@
-"""The backtest report, and the look and charts that the dashboard shares with it."""
+"""The reports, and the look and charts that the dashboard shares with them."""

@@ -19,12 +19,15 @@ _KNOWN = {
     ),
     "stale": Controller("the stale optimum", "The optimum of 5 minutes ago", "#8c6d31"),
     "volt-var": Controller("volt-var", "The IEEE 1547 Category B default curve", ORANGE),
+    "volt-var-tuned": Controller(
+        "tuned curves", "A volt-var curve for each inverter, designed once", RED
+    ),
     "rules": Controller("the rules", "What the operator publishes by default", BLUE),
     "rules-local": Controller("the local rules", "The rules without remote inputs", SKY),
     "paper-linear": Controller("the linear rules", "The paper's method, linear kernel", GREEN),
     "paper-gaussian": Controller("the Gaussian rules", "The paper's method, Gaussian kernel", PINK),
     "paper-polynomial": Controller(
-        "the polynomial rules", "The paper's method, polynomial kernel", RED
+        "the polynomial rules", "The paper's method, polynomial kernel", "#999933"
     ),
 }
 

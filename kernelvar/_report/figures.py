@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from kernelvar._backtest.cycle import PERIOD_S, period_starts
-from kernelvar._backtest.result import Backtest
-from kernelvar._design.objective import gap_percent
+from kernelvar._backtest.result import Backtest, Gain
 from kernelvar._report.charts import (
     Figure,
     TimeAxis,
@@ -28,14 +28,14 @@ _SHORTEST_CUT_S = 3 * 3600
 
 
 def gap_figure(result: Backtest) -> Figure | None:
-    """Each controller's gap in each design period. None if there is no gap to show."""
+    """Each controller's gap in each design period that has one. None if there is none to show."""
     starts, first_rows = np.unique(period_starts(result._snapshots), return_index=True)
-    optimal = np.add.reduceat(result._optimal_change, first_rows)
+    gains = [result._gain_in(slice(*rows)) for rows in pairwise([*first_rows, None])]
     axis = TimeAxis(starts, PERIOD_S, result._times[0])
     data = []
     for name, trace in result._traces.items():
         changes = np.add.reduceat(trace.change, first_rows)
-        gaps = np.array(list(map(gap_percent, changes, optimal)), dtype=np.float64)
+        gaps = np.array(list(map(Gain.gap_percent, gains, changes)), dtype=np.float64)
         if name != "optimal" and np.isfinite(gaps).any():
             shown = np.maximum(gaps, SMALLEST_GAP_PERCENT)
             width = 2.6 if name == "rules" else 1.4

@@ -6,7 +6,7 @@ from datetime import datetime
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kernelvar._backtest.result import Backtest
 from kernelvar._report import figures, wording
@@ -14,6 +14,9 @@ from kernelvar._report.assets import shared_files, template_environment
 from kernelvar._report.controllers import describe
 from kernelvar._report.traffic import POLL_S, hourly_traffic
 from kernelvar._report.verdict import judge
+from shared._files import write_atomically
+
+Sources = Mapping[str, str | PathLike[str] | None]
 
 
 class _Source(NamedTuple):
@@ -28,48 +31,58 @@ def write_report(
     sweep: Sequence[Backtest],
     path: str | PathLike[str],
     *,
-    sources: Mapping[str, str | PathLike[str] | None],
+    sources: Sources,
 ) -> None:
-    """Write the report. `sweep` holds the same backtest at other voltage weights, or nothing.
-
-    `sources` gives the files that were read, by label. The report names and fingerprints them,
-    and leaves their folders out, since it is made to be passed on.
-    """
+    """Write the report. `sweep` holds the same backtest at other voltage weights, or nothing."""
     summary = result.summary()
     band = result.feeder.objective.voltage_band_pu
-    verdict = judge(result.scores, band, summary["scored_minutes"])
+    verdict = judge(result.scores, band, summary["scored_minutes"], summary["why_no_gap"])
     sweep = sorted(sweep, key=lambda run: run.feeder.objective.voltage_weight)
+    write_page(
+        "report.html",
+        path,
+        sources,
+        feeder=result.feeder,
+        scores=result.scores,
+        summary=summary,
+        coverage=result._snapshots.coverage,
+        verdict=verdict,
+        conditions=wording.conditions(result),
+        supply=wording.supply(result),
+        gap_meaning=wording.gap(result),
+        move_meaning=wording.MOVE,
+        calibrations=wording.calibrations(result),
+        gaps=figures.gap_figure(result),
+        smallest_gap=figures.SMALLEST_GAP_PERCENT,
+        envelopes=figures.envelope_figure(result, [verdict.subject, *verdict.baselines]),
+        sweep=sweep,
+        trade_off=figures.trade_off_figure(sweep) if sweep else None,
+        traffic=hourly_traffic(result),
+        poll_s=POLL_S,
+    )
+
+
+def write_page(template: str, path: str | PathLike[str], sources: Sources, **values: Any) -> None:
+    """Write a template that extends `page.html`. Among the `values` are `feeder` and `summary`.
+
+    `sources` gives the files that were read, by label. The page names and fingerprints them, and
+    leaves their folders out, since it is made to be passed on.
+    """
     page = (
         template_environment()
-        .get_template("report.html")
+        .get_template(template)
         .render(
-            feeder=result.feeder,
-            scores=result.scores,
-            summary=summary,
-            start=datetime.fromisoformat(summary["from"]),
-            end=datetime.fromisoformat(summary["to"]),
-            coverage=result._snapshots.coverage,
-            verdict=verdict,
+            **values,
+            start=datetime.fromisoformat(values["summary"]["from"]),
+            end=datetime.fromisoformat(values["summary"]["to"]),
             describe=describe,
-            conditions=wording.conditions(result),
-            supply=wording.supply(result),
-            gap_meaning=wording.gap(result),
-            move_meaning=wording.MOVE,
-            calibrations=wording.calibrations(result),
-            gaps=figures.gap_figure(result),
-            smallest_gap=figures.SMALLEST_GAP_PERCENT,
-            envelopes=figures.envelope_figure(result, [verdict.subject, *verdict.baselines]),
-            sweep=sweep,
-            trade_off=figures.trade_off_figure(sweep) if sweep else None,
-            traffic=hourly_traffic(result),
-            poll_s=POLL_S,
+            fleet=wording.fleet(values["feeder"]),
             sources=[_source(label, Path(file)) for label, file in sources.items() if file],
             version=version("kernelvar"),
             files={name: file.read_text("utf-8") for name, file in shared_files().items()},
         )
     )
-    # A file's name need not be valid Unicode.
-    Path(path).write_text(page, encoding="utf-8", errors="replace")
+    write_atomically(path, page)
 
 
 def _source(label: str, path: Path) -> _Source:

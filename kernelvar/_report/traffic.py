@@ -14,7 +14,7 @@ _TYPICAL_VALUE = -123.456
 
 
 class Traffic(NamedTuple):
-    """Message bodies that one inverter receives in an hour."""
+    """Message bodies that one agent receives in an hour."""
 
     scheme: str
     rule_bytes: float

@@ -52,11 +52,18 @@ class Verdict:
     sentences: list[str]
 
 
-def judge(scores: Mapping[str, Score], band: tuple[float, float], minutes: int) -> Verdict:
+def judge(
+    scores: Mapping[str, Score],
+    band: tuple[float, float],
+    minutes: int,
+    why_no_gap: str | None = None,
+) -> Verdict:
     """Judge the default rules, or the nearest thing to them that was scored."""
-    subject = next(n for n in (*METHODS, "volt-var", *reversed(list(scores))) if n in scores)
+    preferred = (*METHODS, "volt-var-tuned", "volt-var", *reversed(list(scores)))
+    subject = next(name for name in preferred if name in scores)
     score, who = scores[subject], describe(subject).phrase
-    baselines = {name: scores[name] for name in BASELINES if name in scores and name != subject}
+    others = (*BASELINES, "volt-var-tuned")
+    baselines = {name: scores[name] for name in others if name in scores and name != subject}
     measures = [_OUTSIDE, _DEVIATION, _LOSSES, _REACTIVE]
     if any(_SWITCHING.of(other) for other in (score, *baselines.values())):
         measures.append(_SWITCHING)
@@ -78,7 +85,9 @@ def judge(scores: Mapping[str, Score], band: tuple[float, float], minutes: int) 
         f"The inverters supplied or absorbed {_REACTIVE.with_unit(score.reactive_kvarh)} of "
         f"reactive energy{against(_REACTIVE)}",
     ]
-    if score.gap_percent is not None and subject not in ("none", "optimal"):
+    if why_no_gap:
+        sentences.append(f"A gap to the best possible control has no meaning here: {why_no_gap}.")
+    elif score.gap_percent is not None and subject not in ("none", "optimal"):
         sentences.append(
             f"On voltage deviation and losses together, the gap to the best possible control was "
             f"{amount(score.gap_percent)} %, where no control has 100 %."

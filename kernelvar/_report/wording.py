@@ -1,6 +1,9 @@
 """What a backtest's figures mean, in the words that its table and its report share."""
 
+from collections import Counter
+
 from kernelvar._backtest.result import Backtest
+from kernelvar._grid.feeder import Feeder
 
 MOVE = "the mean change of the outputs at a 30 s tick, in percent of the rating"
 
@@ -23,12 +26,33 @@ def supply(result: Backtest) -> str:
     return f"{result._supply.describe()}, {low if low == high else f'{low} to {high}'} pu"
 
 
+def fleet(feeder: Feeder) -> str | None:
+    """What the inverters without an agent do, if there are any."""
+    own = [inverter for inverter in feeder.inverters.values() if not inverter.agent]
+    if not own:
+        return None
+    kinds = Counter(
+        "on a volt-var curve"
+        if inverter.curve
+        else "without vars"
+        if inverter.power_factor in (None, 1)
+        else "at a fixed power factor"
+        for inverter in own
+    )
+    return (
+        f"{len(own)} of {len(feeder.inverters)} without an agent "
+        f"({', '.join(f'{count} {kind}' for kind, count in kinds.items())}). They act by "
+        "themselves under every controller, no control included, and their vars are counted"
+    )
+
+
 def gap(result: Backtest) -> str:
     if result._world.conditions.name == "linear":
         best = "the linear model's optimum, recomputed every minute"
     else:
         best = "a dispatcher that knows everything and acts at the same ticks"
-    return f"0 % is {best}; 100 % is no reactive support"
+    whose = " from the inverters with an agent" if fleet(result.feeder) else ""
+    return f"0 % is {best}; 100 % is no reactive support{whose}"
 
 
 def calibrations(result: Backtest) -> dict[str, str]:

@@ -5,6 +5,7 @@ import subprocess
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
@@ -12,6 +13,7 @@ from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar._backtest.reports import reported_readings
 from kernelvar._backtest.run import backtest
+from kernelvar._cli.backtest import write_setpoints
 from kernelvar._design.designer import design_rules
 from kernelvar._readings.writer import write_readings
 from kernelvar._report import figures
@@ -98,6 +100,24 @@ def test_a_run_of_only_the_optimum_says_what_is_missing(tmp_path):
     assert "add none and volt-var to the controllers" in page.text
     assert "There is no gap to draw" in page.text
     assert "No controller in this run published rules" in page.text
+
+
+@pytest.mark.parametrize("name", ["q.csv", "q.csv.gz", "q.csv.zip"])
+def test_setpoints_are_compressed_as_the_name_says(result, tmp_path, name):
+    write_setpoints(result, tmp_path / name)
+    written = pd.read_csv(tmp_path / name)["q_kvar"].to_numpy()
+    assert written == pytest.approx(result.setpoints()["q_kvar"].to_numpy(), abs=1e-6)
+
+
+def test_a_mixed_fleet_is_described(tmp_path):
+    own = [{"curve": "default"}, {"power_factor": 0.95, "excitation": "absorb"}, {}]
+    document = FEEDER.model_dump(by_alias=True)
+    for site, behaviour in zip(document["sites"], own, strict=False):
+        site["inverter"] |= {"agent": False, **behaviour}
+    page = report(run(["none"], FEEDER.model_validate(document), end="2026-06-21T11:05"), tmp_path)
+    kinds = "1 on a volt-var curve, 1 at a fixed power factor, 1 without vars"
+    assert f"3 of 9 without an agent ({kinds})" in page.text
+    assert "100 % is no reactive support from the inverters with an agent" in page.text
 
 
 def test_the_command_writes_a_page_that_draws_offline(tmp_path):

@@ -64,6 +64,12 @@ def test_more_tap_moves_count_against_the_rules():
 def test_without_the_default_rules_another_controller_is_judged():
     assert verdict(paper_linear=RULES, none=NONE).subject == "paper-linear"
     assert verdict(volt_var=VOLT_VAR, none=NONE).subject == "volt-var"
+    assert verdict(volt_var_tuned=RULES, volt_var=VOLT_VAR).subject == "volt-var-tuned"
+
+
+def test_the_rules_are_held_against_tuned_curves_too():
+    found = verdict(volt_var_tuned=RULES, rules=RULES)
+    assert found.headline == ["Against tuned curves, the rules made no difference."]
 
 
 @pytest.mark.parametrize(
