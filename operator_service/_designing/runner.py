@@ -91,7 +91,7 @@ class DesignRunner:
         """Every feeder has a job each period, and only one at a time, so upkeep is done here."""
         operator = self._operator
         now = operator.clock.now()
-        operator.telemetry.copy_to_blocks(feeder.id)
+        operator.telemetry.pack(feeder.id)
         blocks.merge(operator.database, feeder.id)
         needed_from = history_start(operator.feeders.model(feeder), claim.at)
         prune(operator.database, operator.settings, feeder.id, now, needed_from)
@@ -101,7 +101,7 @@ class DesignRunner:
         now, window = operator.clock.now(), timedelta(seconds=operator.settings.offline_after_s)
         current = operator.designs.row(feeder.design_id) if feeder.design_id else None
         return take_roster(
-            operator.feeders.model(feeder).inverters,
+            operator.feeders.model(feeder).agents,
             operator.telemetry.latest(feeder.id),
             operator.telemetry.received_since(feeder.id, now - window),
             current.left_out if current else {},

@@ -1,7 +1,7 @@
-"""What agents have measured, summed up by the database."""
+"""What agents have measured, summed up."""
 
-from collections.abc import Collection
-from datetime import datetime
+from collections.abc import Callable, Collection
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -9,23 +9,15 @@ import sqlalchemy as sa
 
 from kernelvar._readings.checks import LARGEST_KW
 from operator_service._store.database import Database
-from operator_service._store.schema import latest_telemetry, telemetry
+from operator_service._store.schema import latest_telemetry
+from operator_service._store.tick_blocks import by_hour
+from operator_service._store.ticks import TICK, Ticks
 
 _MINUTE_US = 60_000_000
 _MEANS = ("setpoint_kvar", "q_kvar", "pv_kw", "load_kw", "load_kvar", "voltage_pu")
-# Written into the SQL, since PostgreSQL does not see that two parameters make the same group.
-_MINUTE = sa.type_coerce(telemetry.c.time, sa.BigInteger) // sa.literal_column(
-    str(_MINUTE_US), sa.Integer
-)
-
-
-def _phases(table: sa.Table) -> tuple[sa.Label[float], sa.Label[float]]:
-    """The lowest and the highest of the rows. Older agents report only the phases' mean."""
-    mean, lowest, highest = table.c["voltage_pu", "lowest_phase_pu", "highest_phase_pu"]
-    return (
-        sa.func.min(sa.func.coalesce(lowest, mean, highest)).label("lowest"),
-        sa.func.max(sa.func.coalesce(highest, mean, lowest)).label("highest"),
-    )
+# The first that an agent gave counts. Older agents report only the phases' mean.
+_LOWEST = ("lowest_phase_pu", "voltage_pu", "highest_phase_pu")
+_HIGHEST = _LOWEST[::-1]
 
 
 def voltage_ranges(
@@ -33,8 +25,9 @@ def voltage_ranges(
 ) -> dict[int, tuple[float, float]]:
     """By feeder id, the lowest and highest of its agents' newest voltages, if not too old."""
     latest = latest_telemetry.c
+    lowest, highest = sa.func.coalesce(*latest[_LOWEST]), sa.func.coalesce(*latest[_HIGHEST])
     query = (
-        sa.select(latest.feeder_id, *_phases(latest_telemetry))
+        sa.select(latest.feeder_id, sa.func.min(lowest), sa.func.max(highest))
         .where(latest.feeder_id.in_(feeder_ids), latest.received_at >= since, latest.time >= since)
         .group_by(latest.feeder_id)
     )
@@ -47,9 +40,16 @@ def voltage_envelope(
     database: Database, feeder_id: int, start: datetime, end: datetime
 ) -> pd.DataFrame:
     """Columns `time` (epoch seconds), `lowest` and `highest`: each minute's extremes."""
-    query = sa.select(_MINUTE.label("time"), *_phases(telemetry))
-    query = query.where(_within(feeder_id, start, end))
-    return _frame(database, query.group_by(_MINUTE).order_by(_MINUTE)).dropna()
+
+    def extremes(ticks: Ticks) -> pd.DataFrame:
+        phases = {"lowest": ticks[_LOWEST[0]], "highest": ticks[_HIGHEST[0]]}
+        for side, names in (("lowest", _LOWEST), ("highest", _HIGHEST)):
+            for name in names[1:]:
+                phases[side] = np.where(np.isnan(phases[side]), ticks[name], phases[side])
+        table = pd.DataFrame({"time": ticks["time"] // _MINUTE_US * 60, **phases})
+        return table.groupby("time", as_index=False).agg({"lowest": "min", "highest": "max"})
+
+    return _summed_up(extremes, database, feeder_id, start, end).dropna()
 
 
 def site_minutes(
@@ -59,23 +59,27 @@ def site_minutes(
 
     Left out are absurd values, and a shadow agent's setpoints, which were never written.
     """
-    counts = {name: sa.func.abs(telemetry.c[name]) <= LARGEST_KW for name in _MEANS}
-    counts["setpoint_kvar"] &= ~telemetry.c.shadow
-    counts["voltage_pu"] &= telemetry.c.voltage_pu > 0
-    means = [sa.func.avg(telemetry.c[name]).filter(counts[name]).label(name) for name in _MEANS]
-    query = sa.select(_MINUTE.label("time"), telemetry.c.site, *means).where(
-        _within(feeder_id, start, end), _MINUTE % every == 0
-    )
-    table = _frame(database, query.group_by(_MINUTE, telemetry.c.site).order_by(_MINUTE))
-    return table.astype(dict.fromkeys(_MEANS, np.float64))
+
+    def means(ticks: Ticks) -> pd.DataFrame:
+        ticks = ticks[ticks["time"] // _MINUTE_US % every == 0]
+        counts = {name: np.abs(ticks[name]) <= LARGEST_KW for name in _MEANS}
+        counts["setpoint_kvar"] &= ~ticks["shadow"].astype(bool)
+        counts["voltage_pu"] &= ticks["voltage_pu"] > 0
+        keys = {"time": ticks["time"] // _MINUTE_US * 60, "site": ticks["site"]}
+        values = {name: np.where(counts[name], ticks[name], np.nan) for name in _MEANS}
+        return pd.DataFrame(keys | values).groupby(list(keys), as_index=False).mean()
+
+    return _summed_up(means, database, feeder_id, start, end)
 
 
-def _within(feeder_id: int, start: datetime, end: datetime) -> sa.ColumnElement[bool]:
-    return sa.and_(telemetry.c.feeder_id == feeder_id, telemetry.c.time.between(start, end))
-
-
-def _frame(database: Database, query: sa.Executable) -> pd.DataFrame:
-    with database.read() as connection:
-        result = connection.execute(query)
-        table = pd.DataFrame(result.all(), columns=list(result.keys()))
-    return table.assign(time=table["time"].astype(np.int64) * 60)
+def _summed_up(
+    summary: Callable[[Ticks], pd.DataFrame],
+    database: Database,
+    feeder_id: int,
+    start: datetime,
+    end: datetime,
+) -> pd.DataFrame:
+    """An hour at a time, since a large feeder's week does not fit in memory. `end` is included."""
+    hours = by_hour(database, feeder_id, start, end + timedelta(microseconds=1))
+    parts = [summary(ticks) for ticks in hours] or [summary(np.zeros(0, dtype=TICK))]
+    return pd.concat(parts, ignore_index=True)

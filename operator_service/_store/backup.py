@@ -57,7 +57,7 @@ def restore(database: Database, path: Path, clock: Clock, actor: str) -> dict[st
                     )
                 counts = _copy(source, target)
                 if database.is_postgres:
-                    _advance_sequences(target)
+                    _advance_sequences(target, metadata)
                 now = clock.now()
                 target.execute(
                     designs.update()
@@ -99,8 +99,8 @@ def _copy(source: sa.Connection, target: sa.Connection) -> dict[str, int]:
     return counts
 
 
-def _advance_sequences(connection: sa.Connection) -> None:
-    for table in metadata.sorted_tables:
+def _advance_sequences(connection: sa.Connection, tables: sa.MetaData) -> None:
+    for table in tables.sorted_tables:
         if "id" in table.c:
             sequence = sa.func.pg_get_serial_sequence(table.name, "id")
             connection.execute(sa.select(sa.func.setval(sequence, sa.func.max(table.c.id))))

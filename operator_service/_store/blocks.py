@@ -54,9 +54,11 @@ def hour_of(time: datetime) -> int:
     return int(time.timestamp() // HOUR_S)
 
 
-def pack(*tables: Rows) -> list[Block]:
+def pack(*tables: Rows, tightly: bool = False) -> list[Block]:
     return [
-        Block(rows.kind, hour, encode(part)) for rows in tables for hour, part in rows.by_hour()
+        Block(rows.kind, hour, encode(part, tightly=tightly))
+        for rows in tables
+        for hour, part in rows.by_hour()
     ]
 
 
@@ -130,12 +132,14 @@ def _merge_hour(database: Database, key: dict[str, Any]) -> None:
     merged = key | {
         "batch": max(block.batch for block in found),
         "received_at": max(block.received_at for block in found),
-        "data": encode(concatenate(key["kind"], parts).without_repeats()),
+        "data": encode(concatenate(key["kind"], parts).without_repeats(), tightly=True),
     }
-    ids = [block.id for block in found]
     # If two merges meet, both results stay. They agree, and the next merge joins them.
     with database.write() as connection:
-        for start in range(0, len(ids), _IDS_AT_ONCE):
-            chunk = ids[start : start + _IDS_AT_ONCE]
-            connection.execute(blocks.delete().where(blocks.c.id.in_(chunk)))
+        delete(connection, blocks, [block.id for block in found])
         connection.execute(_INSERT, merged)
+
+
+def delete(connection: sa.Connection, table: sa.Table, ids: Sequence[int]) -> None:
+    for start in range(0, len(ids), _IDS_AT_ONCE):
+        connection.execute(table.delete().where(table.c.id.in_(ids[start : start + _IDS_AT_ONCE])))

@@ -28,7 +28,7 @@ MAX_NAME_LENGTH = 100
 _CACHED_FILES = 4096
 # What leaves the inverters' sway over each other's voltages as it is. A new field counts as grid.
 _NOT_GRID = {
-    *("name", "description", "timezone", "coordinates", "objective", "design"),
+    *("format_version", "name", "description", "timezone", "coordinates", "objective", "design"),
     *("sites", "flow_meters", "voltage_meters"),
 }
 
@@ -119,7 +119,7 @@ class FeederStore:
                 "with no slash, and no space at either end"
             )
         document = model.model_dump(mode="json", exclude_unset=True)
-        counts = {"sites": len(model.sites), "inverters": len(model.inverters)}
+        counts = {"sites": len(model.sites), "inverters": len(model.agents)}
         insert = self._database.upsert(feeders).values(name=name, revision=0, **counts)
         connection.execute(insert.on_conflict_do_nothing())
         state = lock_feeder(connection, find_feeders(connection, [name])[name].id)
@@ -132,7 +132,7 @@ class FeederStore:
         connection.execute(feeder_files.insert().values(feeder_id=state.id, **file))
         update_feeder(connection, state.id, revision=revision, held_by=None, **counts)
         reporting = sa.select(latest_telemetry.c.site).filter_by(feeder_id=state.id)
-        for site in sorted(set(connection.scalars(reporting)) - set(model.inverters)):
+        for site in sorted(set(connection.scalars(reporting)) - set(model.agents)):
             connection.execute(latest_telemetry.delete().filter_by(feeder_id=state.id, site=site))
         detail = {"ends_rollback": state.held_by} if state.held_by else {}
         record_action(connection, now, actor, "put-feeder", name, revision=revision, **detail)

@@ -25,10 +25,10 @@ from operator_service._store.schema import (
     metadata,
     rules,
     running_times,
-    telemetry,
+    tick_blocks,
 )
 
-_TICKS_AT_ONCE = 5000  # keeps the write lock short when much is due
+_BLOCKS_AT_ONCE = 100  # keeps the write lock short when much is due
 
 
 def prune(
@@ -98,12 +98,12 @@ def _prune_designs(database: Database, feeder_id: int, cutoff: datetime) -> None
 
 
 def _prune_telemetry(database: Database, feeder_id: int, cutoff: datetime) -> None:
-    mine, arrival = telemetry.c.feeder_id == feeder_id, telemetry.c.received_at
-    due = sa.select(arrival).where(mine, arrival < cutoff).order_by(arrival).limit(_TICKS_AT_ONCE)
+    old = sa.select(tick_blocks.c.id).filter_by(feeder_id=feeder_id, settled=True)
+    due = old.where(tick_blocks.c.received_at < cutoff).limit(_BLOCKS_AT_ONCE)
     while True:
         with database.read() as connection:
-            last = connection.scalar(sa.select(sa.func.max(due.subquery().c.received_at)))
-        if last is None:
+            ids = connection.scalars(due).all()
+        if not ids:
             return
         with database.write() as connection:
-            connection.execute(telemetry.delete().where(mine, arrival <= last))
+            connection.execute(tick_blocks.delete().where(tick_blocks.c.id.in_(ids)))

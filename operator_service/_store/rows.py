@@ -13,15 +13,14 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from kernelvar._readings import table as library
 from kernelvar._readings.live import MeterKind
 from operator_service._errors import SchemaError
+from operator_service._store.columns import Integers, pack_columns, unpack_columns
 from shared._types import Flags, Floats, Indices
 
 Kind = Literal["site", "flow", "telemetry", "voltage"]
-Integers = NDArray[np.int64]
 
 HOUR_S = 3600
 # Part of the stored format: add to the end only.
@@ -44,7 +43,8 @@ METER_KIND: dict[Kind, MeterKind] = {
     "voltage": "bus",
 }
 
-_FORMAT = 2  # raise it with every new field. Format 1 has no voltages.
+# Every new field needs new numbers for both. Format 1 is the quick one without voltages.
+_QUICK, _TIGHT = 2, 3
 _HEADER = struct.Struct("<BIII")  # format, rows, bytes of names, one bit for each field present
 _TIME, _METER, _INTERVAL, _BATCH = range(4)
 
@@ -166,27 +166,42 @@ def concatenate(kind: Kind, parts: Sequence[Rows]) -> Rows:
     return Rows(kind, names, keys, np.concatenate([part.values for part in parts], axis=1))
 
 
-def encode(rows: Rows) -> bytes:
+def encode(rows: Rows, *, tightly: bool = False) -> bytes:
     """Rows with batch 0 take the batch of the block that they are stored in."""
+    if tightly:  # each meter's rows lie together, since they are alike and evenly spaced
+        rows = rows.take(np.lexsort((rows.time_s, rows.meter)))
     used, meter = np.unique(rows.meter, return_inverse=True)
     keys = rows.keys.astype("<i8", order="C")
     keys[_METER] = meter
     names = json.dumps([rows.names[index] for index in used]).encode()
     present = ~np.isnan(rows.values).all(axis=1)
     field_bits = sum(1 << int(position) for position in np.flatnonzero(present))
-    body = names + keys.tobytes() + rows.values[present].astype("<f8").tobytes()
-    return _HEADER.pack(_FORMAT, len(rows), len(names), field_bits) + zlib.compress(body, 1)
+    if tightly:
+        keys[_TIME] = np.diff(keys[_TIME], prepend=0)
+        names = zlib.compress(names)
+        body = names + pack_columns([*keys, *rows.values[present]])
+    else:
+        body = names + keys.tobytes() + rows.values[present].astype("<f8").tobytes()
+        body = zlib.compress(body, 1)
+    return _HEADER.pack(_TIGHT if tightly else _QUICK, len(rows), len(names), field_bits) + body
 
 
 def decode(kind: Kind, data: bytes, batch: int) -> Rows:
     version, count, name_bytes, field_bits = _HEADER.unpack_from(data)
-    if version > _FORMAT:
+    if version > _TIGHT:
         raise SchemaError(f"readings are stored in a newer format ({version}): upgrade Kernelvar")
-    body = zlib.decompress(data[_HEADER.size :])
-    keys = np.frombuffer(body, "<i8", 4 * count, name_bytes).reshape(4, count).astype(np.int64)
-    keys[_BATCH, keys[_BATCH] == 0] = batch
+    body = data[_HEADER.size :]
     values = np.full((len(FIELDS[kind]), count), np.nan)
     present = [position for position in range(len(values)) if field_bits >> position & 1]
-    stored = np.frombuffer(body, "<f8", offset=name_bytes + keys.nbytes)
+    if version == _TIGHT:
+        names, columns = zlib.decompress(body[:name_bytes]), unpack_columns(body[name_bytes:])
+        keys, stored = np.array([columns[0].cumsum(), *columns[1:4]]), np.array(columns[4:])
+    else:
+        body = zlib.decompress(body)
+        names, keys = body[:name_bytes], np.frombuffer(body, "<i8", 4 * count, name_bytes)
+        stored = np.frombuffer(body, "<f8", offset=name_bytes + keys.nbytes)
+    keys = keys.reshape(4, count).astype(np.int64)
+    keys[_BATCH, keys[_BATCH] == 0] = batch
     values[present] = stored.reshape(len(present), count)
-    return Rows(kind, tuple(json.loads(body[:name_bytes])), keys, values)
+    rows = Rows(kind, tuple(json.loads(names)), keys, values)
+    return rows.take(np.argsort(rows.time_s, kind="stable")) if version == _TIGHT else rows

@@ -10,6 +10,10 @@ MAX_ID = 2**63 - 1
 _MICROSECOND = timedelta(microseconds=1)
 
 
+def microseconds(time: datetime) -> int:
+    return (time - EPOCH) // _MICROSECOND
+
+
 class Instant(sa.TypeDecorator[datetime]):
     """A time as microseconds since 1970, which both databases order and return alike."""
 
@@ -17,7 +21,7 @@ class Instant(sa.TypeDecorator[datetime]):
     cache_ok = True
 
     def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> int | None:
-        return None if value is None else (value - EPOCH) // _MICROSECOND
+        return None if value is None else microseconds(value)
 
     def process_result_value(self, value: int | None, dialect: sa.Dialect) -> datetime | None:
         return None if value is None else EPOCH + value * _MICROSECOND
@@ -34,24 +38,6 @@ def _required(name: str, kind: Any, **options: Any) -> sa.Column[Any]:
     return sa.Column(name, kind, nullable=False, **options)
 
 
-def _tick_columns() -> list[sa.Column[Any]]:
-    powers = ("setpoint_kvar", "q_kvar", "q_min_kvar", "q_max_kvar", "pv_kw", "load_kw")
-    return [
-        _required("received_at", Instant),
-        _required("mode", sa.Text),
-        sa.Column("reason", sa.Text),
-        sa.Column("rule_version", sa.BigInteger),
-        *(sa.Column(name, sa.Double) for name in (*powers, "load_kvar", "voltage_pu")),
-        _required("shadow", sa.Boolean),
-        _required("rule_format", sa.Integer, server_default="1"),
-        sa.Column("feedback_share", sa.Double),
-        sa.Column("highest_phase_pu", sa.Double),
-        sa.Column("lowest_phase_pu", sa.Double),
-        sa.Column("guard", sa.Text),
-        sa.Column("following", sa.Boolean),
-    ]
-
-
 # One row says what a feeder's agents are served, so one update publishes all of its rules.
 feeders = sa.Table(
     "feeders",
@@ -60,7 +46,7 @@ feeders = sa.Table(
     _required("name", sa.Text, unique=True),
     _required("revision", sa.Integer),
     _required("sites", sa.Integer),
-    _required("inverters", sa.Integer),
+    _required("inverters", sa.Integer),  # with an agent
     sa.Column("held_by", sa.BigInteger),  # the rollback in force
     sa.Column("design_id", sa.BigInteger),  # the last publication
     sa.Column("rules_id", sa.BigInteger),  # the design that made the rules of that publication
@@ -69,7 +55,6 @@ feeders = sa.Table(
     sa.Column("valid_until", Instant),
     _required("batch", sa.BigInteger, default=0),  # counts the batches in `blocks`
     sa.Column("newest_reading", Instant),
-    sa.Column("telemetry_copied_at", Instant),
     sa.Column("scheduled_for", Instant),  # the last period that has had its design
     _required("published", sa.BigInteger, default=0),
     _required("refused", sa.BigInteger, default=0),
@@ -106,15 +91,17 @@ blocks = sa.Table(
     sqlite_autoincrement=True,
 )
 
-telemetry = sa.Table(
-    "telemetry",
+tick_blocks = sa.Table(
+    "tick_blocks",
     metadata,
-    _required("feeder_id", sa.BigInteger, primary_key=True),
-    _required("time", Instant, primary_key=True),
-    _required("site", sa.Text, primary_key=True),
-    *_tick_columns(),
-    sa.Index("telemetry_by_arrival", "feeder_id", "received_at"),
-    sqlite_with_rowid=False,
+    _id(),
+    _required("feeder_id", sa.BigInteger),
+    _required("hour", sa.Integer),  # since 1970
+    _required("settled", sa.Boolean),  # packed, and its measurements are in `blocks`
+    _required("received_at", Instant),  # of the last that went into it
+    _required("data", sa.LargeBinary),
+    sa.Index("tick_blocks_by_hour", "feeder_id", "hour"),
+    sqlite_autoincrement=True,
 )
 
 latest_telemetry = sa.Table(
@@ -123,7 +110,20 @@ latest_telemetry = sa.Table(
     _required("feeder_id", sa.BigInteger, primary_key=True),
     _required("site", sa.Text, primary_key=True),
     _required("time", Instant),
-    *_tick_columns(),
+    _required("received_at", Instant),
+    _required("mode", sa.Text),
+    sa.Column("reason", sa.Text),
+    sa.Column("rule_version", sa.BigInteger),
+    *(sa.Column(f"{name}_kvar", sa.Double) for name in ("setpoint", "q", "q_min", "q_max")),
+    *(sa.Column(name, sa.Double) for name in ("pv_kw", "load_kw", "load_kvar", "voltage_pu")),
+    _required("shadow", sa.Boolean),
+    _required("rule_format", sa.Integer, server_default="1"),
+    sa.Column("feedback_share", sa.Double),
+    sa.Column("highest_phase_pu", sa.Double),
+    sa.Column("lowest_phase_pu", sa.Double),
+    sa.Column("guard", sa.Text),
+    sa.Column("following", sa.Boolean),
+    sa.Column("curve", sa.Text),
     sa.Column("spells", sa.JSON(none_as_null=True)),  # null while nothing is amiss
     sqlite_with_rowid=False,
 )

@@ -1,26 +1,25 @@
 """What agents report: every tick for a while, and each inverter's latest for good."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from operator_service._records import SiteTelemetry
-from operator_service._store import blocks
+from operator_service._store import tick_blocks
 from operator_service._store.database import Database
-from operator_service._store.feeders import FeederState, FeederStore, update_feeder
+from operator_service._store.feeders import FeederState, FeederStore
 from operator_service._store.rows import FIELDS, Rows
-from operator_service._store.schema import EPOCH, feeders, latest_telemetry, telemetry
+from operator_service._store.schema import latest_telemetry, microseconds
 from operator_service._store.spells import Spells, advance, as_spells
+from operator_service._store.ticks import TICK, documents, measurements
 from shared._clock import Clock
 from shared._wire import Telemetry
 
-# Covers a write that was under way during the last copy, and clocks that differ between hosts.
-_COPY_OVERLAP = timedelta(minutes=2)
-_TICKS_AT_ONCE = 100_000  # bounds the memory of a copy that has days to catch up on
-_TICK_FIELDS = [name for name in Telemetry.model_fields if name in telemetry.c]
+_TICK_FIELDS = [name for name in Telemetry.model_fields if name in latest_telemetry.c]
 
 
 class Report(NamedTuple):
@@ -32,16 +31,11 @@ class Report(NamedTuple):
     ticks: Sequence[Telemetry]
 
 
-def _measurements(table: sa.Table) -> sa.Select[Any]:
-    microseconds = sa.type_coerce(table.c.time, sa.BigInteger)
-    columns = [table.c.site, microseconds, *(table.c[name] for name in FIELDS["telemetry"])]
-    return sa.select(*columns).where(table.c.feeder_id == sa.bindparam("feeder_id"))
-
-
-_LATEST_MEASUREMENTS = _measurements(latest_telemetry)
-_MEASUREMENTS_AFTER = _measurements(telemetry).where(
-    telemetry.c.received_at > sa.bindparam("after")
-)
+_MEASURED = np.dtype([(name, TICK[name]) for name in ("time", "site", *FIELDS["telemetry"])])
+_LATEST_MEASUREMENTS = sa.select(
+    sa.type_coerce(latest_telemetry.c.time, sa.BigInteger),
+    *latest_telemetry.c["site", *FIELDS["telemetry"]],
+).where(latest_telemetry.c.feeder_id == sa.bindparam("feeder_id"))
 
 _BEFORE = sa.select(
     *latest_telemetry.c["feeder_id", "site", "time", "received_at", "setpoint_kvar", "spells"]
@@ -53,19 +47,9 @@ _BEFORE = sa.select(
 )
 
 
-def _as_rows(found: Sequence[Sequence[Any]]) -> Rows:
-    names, meter = np.unique(np.array([row[0] for row in found], object), return_inverse=True)
-    keys = np.zeros((4, len(found)), dtype=np.int64)
-    keys[0], keys[1] = [row[1] // 1_000_000 for row in found], meter
-    values = np.array([row[2:] for row in found], dtype=np.float64)
-    values = values.reshape(len(found), len(FIELDS["telemetry"])).T
-    return Rows("telemetry", tuple(names), keys, values).take(
-        np.flatnonzero(~np.isnan(values).all(axis=0))
-    )
-
-
 def latest_measurements(connection: sa.Connection, feeder_id: int) -> Rows:
-    return _as_rows(connection.execute(_LATEST_MEASUREMENTS, {"feeder_id": feeder_id}).all())
+    found = connection.execute(_LATEST_MEASUREMENTS, {"feeder_id": feeder_id})
+    return measurements(np.array([tuple(row) for row in found], dtype=_MEASURED))
 
 
 def as_tick(row: sa.Row[Any]) -> Telemetry:
@@ -77,7 +61,6 @@ class TelemetryStore:
         self._database = database
         self._feeders = feeder_store
         self._clock = clock
-        self._insert = database.upsert(telemetry).on_conflict_do_nothing()
         latest = database.upsert(latest_telemetry)
         self._set_latest = latest.on_conflict_do_update(
             index_elements=["feeder_id", "site"],
@@ -90,49 +73,44 @@ class TelemetryStore:
     def add(self, reports: Sequence[Report]) -> None:
         """Store several agents' reports in one transaction. A tick sent again is ignored."""
         now = self._clock.now()
-        rows = [
-            {name: getattr(tick, name) for name in _TICK_FIELDS}
-            | {"feeder_id": report.feeder_id, "site": report.site, "received_at": now}
-            for report in reports
-            for tick in report.ticks
-        ]
-        if not rows:
+        sent: dict[tuple[int, str], Report] = {}
+        for report in reports:
+            if report.ticks:
+                key = report.feeder_id, report.site
+                ticks = [*(sent[key].ticks if key in sent else ()), *report.ticks]
+                sent[key] = report._replace(ticks=sorted(ticks, key=lambda tick: tick.time))
+        if not sent:
             return
+        blocks, newest, spells = [], [], self._spells_after(sent, now)
         # Every process takes its row locks in this order, so none can deadlock.
-        rows.sort(key=lambda row: (row["feeder_id"], row["site"], row["time"]))
-        newest = {(row["feeder_id"], row["site"]): row for row in rows}
-        for key, spells in self._spells_after(reports, now).items():
-            newest[key] = newest[key] | {"spells": spells or None}
+        for key, (feeder_id, _, site, own) in sorted(sent.items()):
+            blocks += tick_blocks.arrival(feeder_id, site, own, now)
+            newest.append(
+                {name: getattr(own[-1], name) for name in _TICK_FIELDS}
+                | {"feeder_id": feeder_id, "site": site, "received_at": now, "spells": spells[key]}
+            )
         with self._database.write() as connection:
-            connection.execute(self._insert, rows)
-            connection.execute(self._set_latest, list(newest.values()))
+            connection.execute(tick_blocks.INSERT, blocks)
+            connection.execute(self._set_latest, newest)
 
     def _spells_after(
-        self, reports: Sequence[Report], now: datetime
-    ) -> dict[tuple[int, str], Spells]:
-        ticks: dict[tuple[int, str], list[Telemetry]] = {}
-        files = {}
-        for feeder_id, revision, site, own in reports:
-            if own:
-                ticks.setdefault((feeder_id, site), []).extend(own)
-                files[feeder_id, site] = feeder_id, revision
-        models = {file: self._feeders.model_at(*file) for file in set(files.values())}
-        inverters = {file: model.inverters for file, model in models.items()}
-        feeder_ids, sites = (list(set(column)) for column in zip(*ticks, strict=True))
+        self, sent: dict[tuple[int, str], Report], now: datetime
+    ) -> dict[tuple[int, str], Spells | None]:
+        feeder_ids, sites = (list(set(column)) for column in zip(*sent, strict=True))
         with self._database.read() as connection:
-            asked = {"keys": list(ticks), "feeder_ids": feeder_ids, "sites": sites}
+            asked = {"keys": list(sent), "feeder_ids": feeder_ids, "sites": sites}
             found = connection.execute(_BEFORE, asked)
             before = {(row.feeder_id, row.site): row for row in found}
         after = {}
-        for key, file in files.items():
-            last = before.get(key)
+        for key, (feeder_id, revision, site, ticks) in sent.items():
+            last, model = before.get(key), self._feeders.model_at(feeder_id, revision)
             spells, setpoint = (as_spells(last.spells), last.setpoint_kvar) if last else ({}, None)
-            kva, band = inverters[file][key[1]].kva, models[file].objective.voltage_band_pu
-            for tick in sorted(ticks[key], key=lambda tick: tick.time):
+            kva, band = model.inverters[site].kva, model.objective.voltage_band_pu
+            for tick in ticks:
                 if last is None or tick.time > min(last.time, last.received_at):
                     spells = advance(spells, tick, min(tick.time, now), setpoint, kva, band)
                     setpoint = tick.setpoint_kvar
-            after[key] = spells
+            after[key] = spells or None
         return after
 
     def between(
@@ -146,19 +124,18 @@ class TelemetryStore:
         limit: int | None = None,
     ) -> list[SiteTelemetry]:
         """Ticks from `start` up to `end`, in the order of time and site."""
-        time = telemetry.c.time
-        query = sa.select(telemetry.c.site, *(telemetry.c[name] for name in _TICK_FIELDS))
-        query = query.filter_by(feeder_id=feeder.id).order_by(time, telemetry.c.site).limit(limit)
-        if start is not None:
-            query = query.where(time >= start)
-        if end is not None:
-            query = query.where(time < end)
-        if site is not None:
-            query = query.filter_by(site=site)
         if after is not None:
-            query = query.where(time >= after[0], (time > after[0]) | (telemetry.c.site > after[1]))
-        with self._database.read() as connection:
-            return [SiteTelemetry(**row) for row in connection.execute(query).mappings()]
+            start = max(start or after[0], after[0])
+        found: list[SiteTelemetry] = []
+        for ticks in tick_blocks.by_hour(self._database, feeder.id, start, end):
+            wanted = np.ones(len(ticks), dtype=bool) if site is None else ticks["site"] == site
+            if after is not None:
+                wanted &= (ticks["time"] > microseconds(after[0])) | (ticks["site"] > after[1])
+            room = None if limit is None else limit - len(found)
+            found += (SiteTelemetry(**tick) for tick in documents(ticks[wanted][:room]))
+            if len(found) == limit:
+                break
+        return found
 
     def latest(self, feeder_id: int) -> dict[str, sa.Row[Any]]:
         """Each inverter's newest tick, with its `received_at`."""
@@ -166,41 +143,11 @@ class TelemetryStore:
         with self._database.read() as connection:
             return {row.site: row for row in connection.execute(query)}
 
-    def received_since(self, feeder_id: int, since: datetime) -> Sequence[sa.Row[Any]]:
-        """Ticks in the order of their arrival, with their `received_at`."""
-        query = telemetry.select().filter_by(feeder_id=feeder_id).order_by("received_at", "time")
-        with self._database.read() as connection:
-            return connection.execute(query.where(telemetry.c.received_at >= since)).all()
+    def received_since(self, feeder_id: int, since: datetime) -> list[SimpleNamespace]:
+        """Ticks by time, with their `site` and `received_at`."""
+        hours = tick_blocks.received_since(self._database, feeder_id, since)
+        return [SimpleNamespace(**tick) for ticks in hours for tick in documents(ticks)]
 
-    def copy_to_blocks(self, feeder_id: int) -> None:
-        """Put new measurements beside the readings, where designs read them fast and repeatably."""
-        now = self._clock.now()
-        with self._database.read() as connection:
-            copied_at = connection.scalar(
-                sa.select(feeders.c.telemetry_copied_at).filter_by(id=feeder_id)
-            )
-        if copied_at is None or copied_at > now + _COPY_OVERLAP:  # by a clock that was wrong
-            copied_at = EPOCH
-        after = min(copied_at, now) - _COPY_OVERLAP
-        while last := self._copy_some(feeder_id, after, now):
-            after = last
-
-    def _copy_some(self, feeder_id: int, after: datetime, now: datetime) -> datetime | None:
-        """Copy the first ticks that arrived after `after`. Returns up to when, or None if all."""
-        span = {"feeder_id": feeder_id, "after": after}
-        arrivals = _MEASUREMENTS_AFTER.with_only_columns(telemetry.c.received_at).order_by(
-            telemetry.c.received_at
-        )
-        query = _MEASUREMENTS_AFTER.order_by(telemetry.c.received_at, telemetry.c.time)
-        with self._database.read() as connection:
-            last: datetime | None = connection.scalar(
-                arrivals.offset(_TICKS_AT_ONCE).limit(1), span
-            )
-            if last is not None:
-                query = query.where(telemetry.c.received_at <= last)
-            found = connection.execute(query, span).all()
-        if packed := blocks.pack(_as_rows(found).current()):
-            with self._database.write() as connection:
-                blocks.append(connection, feeder_id, packed, now)
-                update_feeder(connection, feeder_id, telemetry_copied_at=last or now)
-        return last
+    def pack(self, feeder_id: int) -> None:
+        """Pack the ticks that have come since, and let designs see their measurements."""
+        tick_blocks.pack(self._database, feeder_id, self._clock.now())

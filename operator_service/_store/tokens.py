@@ -122,6 +122,11 @@ class TokenStore:
             raise NotFoundError(f"feeder {feeder!r} has no site {site!r}")
         if role == "agent" and site not in model.inverters:
             raise NotFoundError(f"site {site!r} of feeder {feeder!r} has no inverter")
+        if role == "agent" and site not in model.agents:
+            raise InputError(
+                f"the inverter at site {site!r} has `agent: false` in the file of feeder "
+                f"{feeder!r}: remove that to give it an agent"
+            )
 
     def _add(self, connection: sa.Connection, secret: str, actor: str, **row: Any) -> TokenRecord:
         now = self._clock.now()

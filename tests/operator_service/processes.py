@@ -35,9 +35,9 @@ def environment(**settings):
 class OperatorProcess:
     """`kernelvar-operator COMMAND`, run in `folder`. Leaving a `with` block stops it."""
 
-    def __init__(self, folder, command="serve", **settings):
+    def __init__(self, folder, command="serve", module="operator_service", **settings):
         self._settings = {"port": 0, "admin_token": ADMIN_TOKEN} | settings
-        self._folder, self._command = folder, command
+        self._folder, self._command, self._module = folder, command, module
         descriptor, name = mkstemp(".log", command, folder)
         os.close(descriptor)
         self._log = Path(name)
@@ -59,7 +59,7 @@ class OperatorProcess:
         self._log_start = len(self.output())
         with self._log.open("a") as log:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "operator_service", self._command],
+                [sys.executable, "-m", self._module, self._command],
                 cwd=self._folder,
                 env=environment(**self._settings),
                 stdout=log,

@@ -59,7 +59,7 @@ def test_what_arrives_once_the_clock_is_right_again_counts(service):
     assert ok(service.get(f"{F}/status"))["newest_reading"] == iso(NOON)
 
     service.clock.time, operator = NOON + 20 * MINUTE, service.operator
-    operator.telemetry.copy_to_blocks(operator.feeders.get("f").id)
+    operator.telemetry.pack(operator.feeders.get("f").id)
     feeder = operator.feeders.get("f")
     model, now = operator.feeders.model(feeder), service.clock.now()
     readings = operator.readings.load(feeder.id, model, EPOCH, now, feeder.batch)

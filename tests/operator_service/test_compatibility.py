@@ -4,19 +4,26 @@ import copy
 import json
 import shutil
 from contextlib import closing
+from datetime import timedelta
 
+import numpy as np
 import pytest
 import sqlalchemy as sa
 from alembic import command
 
 from operator_service._designing.reproduce import reproduce
+from operator_service._records import SiteTelemetry
 from operator_service._store.backup import _advance_sequences
 from operator_service._store.database import Database
 from operator_service._store.migrate import VERSION_TABLE, _config
-from operator_service._store.schema import metadata
+from operator_service._store.schema import MAX_ID, metadata, microseconds
 from tests.operator_service.make_fixtures import FIXTURES
 from tests.operator_service.support import MINUTE, NOON, Service, ok
 
+_TICK_NUMBERS = (
+    *("setpoint_kvar", "q_kvar", "q_min_kvar", "q_max_kvar"),
+    *("pv_kw", "load_kw", "load_kvar", "voltage_pu"),
+)
 _PROSE = {"description", "summary", "title", "version", "tags"}
 # Adding one of these to a schema refuses what was accepted.
 _NARROWING = {
@@ -55,7 +62,7 @@ def breaks(old, new, path=()):
     elif last in ("enum", "anyOf") or ("default" in path and isinstance(old, list) and old):
         if not all(any(not list(breaks(was, now)) for now in new) for was in old):
             yield path
-    elif old != new:
+    elif old > new if last == "maximum" else old != new:
         yield path
 
 
@@ -72,12 +79,12 @@ def released_url(release, database_url, tmp_path):
         command.upgrade(config, source.scalar(sa.text(f"SELECT * FROM {VERSION_TABLE}")))
         tables.reflect(source, only=lambda name, _: name != VERSION_TABLE)
         for table in tables.sorted_tables:
-            today = metadata.tables[table.name].c
+            today = metadata.tables.get(table.name, table).c
             columns = [sa.column(c.name, today.get(c.name, c).type) for c in table.c]
             typed = sa.table(table.name, *columns)
             for row in source.execute(typed.select()).mappings():
                 target.execute(typed.insert().values(**row))
-        _advance_sequences(target)
+        _advance_sequences(target, tables)
     return database_url
 
 
@@ -114,6 +121,29 @@ def test_the_voltages_that_its_agents_reported_count(released_url):
     assert ticks.telemetry[["q_kvar", "voltage_pu"]].to_numpy().tolist() == [[-5, 1.021]]
 
 
+def test_every_tick_that_it_stored_comes_back_to_the_bit(released_url):
+    random, stored = np.random.default_rng(0), []
+    for step in range(400):
+        values = dict(zip(_TICK_NUMBERS, random.normal(0, 5, 8).tolist(), strict=True))
+        values[_TICK_NUMBERS[step % 8]] = None
+        time = NOON - timedelta(days=2) + step // 2 * timedelta(seconds=47, microseconds=1)
+        labels = {"mode": "local", "reason": [None, "zu spät"][step % 2], "shadow": step % 3 == 0}
+        version = [None, 0, MAX_ID][step % 3]
+        stored.append({"time": time, "site": "ab"[step % 2], "rule_version": version})
+        stored[-1] |= labels | values
+    with closing(Database(released_url)) as database, database.write() as connection:
+        table = sa.Table("telemetry", sa.MetaData(), autoload_with=connection)
+        arrival = {"feeder_id": 1, "received_at": microseconds(NOON)}
+        rows = [tick | arrival | {"time": microseconds(tick["time"])} for tick in stored]
+        connection.execute(table.insert(), rows)
+    with Service(released_url) as service:
+        telemetry, feeder = service.operator.telemetry, service.operator.feeders.get("f")
+        for _ in range(2):
+            found = telemetry.between(feeder, end=NOON - timedelta(days=1))
+            assert found == [SiteTelemetry(**tick) for tick in stored]
+            telemetry.pack(feeder.id)
+
+
 def test_the_openapi_document_has_only_grown(release, sqlite_url):
     with Service(sqlite_url) as service:
         document = ok(service.get("/openapi.json"))
@@ -134,6 +164,7 @@ def test_the_check_tells_growth_from_breakage(release):
     assert not is_broken_by(lambda paths, _: paths.update({"/v1/new": {}}))
     assert not is_broken_by(lambda paths, _: parameter(paths))
     assert not is_broken_by(lambda _, schemas: schemas["Rule"]["properties"].update(new={}))
+    assert is_broken_by(lambda _, s: s["Feeder"]["properties"]["format_version"].update(maximum=0))
     assert is_broken_by(lambda paths, _: paths["/v1/tokens"].pop("get"))
     assert is_broken_by(lambda paths, _: parameter(paths, required=True))
     assert is_broken_by(lambda _, schemas: schemas["Rule"]["properties"].pop("version"))

@@ -133,7 +133,7 @@ def test_load_behind_a_net_meter_comes_from_the_agents_telemetry(service):
 
 def test_retention_levels_off_and_spares_what_designs_need(database_url):
     keep = {f"keep_{what}_days": 2 for what in ("readings", "telemetry", "designs")}
-    tables = (schema.blocks, schema.telemetry, schema.designs, schema.rules)
+    tables = (schema.blocks, schema.tick_blocks, schema.designs, schema.rules)
     with Service(database_url, design_period_s=86_400, **keep) as service:
         ok(service.put(F, json=feeder_file(design={"history_days": 1.5})))
         sizes = []
@@ -193,7 +193,7 @@ def test_a_backup_restores_into_either_database(service, target, request, tmp_pa
         ok(service.post(f"{F}/inverters/{site}/telemetry", json={"telemetry": ticks}))
     unfinished = ok(service.post(f"{F}/designs?wait_s=0"))
     file = tmp_path / "back up?.db"
-    assert back_up(service.operator.database, file)["telemetry"] == 1400
+    assert back_up(service.operator.database, file)["tick_blocks"] == 2 * 13
     with pytest.raises(InputError, match="exists already"):
         back_up(service.operator.database, file)
     with pytest.raises(ConflictError, match="not empty"):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from operator_service._store import blocks, telemetry
+from operator_service._store import blocks
 from operator_service._store.backup import back_up, restore
 from operator_service._store.database import Database
 from tests.operator_service.support import (
@@ -29,7 +29,7 @@ def service(database_url):
 def for_design(service):
     """The readings that a design would be given now."""
     operator = service.operator
-    operator.telemetry.copy_to_blocks(operator.feeders.get("f").id)
+    operator.telemetry.pack(operator.feeders.get("f").id)
     feeder = operator.feeders.get("f")
     blocks.merge(operator.database, feeder.id)
     model = operator.feeders.model(feeder)
@@ -82,8 +82,7 @@ def test_a_bus_counts_only_while_it_has_a_meter(service):
     assert len(for_design(service).voltages) == 1
 
 
-def test_a_ticks_voltage_stays_with_its_vars_however_the_copy_is_cut(service, monkeypatch):
-    monkeypatch.setattr(telemetry, "_TICKS_AT_ONCE", 4)
+def test_a_ticks_voltage_stays_with_its_vars_however_the_copy_is_cut(service):
     expected = []
     for back in range(20, 0, -1):
         service.clock.time = NOON - back * MINUTE
