@@ -91,3 +91,4 @@ class CurveFile(BaseModel):
     format_version: Literal[1] = 1
     feeder: str
     curves: dict[str, Curve]
+    ratings_kva: dict[str, float] = Field(default={}, description="What each was designed for.")

@@ -26,13 +26,19 @@ class InverterLimits(BaseModel):
         active_kw = np.minimum(np.abs(np.asarray(pv_kw, dtype=np.float64)), self.kva)
         return np.asarray(np.sqrt((self.kva - active_kw) * (self.kva + active_kw)))
 
+    @property
+    def capability_kvar(self) -> tuple[float, float]:
+        """The most that it can ever absorb, and inject."""
+        absorb = self.kva if self.max_absorb_kvar is None else self.max_absorb_kvar
+        inject = self.kva if self.max_inject_kvar is None else self.max_inject_kvar
+        return min(absorb, self.kva), min(inject, self.kva)
+
     def var_range_kvar(self, pv_kw: ArrayLike) -> tuple[Floats, Floats]:
         """The lowest (<= 0) and highest (>= 0) reactive power at this active power."""
         headroom = self.headroom_kvar(pv_kw)
         if self.min_active_kw > 0:
             headroom = np.where(np.asarray(pv_kw) >= self.min_active_kw, headroom, 0.0)
-        absorb = self.kva if self.max_absorb_kvar is None else self.max_absorb_kvar
-        inject = self.kva if self.max_inject_kvar is None else self.max_inject_kvar
+        absorb, inject = self.capability_kvar
         return -np.minimum(headroom, absorb), np.minimum(headroom, inject)
 
     def clip_kvar(self, q_kvar: ArrayLike, pv_kw: ArrayLike) -> Floats:

@@ -1,16 +1,20 @@
 """The checks on finished rules: against no control, and against the band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
-from kernelvar._design.learned.loop import SETTLING_MINUTES, Loop
+from kernelvar._design.learned.descent import Singles
+from kernelvar._design.learned.loop import SETTLING_MINUTES, Loop, Run
 from kernelvar._design.objective import Objective, Scenarios
 from kernelvar._design.result import HoldoutCheck
 from kernelvar._design.sensors import Sensors
+from kernelvar._grid.autonomous import Curves
+from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._rule import Evaluator, Expansion
 from shared._types import Flags, Floats
@@ -35,16 +39,20 @@ class Outcome:
 
     def check(self) -> HoldoutCheck:
         cost_rules, cost_none = (
-            float(self.objective.cost(self.scenarios, q).mean()) for q in (self.q, 0 * self.q)
+            float(self.objective.cost(self.scenarios, q).mean())
+            for q in (self.q, self.objective.settled(self.scenarios))
         )
         return HoldoutCheck(snapshots=self.snapshots, cost_rules=cost_rules, cost_none=cost_none)
 
+    @property
+    def negligible_cost(self) -> float:
+        """What 1 % of every rating would cost. On an idle feeder, no control is optimal."""
+        objective = self.objective
+        return 1e-4 * float(objective.rating @ np.abs(objective.g) @ objective.rating)
+
     def beats_no_control(self) -> bool:
-        objective, scenarios = self.objective, self.scenarios
-        excess = objective.cost(scenarios, self.q) - objective.cost(scenarios, 0 * self.q)
-        # On an idle feeder no control is optimal, so allow what 1 % of every rating would cost.
-        negligible = 1e-4 * float(objective.rating @ np.abs(objective.g) @ objective.rating)
-        return bool(excess.mean() <= negligible)
+        check = self.check()
+        return check.cost_rules - check.cost_none <= self.negligible_cost
 
     def nodes_outside_band(self) -> tuple[str, ...]:
         """Nodes that leave the band in more than a stray scenario, worst first."""
@@ -89,9 +97,24 @@ class Replay:
             for each, own in zip(evaluators, values, strict=True)
         ]
         wanted = ((at_no_voltage - gain_kvar[:, None]) / feeder.base_kva).astype(np.float32)
-        start = np.zeros((len(wanted), loop.shape[2]), dtype=np.float32)
+        return self._settled(partial(loop.run, wanted, gain_kvar / feeder.base_kva, memory))
+
+    def outcome_of_curves(self, curves: Curves) -> Outcome:
+        return self._settled(partial(self._loop.run_curves, curves))
+
+    def _settled(self, run: Callable[[Singles], Run]) -> Outcome:
+        loop = self._loop
+        start = np.zeros((loop.shape[0], loop.shape[2]), dtype=np.float32)
         for _ in range(_SETTLING_RUNS):
-            q = loop.run(wanted, gain_kvar / feeder.base_kva, memory, start).q
+            q = run(start).q
             start = q[:, 2, 0]
         scored = q[:, 1].reshape(len(q), -1)[:, self._scored].astype(np.float64)
-        return Outcome(objective, loop.scenarios.take(self._scored), scored, self._distinct)
+        return Outcome(self._objective, loop.scenarios.take(self._scored), scored, self._distinct)
+
+
+def band_warning(feeder: Feeder, nodes: tuple[str, ...], what: str) -> tuple[str, ...]:
+    if not nodes:
+        return ()
+    low, high = feeder.objective.voltage_band_pu
+    buses = ", ".join(nodes[:10]) + (f" and {len(nodes) - 10} more" if len(nodes) > 10 else "")
+    return (f"the {what} cannot always hold {low}-{high} pu at buses {buses}",)

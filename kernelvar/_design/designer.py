@@ -1,38 +1,32 @@
 """The one implementation of rule design, which backtest and operator both call."""
 
 from collections.abc import Collection, Sequence
-from datetime import UTC, datetime, timedelta
+from dataclasses import replace
+from datetime import datetime, timedelta
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import Calibration, calibrate
+from kernelvar._design.check import band_warning
+from kernelvar._design.curves.drafting import draft_curves, spans_a_day
 from kernelvar._design.drafting import PAPER_KERNELS, Draft, Order, ac_draft, linear_draft
+from kernelvar._design.history import history_before, usable_snapshots
+from kernelvar._design.history import history_start as history_start
 from kernelvar._design.result import Design, DesignReport
+from kernelvar._design.stability import certify
 from kernelvar._errors import DesignRefusedError
 from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.align import align
 from kernelvar._readings.snapshots import Snapshots
 from kernelvar._readings.table import Readings
-from shared._errors import InputError
 from shared._inverter import InverterLimits
 from shared._rule import Expansion, Rule, needs_voltage
 
 RULE_VALIDITY = timedelta(hours=2)
-MIN_SNAPSHOTS = 10
-
-# Site-minutes that one design reads at most. A large feeder's history is shortened to fit.
-_MAX_HISTORY = 3_000_000
 _CAUTIOUS = (
     "the feeder file does not explain the measured voltages, so the rules are cautious: half "
     "strength, on local powers alone. Check whether the feeder has been switched"
 )
-
-
-def history_start(feeder: Feeder, at: datetime) -> datetime:
-    """A design at `at` reads only readings from this time up to `at`."""
-    affordable_days = max(1, _MAX_HISTORY // (len(feeder.sites) * 24 * 60))
-    return at - timedelta(days=min(feeder.design.history_days, affordable_days))
 
 
 def design_rules(
@@ -49,7 +43,9 @@ def design_rules(
     """Design every inverter's rule from the readings before `at`, as `feeder.design` says.
 
     Where the readings hold voltages, the feeder's model is first fitted to them, and the rules of
-    the inverters that measure one feed it back.
+    the inverters that measure one feed it back. Once the readings span a day, each rule comes with
+    a tuned volt-var curve to fall back on. Inverters without an agent get no rule, and the rules
+    count on what they will do.
 
     Inverters in `exclude` get no rule and are taken to give no vars. Those in
     `without_load_meter` get a rule that does not use their load, and those in `without_voltage` one
@@ -57,10 +53,7 @@ def design_rules(
     `DesignError` if the data is too thin or too old, or if the rules do worse than no control on
     readings that they were not trained on.
     """
-    if at.utcoffset() is None:
-        raise InputError("the design time needs a UTC offset")
-    at = at.astimezone(UTC)
-    snapshots = align(feeder, readings, history_start(feeder, at), at)
+    at, snapshots = history_before(feeder, readings, at)
     return design_from_snapshots(
         feeder,
         snapshots,
@@ -84,27 +77,32 @@ def design_from_snapshots(
     without_load_meter: Collection[str] = (),
     without_voltage: Collection[str] = (),
     companion: bool = True,
+    curves: bool = True,
     linear: bool = False,
+    calibration: Calibration | None = None,
 ) -> Design:
-    """`design_rules` after alignment. Leaving out the `companion` does not change the rules.
+    """`design_rules` after alignment. The rules are the same without `companion` or `curves`.
 
-    A `linear` design takes the file's linear model for the truth, as the paper's methods do.
+    A `linear` design takes the file's linear model for the truth, as the paper's methods do, and
+    has no curves. Designs on the same snapshots can share their `calibration_for`.
     """
-    inverters = {site: limits for site, limits in feeder.inverters.items() if site not in exclude}
+    inverters = {site: limits for site, limits in feeder.agents.items() if site not in exclude}
     if not inverters:
         raise DesignRefusedError(
             "every inverter is offline or left out"
+            if feeder.agents
+            else f"no inverter of feeder {feeder.name!r} has an agent; design curves for them"
             if feeder.inverters
             else f"feeder {feeder.name!r} has no inverters; give at least one site an inverter"
         )
     order = Order(at, list(inverters), without_load_meter, without_voltage, companion)
-    linear = linear or feeder.design.method in PAPER_KERNELS
-    calibration = None if linear or snapshots.voltages is None else calibrate(feeder, snapshots)
+    curves, linear = curves and not linear, linear or feeder.design.method in PAPER_KERNELS
+    calibration = calibration or calibration_for(feeder, snapshots, linear=linear)
     fit = calibration.report if calibration else None
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
         try:
-            draft = _checked_draft(feeder, snapshots, order, calibration, linear)
+            draft = _checked_draft(feeder, snapshots, order, calibration, linear, curves)
         except DesignRefusedError as refusal:
             refusal.calibration = fit
             raise
@@ -120,6 +118,7 @@ def design_from_snapshots(
             valid_until=at + valid_for,
             limits=InverterLimits(**limits.model_dump(include=set(InverterLimits.model_fields))),
             voltage_band_pu=feeder.objective.voltage_band_pu,
+            curve=draft.curves.get(site),
         )
         for n, (site, limits) in enumerate(inverters.items())
     }
@@ -132,12 +131,12 @@ def design_from_snapshots(
         mu=draft.fit.mu,
         check=check,
         buses_outside_band=outside,
-        excluded=tuple(site for site in feeder.inverters if site in exclude),
+        excluded=tuple(site for site in feeder.agents if site in exclude),
         warnings=(
             *snapshots.coverage.notes,
             *cautions,
             *draft.warnings,
-            *_band_warning(feeder, outside),
+            *band_warning(feeder, outside, "rules"),
         ),
         calibration=fit,
         certificate=draft.certificate,
@@ -147,16 +146,25 @@ def design_from_snapshots(
     return Design(format_version=newest, feeder=feeder.name, time=at, report=report, rules=rules)
 
 
+def calibration_for(
+    feeder: Feeder, snapshots: Snapshots, *, linear: bool = False
+) -> Calibration | None:
+    """None if the design will take the feeder file as it is."""
+    as_given = linear or feeder.design.method in PAPER_KERNELS or snapshots.voltages is None
+    return None if as_given else calibrate(feeder, snapshots)
+
+
 def _checked_draft(
     feeder: Feeder,
     snapshots: Snapshots,
     order: Order,
     calibration: Calibration | None,
     linear: bool,
+    curves: bool,
 ) -> Draft:
     if calibration is not None:
         feeder, snapshots = calibration.feeder, calibration.snapshots
-    usable = _usable(feeder, snapshots, order.at)
+    usable = usable_snapshots(feeder, snapshots, order.at)
     draft = (
         linear_draft(feeder, usable, order)
         if linear
@@ -168,7 +176,38 @@ def _checked_draft(
             f"the rules did worse than no control on {check.snapshots} readings that they were "
             f"not trained on (cost {check.cost_rules:.3g} against {check.cost_none:.3g})"
         )
+    explained = calibration is None or calibration.report.verdict != "unexplained"
+    if curves and explained and spans_a_day(usable):
+        return _with_curves(feeder, usable, order, calibration, draft)
     return draft
+
+
+def _with_curves(
+    feeder: Feeder,
+    snapshots: Snapshots,
+    order: Order,
+    calibration: Calibration | None,
+    draft: Draft,
+) -> Draft:
+    """Curves stay within the rules' budget of gain, so that any agents may fall back on theirs."""
+    able = [site for site in order.sites if site not in order.without_voltage]
+    main = dict(zip(order.sites, draft.expansions[0], strict=False))
+    tuned = [site for site in able if "voltage_pu" in main[site].inputs] or able
+    if not tuned:
+        return draft
+    try:
+        curves = draft_curves(
+            feeder, snapshots, calibration, order.sites, tuned, order.absent(feeder)
+        )
+    except DesignRefusedError as refusal:
+        why = str(refusal)
+    else:
+        rules = draft.expansions if draft.certificate else []
+        if certificate := certify(curves.objective, rules, curves.every):
+            both = draft.certificate and certificate
+            return replace(draft, curves=curves.curves, certificate=both)
+        why = "no certificate of stability holds for tuned curves"
+    return replace(draft, warnings=(*draft.warnings, f"the fallback is the default curve: {why}"))
 
 
 def _rule_fields(expansions: Sequence[Expansion]) -> dict[str, Any]:
@@ -181,35 +220,3 @@ def _rule_fields(expansions: Sequence[Expansion]) -> dict[str, Any]:
         "local": local,
         "open_loop": others[-1] if others and feeds_back else None,
     }
-
-
-def _usable(feeder: Feeder, snapshots: Snapshots, at: datetime) -> Snapshots:
-    """The snapshots that are fit to train on, if there are enough and they are recent enough."""
-    settings, coverage = feeder.design, snapshots.coverage
-    usable = snapshots if snapshots.trainable.all() else snapshots.take(snapshots.trainable)
-    if len(usable) < MIN_SNAPSHOTS:
-        raise DesignRefusedError(
-            f"the data is too thin: a design needs usable readings at {MIN_SNAPSHOTS} times or "
-            f"more, and there are {len(usable)} from {history_start(feeder, at).isoformat()} "
-            f"to {at.isoformat()}"
-        )
-    if coverage.measured_share < settings.min_coverage:
-        raise DesignRefusedError(
-            f"the data is too thin: {coverage.measured_share:.0%} of it was measured and "
-            f"design.min_coverage is {settings.min_coverage:.0%}"
-        )
-    age_minutes = (at.timestamp() - usable.times[-1].astype("datetime64[s]").astype(float)) / 60
-    if age_minutes > settings.max_data_age_minutes:
-        raise DesignRefusedError(
-            f"the data is too old: the newest usable reading is {age_minutes:.0f} minutes old and "
-            f"design.max_data_age_minutes is {settings.max_data_age_minutes:.0f}"
-        )
-    return usable
-
-
-def _band_warning(feeder: Feeder, nodes: tuple[str, ...]) -> tuple[str, ...]:
-    if not nodes:
-        return ()
-    low, high = feeder.objective.voltage_band_pu
-    more = f" and {len(nodes) - 10} more" if len(nodes) > 10 else ""
-    return (f"the rules cannot always hold {low}-{high} pu at buses {', '.join(nodes[:10])}{more}",)

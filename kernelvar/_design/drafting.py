@@ -1,7 +1,7 @@
 """Every inverter's rule and companions, trained and checked, by each kind of design."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 import numpy as np
@@ -19,8 +19,10 @@ from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._design.result import Certificate
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import certify, gain_budget
+from kernelvar._grid.autonomous import with_autonomous
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
+from shared._curve import Curve
 from shared._kernel import Kernel, KernelType
 from shared._rule import FEEDBACK_INPUTS, Expansion, needs_voltage
 
@@ -47,16 +49,22 @@ class Order:
     without_voltage: Collection[str]
     companions: bool
 
+    def absent(self, feeder: Feeder) -> set[str]:
+        """The agents that are left out. One may be out of reach, and still run its last rule."""
+        return set(feeder.agents) - {*self.sites, *self.without_voltage}
+
 
 @dataclass(frozen=True, eq=False)
 class Draft:
     fit: Fit  # of the main rules
-    expansions: list[list[Expansion]]  # the main rules, then each set of companions, by inverter
+    # The main rules, then each set of companions: by inverter, those of the order first.
+    expansions: list[list[Expansion]]
     scenarios: int
     unseen: Outcome  # of the main rules, on readings that they were not trained on
     usual: Outcome  # on readings like those that they were trained on
     certificate: Certificate | None = None
     warnings: tuple[str, ...] = ()
+    curves: dict[str, Curve] = field(default_factory=dict)
 
 
 def linear_draft(feeder: Feeder, snapshots: Snapshots, order: Order) -> Draft:
@@ -90,13 +98,13 @@ def ac_draft(
     feeder: Feeder, snapshots: Snapshots, order: Order, calibration: Calibration | None
 ) -> Draft:
     """On AC power flow, and in closed loop for the inverters whose voltage was calibrated."""
-    objective = Objective(feeder, order.sites, ac=True)
+    objective = Objective(feeder, with_autonomous(feeder, order.sites), ac=True)
     sensors = Sensors.of(objective, calibration)
     cautious = calibration is not None and calibration.report.verdict == "unexplained"
     meters = sensors.meter_inputs()
     voltages = {
         site: [*meters, *(FEEDBACK_INPUTS if np.isfinite(offset) else ())]
-        for site, offset in zip(order.sites, sensors.own_offset_pu, strict=True)
+        for site, offset in zip(order.sites, sensors.own_offset_pu, strict=False)
         if site not in order.without_voltage and not cautious
     }
     input_sets = _input_sets(feeder, snapshots, order, voltages)
@@ -106,11 +114,13 @@ def ac_draft(
         site for site, own in zip(order.sites, input_sets[0], strict=True) if "voltage_pu" in own
     ]
 
+    autonomous = len(objective.sites) - len(order.sites)
+    input_sets = [[*names, *[[]] * autonomous] for names in input_sets]
+
     unseen = unseen_blocks(snapshots)
-    if any(needs_voltage(name) for own in input_sets[0] for name in own):
-        # One that is left out may be out of reach, and still run its last rule.
-        absent = set(feeder.inverters) - {*order.sites, *order.without_voltage}
-        budget = gain_budget(objective, closed, absent)
+    takes_voltage = any(needs_voltage(name) for own in input_sets[0] for name in own)
+    if takes_voltage or len(objective.on_curves):
+        budget = gain_budget(objective, closed, order.absent(feeder))
         fits, scenarios = learn_loop_rules(sensors, snapshots, unseen, order.at, input_sets, budget)
     else:
         fits, training = learn_rules(objective, snapshots.take(~unseen), order.at, input_sets)
@@ -123,7 +133,7 @@ def ac_draft(
     replay, warnings = Replay(sensors, snapshots, relevance * unseen), []
     for index in range(1, len(expansions)):
         if not replay.outcome(expansions[index]).beats_no_control():
-            expansions[index] = [_NO_VARS] * len(order.sites)
+            expansions[index] = [_NO_VARS] * len(objective.sites)
             lost = "voltage" if input_sets[index] == without_feedback(input_sets[index]) else "link"
             warnings.append(
                 f"an agent that loses its {lost if closed else 'link'} will give no vars: rules "
@@ -135,6 +145,11 @@ def ac_draft(
         draft = ac_draft(feeder, snapshots, barred, calibration)
         warning = "the rules do not feed back: no certificate of stability holds for them"
         return replace(draft, warnings=(*draft.warnings, warning))
+    if len(objective.on_curves) and not closed and certify(objective, []) is None:
+        warnings.append(
+            "the curves of the inverters without an agent are too steep for a certificate of "
+            "stability on this feeder, and may oscillate"
+        )
     usual = Replay(sensors, snapshots, relevance).outcome(expansions[0])
     checked = replay.outcome(expansions[0])
     return Draft(fits[0], expansions, scenarios, checked, usual, certificate, tuple(warnings))

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from kernelvar._design.ac_scenarios import AC_TOLERANCE_PU, take_from_ac
+from kernelvar._design.rough_optimum import rough_optimum
+from kernelvar._grid.autonomous import Curves, var_ranges_kvar, with_autonomous
 from kernelvar._grid.batch_flow import BatchFlow
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import linear_model
@@ -39,6 +41,12 @@ class Scenarios:
     def clip(self, q: Floats) -> Floats:
         return np.asarray(np.clip(q, self.lower, self.upper))
 
+    def holding(self, rows: Indices, q: Floats) -> "Scenarios":
+        """With the inverters in `rows` held at their outputs in q (N, T)."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[rows] = upper[rows] = q[rows]
+        return replace(self, lower=lower, upper=upper)
+
 
 class Objective:
     """J = w |v - v_target|^2 + (1 - w) losses = q'Gq + 2 h'q + constant, and the band penalty.
@@ -49,6 +57,9 @@ class Objective:
 
     With `ac`, each scenario's h and voltages make J and v agree with AC power flow, in slope and
     in value, near that scenario's optimum. G and x are the linear model's either way.
+
+    Inverters without an agent may be among `sites`. One at a fixed power factor has its output for
+    both limits. Those that run `curves` are in the rows `on_curves`, and `settled` gives their q.
     """
 
     def __init__(self, feeder: Feeder, sites: Sequence[str], *, ac: bool = False) -> None:
@@ -62,6 +73,11 @@ class Objective:
         self.kva = np.array([limits.kva for limits in self._limits])
         self.rating = self.kva / feeder.base_kva
         self.x = self.model.x[:, self.columns]  # (M, N)
+        self.terminals = self.model.site_nodes[self.columns]  # (N, M)
+        self.has_agent = np.array([inverter.agent for inverter in self._limits])
+        curves = [inverter.own_curve for inverter in self._limits]
+        self.on_curves = np.flatnonzero([curve is not None for curve in curves])
+        self.curves = Curves.of([curve for curve in curves if curve], feeder.base_kva)
 
         weight = feeder.objective.voltage_weight
         losses = self.model.loss_qq[np.ix_(self.columns, self.columns)]
@@ -86,7 +102,7 @@ class Objective:
     @cached_property
     def terminal_reactances(self) -> list[Floats]:
         """Each (N, N) slope of the inverters' voltages in q: with taps held, and following."""
-        own, regulators = self.model.site_nodes[self.columns], self.model.regulators
+        own, regulators = self.terminals, self.model.regulators
         following = own @ self.x
         if regulators is None:
             return [following]
@@ -101,9 +117,23 @@ class Objective:
         return float(1 / compliance) if compliance > 0 else 0.0
 
     def injections(self, snapshots: Snapshots) -> tuple[Floats, Floats]:
-        """Net active and reactive injections (T, S) with no reactive support."""
+        """Net active and reactive injections (T, S) with no vars from `sites`.
+
+        An inverter without an agent that is not among them counts as load, with what it gives when
+        they are near their optimum.
+        """
         base = self.feeder.base_kva
-        return (snapshots.pv_kw - snapshots.load_kw) / base, -snapshots.load_kvar / base
+        p, q = (snapshots.pv_kw - snapshots.load_kw) / base, -snapshots.load_kvar / base
+        if whole := self._with_autonomous:
+            scenarios, others = whole.scenarios(snapshots), slice(len(self.sites), None)
+            given = rough_optimum(whole, scenarios, np.zeros_like(scenarios.h))
+            q[:, whole.columns[others]] += given[others].T
+        return p, q
+
+    @cached_property
+    def _with_autonomous(self) -> "Objective | None":
+        sites = with_autonomous(self.feeder, self.sites)
+        return Objective(self.feeder, sites) if len(sites) > len(self.sites) else None
 
     def scenarios(self, snapshots: Snapshots, near: Floats | None = None) -> Scenarios:
         """AC power flow is taken at the outputs `near` (N, T), or else near the optimum.
@@ -127,12 +157,8 @@ class Objective:
         if model.loss_q is not None:
             loss_slope += model.loss_q[self.columns, None]
         h = weight * self.x.T @ (voltage - model.v_target).T + (1 - weight) * loss_slope
-        ranges = [
-            limits.var_range_kvar(snapshots.pv_kw[:, column])
-            for limits, column in zip(self._limits, self.columns, strict=True)
-        ]
-        lower, upper = np.array(ranges).transpose(1, 0, 2) / self.feeder.base_kva
-        lower, upper = np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        ranges = var_ranges_kvar(self._limits, snapshots.pv_kw[:, self.columns].T)
+        lower, upper = (limit / self.feeder.base_kva for limit in ranges)
         return Scenarios(h, lower, upper, voltage.T, self.guarded(voltage.T, lower, upper))
 
     def guarded(self, voltage: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -141,6 +167,19 @@ class Objective:
         low, high = self.band
         waived = (voltage.T - self._waived_margin).T
         return np.asarray(np.clip(waived, low - reach, high + reach))
+
+    def settled(self, scenarios: Scenarios, q: Floats | float = 0.0) -> Floats:
+        """The outputs (N, T) if the agents give their rows of q, and the others what they will."""
+        q, rows = scenarios.clip(q * np.ones_like(scenarios.h)), self.on_curves
+        if len(rows):
+            q[rows], terminals = 0.0, self.terminals[rows]
+            q[rows] = self.curves.settled(
+                terminals @ self.voltages(scenarios, q),
+                terminals @ self.x[:, rows],
+                scenarios.lower[rows],
+                scenarios.upper[rows],
+            )
+        return q
 
     def change(self, scenarios: Scenarios, q: Floats) -> Floats:
         """J(q) - J(0) in each scenario, for outputs (N, T)."""

@@ -14,11 +14,25 @@ _ITERATIONS = 25
 _RELAXATION = 1.7
 _PROXIMITY = 0.1
 _BAND_ROUNDS = 2
+_CURVE_ROUNDS = 2
 _NODES_PER_ROUND = 30
 
 
 def rough_optimum(objective: "Objective", scenarios: "Scenarios", start: Floats) -> Floats:
-    """Outputs (N, T) within the limits, for J and the penalty at the nodes most often worst."""
+    """Outputs (N, T) within the limits, for J and the penalty at the nodes most often worst.
+
+    Agents and curves answer each other in turn, so the agents do not foresee what curves will do.
+    """
+    if not len(objective.on_curves):
+        return _with_band(objective, scenarios, start)
+    q = objective.settled(scenarios, start)
+    for _ in range(_CURVE_ROUNDS):
+        held = scenarios.holding(objective.on_curves, q)
+        q = objective.settled(scenarios, _with_band(objective, held, q))
+    return q
+
+
+def _with_band(objective: "Objective", scenarios: "Scenarios", start: Floats) -> Floats:
     watched: Indices = np.empty(0, dtype=np.intp)
     q = _descend(objective, scenarios, watched, start)
     for _ in range(_BAND_ROUNDS):

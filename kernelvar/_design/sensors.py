@@ -16,6 +16,9 @@ _UNMOVED_PU = 0.0005
 # An offset is neither known exactly nor constant. Rules that believed so would set neighbours'
 # vars against each other.
 _DRIFT_PU = 0.0003
+# Of a sensor that has not been calibrated, for the curves that will use it all the same.
+_UNKNOWN_BIAS_PU = 0.003
+_UNKNOWN_NOISE_PU = 0.0005
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +56,12 @@ class Sensors:
     def own_errors_pu(self, minutes: int, stretches: int) -> Floats:
         """(N, 2, minutes, stretches): by how much each inverter reads high at each tick."""
         random, count = np.random.default_rng(1), len(self.own_noise_pu)
-        errors = random.standard_normal((2, minutes, stretches, count)) * self.own_noise_pu
-        errors += random.normal(self.own_offset_pu, _DRIFT_PU, (stretches, count))
-        return np.moveaxis(np.nan_to_num(errors), -1, 0)
+        known = np.isfinite(self.own_offset_pu)
+        noise = np.where(known, self.own_noise_pu, _UNKNOWN_NOISE_PU)
+        spread = np.where(known, _DRIFT_PU, _UNKNOWN_BIAS_PU)
+        errors = random.standard_normal((2, minutes, stretches, count)) * noise
+        errors += random.normal(np.nan_to_num(self.own_offset_pu), spread, (stretches, count))
+        return np.moveaxis(errors, -1, 0)
 
     def meters_pu(self, scenarios: Scenarios) -> Floats:
         """(V, T): what the meters show."""

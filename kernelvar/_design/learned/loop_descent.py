@@ -120,7 +120,7 @@ def descend_loop(
     that is zero for the inverters without feedback."""
     gram = (features @ features.mT).astype(np.float64) / features.shape[2]
     share, memory = np.outer((0.5, MAX_MEMORY / 2), budget > 0)
-    idle = np.zeros_like(features[:, 0])
+    idle = objective.settled(loop.scenarios).astype(np.float32)
     rules = LoopRules(np.zeros(features.shape[:2]), share, memory, 0 * share, idle)
     watched = np.zeros(0, dtype=np.intp)
     for iterations in _ROUNDS:

@@ -12,13 +12,14 @@ from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.loop import Loop
 from kernelvar._design.learned.loop_descent import descend_loop
+from kernelvar._design.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.tap_price import with_tap_price
 from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Flags, Floats
 
-_MINUTES = 8
+MINUTES = 8
 # Stretches times inverters is held to a budget, within these counts of stretches.
 _STRETCH_BUDGET = 40_000
 _STRETCH_COUNTS = (100, 400)
@@ -38,21 +39,11 @@ def learn_loop_rules(
 ) -> tuple[list[Fit], int]:
     """Rules for each set of inputs, with gains within `budget`, and how many snapshots they saw."""
     objective, feeder = sensors.objective, sensors.objective.feeder
-    count = int(np.clip(_STRETCH_BUDGET // len(objective.sites), *_STRETCH_COUNTS))
     relevance = sampling.relevance(snapshots, at.timestamp()) * ~unseen
-    rows = sampling.stretches(snapshots, relevance, count, _MINUTES).ravel()
-    mix = sampling.candidate_mixes(snapshots)[0]
-    mix = replace(mix, widened=max(mix.widened, _LEAST_WIDENED))
-    shares = flow_shares(feeder, feeder.flow_meters)
-    drawn = sampling.mixed(feeder, snapshots.take(rows), shares, mix, _MINUTES)
-    # A regulator rests anywhere in its band, and the inverters' voltages show where.
-    resting = np.random.default_rng(0).uniform(-1, 1, (count, objective.regulators))
-    positions = np.tile(resting, (_MINUTES, 1))
-    drawn = replace(drawn, band_position=positions)
-    priced, scenarios = with_tap_price(objective, objective.scenarios(drawn), positions)
-    loop = Loop(sensors, scenarios, _MINUTES)
-    meter_pu = sensors.meters_pu(scenarios)
-    mu = _PRIOR_STRETCHES / count
+    drawn, seen = training_stretches(objective, snapshots, relevance)
+    priced, loop = training_loop(sensors, drawn)
+    meter_pu = sensors.meters_pu(loop.scenarios)
+    mu = _PRIOR_STRETCHES / loop.shape[2]
 
     def learn(all_names: list[list[str]]) -> Fit:
         names = without_feedback(all_names)
@@ -66,4 +57,28 @@ def learn_loop_rules(
         return basis.fit(rules.weights * base, mu * float(objective.curvatures.mean()), feedback)
 
     with ThreadPoolExecutor(2) as threads:
-        return list(threads.map(learn, input_sets)), len(np.unique(rows))
+        return list(threads.map(learn, input_sets)), seen
+
+
+def training_stretches(
+    objective: Objective, snapshots: Snapshots, weights: Floats
+) -> tuple[Snapshots, int]:
+    """Stretches drawn by `weights`, some of them invented, and how many snapshots are in them."""
+    feeder = objective.feeder
+    count = int(np.clip(_STRETCH_BUDGET // len(objective.sites), *_STRETCH_COUNTS))
+    rows = sampling.stretches(snapshots, weights, count, MINUTES).ravel()
+    mix = sampling.candidate_mixes(snapshots)[0]
+    mix = replace(mix, widened=max(mix.widened, _LEAST_WIDENED))
+    shares = flow_shares(feeder, feeder.flow_meters)
+    drawn = sampling.mixed(feeder, snapshots.take(rows), shares, mix, MINUTES)
+    # A regulator rests anywhere in its band, and the inverters' voltages show where.
+    resting = np.random.default_rng(0).uniform(-1, 1, (count, objective.regulators))
+    return replace(drawn, band_position=np.tile(resting, (MINUTES, 1))), len(np.unique(rows))
+
+
+def training_loop(sensors: Sensors, stretches: Snapshots) -> tuple[Objective, Loop]:
+    """The objective with its price on taps, and the loop over `training_stretches`."""
+    objective, positions = sensors.objective, stretches.band_position
+    assert positions is not None
+    priced, scenarios = with_tap_price(objective, objective.scenarios(stretches), positions)
+    return priced, Loop(sensors, scenarios, MINUTES)
