@@ -38,6 +38,7 @@ class BatchFlow:
         self._probes = (circuit.probe_matrix / circuit.probe_volts[:, None]).tocsr()
         sites = len(feeder.sites)
         self._site_watts = ports.leg_shares[:, :sites] * self._base_watts
+        self._unbalance, self._leg_watts = circuit.unbalance, ports.leg_shares * self._base_watts
         generated = 1000 * (circuit.p_kw + 1j * circuit.q_kvar)[sites:]
         self._generated_watts = (ports.leg_shares[:, sites:] @ generated)[:, None]
         self.block = max(_LEAST_BLOCK, _BLOCK_VALUES // volts.size)
@@ -53,18 +54,23 @@ class BatchFlow:
         banks_held: bool = False,
         start: State | None = None,
         v_target: Floats | None = None,
+        load_pu: Floats | None = None,
     ) -> Flows:
         """Solve for net injections (T, S) and the source's voltage (T,), at constant power.
 
         Each regulator holds the place in its band that `band_position` (T, K) gives, from -1 to 1,
         until it runs out of taps. `start` is the state of similar scenarios, and has the taps and
         capacitors to hold. With `v_target` (M,), the slope is that of the feeder's objective.
+        `load_pu` (T, S) is what each site's `loads` divide; else they divide its net import.
         """
         count, sites = p_pu.shape
         supply = np.ones(count) * (1 if supply_pu is None else supply_pu / self._source_pu)
         state = State.idle(self._ports, supply) if start is None else start.take(slice(None))
         state.supply[:] = supply
         state.watts[:] = self._site_watts @ (p_pu + 1j * q_pu).T + self._generated_watts
+        if self._unbalance.per_load_kw.nnz:
+            moved = self._unbalance.moved(p_pu.T, None if load_pu is None else load_pu.T)
+            state.watts[:] += self._leg_watts @ moved
         position = 0 if band_position is None else band_position.T
         state.aim[:] = 1 + self._ports.taps.half_band * position
         flows = Flows(

@@ -14,9 +14,11 @@ from kernelvar._grid.engine import (
     primitive_admittance,
     translated,
 )
-from kernelvar._grid.network import Connection, Network, Source
+from kernelvar._grid.network import Network, Source
 from kernelvar._grid.script import Script
+from kernelvar._grid.site import Site
 from kernelvar._grid.topology import voltage_probes
+from kernelvar._grid.unbalance import Unbalance
 from shared._types import Floats, Indices
 
 _TOLERANCE_PU = 1e-9
@@ -27,18 +29,21 @@ _MAX_CONTROL_ROUNDS = 100
 
 
 class Circuit:
-    """Constant-power injections at `sites`, and then at the network's generators."""
+    """Constant-power injections at `sites`, then the generators, then the sites' `loads`."""
 
     def __init__(
         self,
         network: Network,
         sources: Sequence[Source],
-        sites: Sequence[tuple[str, Connection]] = (),
+        sites: Sequence[Site] = (),
         keep: Collection[str] = (),
     ) -> None:
         self.network, self.sources = network, sources
         self._supply_share = 1.0
-        self.injections = [*sites, *((unit.bus, unit.connection) for unit in network.generators)]
+        self.injections = [(site.bus, site.connection) for site in sites]
+        self.injections += [(unit.bus, unit.connection) for unit in network.generators]
+        self.unbalance = Unbalance(sites, len(self.injections))
+        self.injections += [(site.bus, load.connection) for site in sites for load in site.loads]
         self.script = Script(network, keep)
         self.engine = engine = lend_engine(self)
         with translated(lambda why: PowerFlowError(f"OpenDSS cannot build the feeder: {why}")):
@@ -78,10 +83,12 @@ class Circuit:
         shares = sparse.csr_array(entries, shape=(len(legs), len(self.injections)))
         return self.across((bus, leg) for _, bus, leg, _ in legs), shares
 
-    def inject(self, p_kw: Floats, q_kvar: Floats, *, generators: bool = True) -> None:
-        units = self.network.generators
-        self.p_kw = np.append(p_kw, [unit.kw * generators for unit in units])
-        self.q_kvar = np.append(q_kvar, [unit.kvar * generators for unit in units])
+    def inject(self, p_kw: Floats, q_kvar: Floats, load_kw: Floats | None = None) -> None:
+        """Each site's net injection, and the load within it if that is known."""
+        generated = [complex(unit.kw, unit.kvar) for unit in self.network.generators]
+        kva = self.unbalance.moved(p_kw, load_kw)
+        kva[: len(p_kw) + len(generated)] += np.append(p_kw + 1j * q_kvar, generated)
+        self.p_kw, self.q_kvar = kva.real, kva.imag
         loads = self.engine.Loads
         select, set_kw, set_kvar = loads.Idx, loads.kW, loads.kvar
         demand = zip((-self.p_kw).tolist(), (-self.q_kvar).tolist(), strict=True)

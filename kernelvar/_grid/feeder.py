@@ -1,23 +1,19 @@
 """The feeder file's schema."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-import numpy as np
-from numpy.typing import ArrayLike
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from kernelvar._design_settings import DesignSettings
-from kernelvar._grid.network import Connection, Network, Source
-from kernelvar._grid.part import Name, NonNegative, Number, Part, Positive
-from shared._curve import Curve, default_curve
-from shared._inverter import InverterLimits
-from shared._types import Floats
+from kernelvar._grid.feeder_version import needed_version
+from kernelvar._grid.network import Network, Source
+from kernelvar._grid.part import Name, Number, Part, Positive
+from kernelvar._grid.site import MIN_POWER_FACTOR, Inverter, Site
 
-__all__ = ["Feeder", "Inverter", "Line", "Objective", "Site", "Source"]
+__all__ = ["MIN_POWER_FACTOR", "Feeder", "Inverter", "Line", "Objective", "Site", "Source"]
 
-FORMAT_VERSION = 1
-MIN_POWER_FACTOR = 0.01
+FORMAT_VERSION = 2
 
 
 class InconsistentFeederError(ValueError):
@@ -36,62 +32,6 @@ class Line(Part):
     x_ohm: Number
 
 
-class Inverter(InverterLimits):
-    """Without an `agent` it runs its `curve` or its `power_factor`, or else gives no vars."""
-
-    model_config = Part.model_config
-
-    inputs: tuple[str, ...] | None = None
-    agent: bool = True
-    curve: Curve | Literal["default"] | None = None
-    power_factor: float | None = Field(default=None, ge=MIN_POWER_FACTOR, le=1)
-    excitation: Literal["absorb", "inject"] | None = None
-
-    @model_validator(mode="after")
-    def _one_behaviour(self) -> Self:
-        given = [name for name in ("curve", "power_factor") if getattr(self, name) is not None]
-        if len(given) > 1:
-            raise ValueError("an inverter runs a curve or a power_factor, not both")
-        if given and self.agent:
-            raise ValueError(f"only an inverter with agent: false runs a {given[0]} of its own")
-        if self.power_factor not in (None, 1) and self.excitation is None:
-            raise ValueError("a power_factor needs an excitation: absorb or inject")
-        if self.power_factor is None and self.excitation is not None:
-            raise ValueError("an excitation needs a power_factor")
-        return self
-
-    @property
-    def own_curve(self) -> Curve | None:
-        return default_curve(self.kva) if self.curve == "default" else self.curve
-
-    def own_kvar(self, voltage_pu: ArrayLike, pv_kw: ArrayLike) -> Floats:
-        """What it gives by itself once it has settled, within its limits."""
-        if (curve := self.own_curve) is not None:
-            return self.clip_kvar(curve.kvar(voltage_pu), pv_kw)
-        per_kw = np.tan(np.arccos(self.power_factor or 1.0))
-        sign = -1.0 if self.excitation == "absorb" else 1.0
-        return self.clip_kvar(sign * per_kw * np.maximum(pv_kw, 0.0), pv_kw)
-
-
-class Site(Part):
-    """One metered connection."""
-
-    id: Name
-    bus: Name
-    connection: Connection = Connection()
-    inverter: Inverter | None = None
-    meter_ids: tuple[Name, ...] = ()
-    nominal_load_kw: NonNegative | None = None
-    power_factor: float = Field(default=0.95, ge=-1, le=1)  # negative if leading
-
-    @field_validator("power_factor")
-    @classmethod
-    def _not_zero(cls, power_factor: float) -> float:
-        if abs(power_factor) < MIN_POWER_FACTOR:
-            raise ValueError(f"its size must be at least {MIN_POWER_FACTOR}")
-        return power_factor
-
-
 class Objective(Part):
     voltage_weight: float = Field(default=0.5, ge=0, le=1)
     voltage_band_pu: tuple[float, float] = (0.95, 1.05)
@@ -103,7 +43,7 @@ class Feeder(Part):
     A hand-written feeder is a single-phase tree of `lines`. An imported one has a `network`.
     """
 
-    format_version: int = Field(default=FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    format_version: int = Field(default=1, ge=1, le=FORMAT_VERSION)
     name: Name
     description: str = Field(default="", max_length=10_000)
     timezone: Name = "UTC"
@@ -135,13 +75,21 @@ class Feeder(Part):
 
         if problems := feeder_problems(self):
             raise InconsistentFeederError(problems)
+        return self._with_version()
+
+    def _with_version(self) -> Self:
+        """The version follows from the content, so feeders that say the same are equal."""
+        if (version := needed_version(self)) != self.format_version:
+            vars(self)["format_version"] = version
+            self.model_fields_set.add("format_version")
         return self
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """As pydantic's, except that the changes are validated."""
         design = update.get("design") if update and len(update) == 1 else None
         if isinstance(design, DesignSettings) and design.inputs == self.design.inputs:
-            return super().model_copy(update=update, deep=deep)  # nothing else depends on it
+            # Nothing else depends on it.
+            return super().model_copy(update=update, deep=deep)._with_version()
         copy = super().model_copy(deep=deep)
         return self.model_validate({**dict(copy), **update}) if update else copy
 

@@ -27,7 +27,11 @@ __all__ = [
 ]
 
 _PROBLEMS_KEPT = 1000
-_STAND_INS = {"name": "feeder", "base_kv": 1, "base_kva": 1, "r_ohm": 1, "x_ohm": 1, "kva": 1}
+_PATCH_ROUNDS = 4
+_STAND_INS = {
+    "name": "feeder",
+    **dict.fromkeys(("base_kv", "base_kva", "r_ohm", "x_ohm", "kva", "nominal_load_kw"), 1),
+}
 
 
 def parse_feeder(document: object, origin: str = "the feeder") -> Feeder:
@@ -120,13 +124,22 @@ def _problems(document: dict[str, Any], errors: Sequence[ErrorDetails]) -> list[
         return whole
     problems = [_describe(document, error) for error in errors]
     patched = document
-    for error in errors:
-        with suppress(LookupError, TypeError):
-            patched = _patch(patched, error["loc"])
-    try:
-        Feeder.model_validate(patched)
-    except ValidationError as remaining:
-        problems += _faults_of_whole(remaining.errors(include_url=False))
+    # Leaving a field out may offend the part that holds it, which then goes in the next round.
+    for _ in range(_PATCH_ROUNDS):
+        before = patched
+        for error in errors:
+            with suppress(LookupError, TypeError):
+                patched = _patch(patched, error["loc"])
+        if patched == before:
+            break
+        try:
+            Feeder.model_validate(patched)
+        except ValidationError as remaining:
+            errors = remaining.errors(include_url=False)[:_PROBLEMS_KEPT]
+            if whole := _faults_of_whole(errors):
+                return problems + whole
+        else:
+            break
     return problems
 
 
@@ -139,7 +152,7 @@ def _patch(value: Any, location: Sequence[int | str]) -> Any:
     """A copy with the faulty field replaced by a stand-in, or left to its default."""
     key, *rest = location
     copy: Any = value.copy() if isinstance(value, dict) else list(value)
-    if any(isinstance(step, str) for step in rest):
+    if key != "curve" and any(isinstance(step, str) for step in rest):  # a curve goes whole
         copy[key] = _patch(value[key], rest)
     elif key in _STAND_INS and (key != "name" or "base_kv" in value):
         copy[key] = _STAND_INS[key]
@@ -165,7 +178,8 @@ def _describe(document: Any, error: ErrorDetails) -> str:
         close = get_close_matches(path[1:], Feeder.model_fields, n=1, cutoff=0.75)
         message = f"{message}; did you mean {close[0]}?" if close else message
     if message is None:
-        message = error["msg"].replace("tuple", "list").replace("Tuple", "List")
+        message = error["msg"].removeprefix("Value error, ")
+        message = message.replace("tuple", "list").replace("Tuple", "List")
         message = message.split(" or instance of ")[0].replace("0.000000001", "1e-9")
         if isinstance(error["input"], str | int | float):
             message += f" (it is {error['input']!r:.60})"

@@ -101,7 +101,7 @@ def _in_loops(links: list[Edge], tree: Tree, order: dict[str, int]) -> set[str]:
 def _divided_shares(feeder: Feeder, meters: Sequence[Edge]) -> Floats:
     """How the unloaded network divides a small load between parallel paths."""
     network = network_of(feeder).model_copy(update={"capacitors": (), "generators": ()})
-    sites = [(site.bus, site.connection) for site in feeder.sites]
+    sites = feeder.sites
     circuit = Circuit(network, sources_of(feeder), sites, keep={edge.id for edge in meters})
     volts = circuit.solve(controls=False)
     terminals = {unit.id: len(unit.windings) for unit in network.transformers}

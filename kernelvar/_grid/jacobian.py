@@ -25,9 +25,9 @@ class Jacobian:
         leg_volts = across @ volts
         power = shares @ (1000 * (circuit.p_kw + 1j * circuit.q_kvar))
         k = across.T @ sparse.diags_array(np.conj(power / leg_volts**2)) @ across
-        self._amps_per_kw = (
-            across.T @ sparse.diags_array(1000 / leg_volts.conj()) @ shares
-        ).tocsc()
+        amps = across.T @ sparse.diags_array(1000 / leg_volts.conj()) @ shares
+        self._amps_per_kw = (amps @ circuit.unbalance.per_net_kw.conj()).tocsc()
+        self._amps_per_kvar = (-1j * amps).tocsc()
 
         passive = circuit.passive_admittance()
         y = passive + circuit.source_admittance()
@@ -44,7 +44,7 @@ class Jacobian:
         return self._response(self._amps_per_kw[:, sites])
 
     def per_kvar(self, sites: slice) -> np.ndarray:
-        return self._response(-1j * self._amps_per_kw[:, sites])
+        return self._response(self._amps_per_kvar[:, sites])
 
     def _response(self, amps: sparse.csc_array) -> np.ndarray:
         stacked = sparse.vstack([amps.real, amps.imag]).toarray(order="F")

@@ -21,7 +21,7 @@ _CACHE_MODELS = 256
 _MODELS_PER_FEEDER = 3
 # The key is all the rest, so a new field counts until it is named here.
 _NOT_ELECTRICAL: dict[str, Any] = {
-    **dict.fromkeys(("name", "description", "timezone", "coordinates"), True),
+    **dict.fromkeys(("format_version", "name", "description", "timezone", "coordinates"), True),
     **dict.fromkeys(("flow_meters", "objective", "design"), True),
     "sites": {"__all__": {"id", "inverter", "meter_ids"}},
 }
@@ -32,7 +32,9 @@ _cache_lock = threading.Lock()
 
 def linear_model(feeder: Feeder) -> LinearModel:
     """The model for design. Equal grids share one, so its arrays are read-only."""
-    key = hashlib.sha256(feeder.model_dump_json(exclude=_NOT_ELECTRICAL).encode()).digest()
+    grid = feeder.model_dump_json(exclude=_NOT_ELECTRICAL).encode()
+    load_only = bytes(site.inverter is None for site in feeder.sites if site.loads)
+    key = hashlib.sha256(grid + load_only).digest()
     with _cache_lock:
         if key in _cache:
             _cache.move_to_end(key)

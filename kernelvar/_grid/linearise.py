@@ -22,8 +22,7 @@ _REACTIVE_LOAD_SHARES = (0.5, 0.25, 0.0)
 
 def operating_point(feeder: Feeder) -> tuple[Circuit, Phasors]:
     """The circuit in the middle of its range, with its taps and capacitors settled."""
-    sites = [(site.bus, site.connection) for site in feeder.sites]
-    circuit = Circuit(network_of(feeder), sources_of(feeder), sites)
+    circuit = Circuit(network_of(feeder), sources_of(feeder), feeder.sites)
     kw, kvar_per_kw = stated_load(feeder)
     for share in _REACTIVE_LOAD_SHARES:
         circuit.inject(np.zeros(kw.size), -share * kw * kvar_per_kw)

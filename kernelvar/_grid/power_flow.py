@@ -31,8 +31,7 @@ class PowerFlow:
 
     def __init__(self, feeder: Feeder, *, controls: bool = True) -> None:
         network = network_of(feeder)
-        sites = [(site.bus, site.connection) for site in feeder.sites]
-        self._circuit = Circuit(network, sources_of(feeder), sites)
+        self._circuit = Circuit(network, sources_of(feeder), feeder.sites)
         self._site_nodes = site_nodes(feeder.sites, self._circuit.probes)
         node_buses = [probe.bus for probe in self._circuit.probes]
         self._meter_nodes = meter_nodes(feeder.voltage_meters, node_buses)
@@ -48,12 +47,14 @@ class PowerFlow:
         *,
         hold: bool = False,
         supply_pu: float | None = None,
+        load_kw: Floats | None = None,
     ) -> FlowState:
         """Solve for each site's net injection (generation minus load), at constant power.
 
         `hold` keeps taps and capacitors where they are. The first solve that lets them move
         finds their starting positions, and counts no operations. `supply_pu` is the source's
         voltage in this solve, if not the feeder file's; other sources move in proportion.
+        `load_kw` is what each site's `loads` divide between them; else they divide its net import.
         """
         p, q = np.asarray(p_kw, dtype=np.float64), np.asarray(q_kvar, dtype=np.float64)
         if not p.shape == q.shape == self._site_nodes.shape[:1]:
@@ -63,7 +64,7 @@ class PowerFlow:
         if supply_pu is not None and not 0 < supply_pu < 2:
             raise PowerFlowError(f"the AC power flow was given a supply of {supply_pu:g} pu")
         circuit, moving = self._circuit, self._controls and not hold
-        circuit.inject(p, q)
+        circuit.inject(p, q, load_kw)
         circuit.supply(supply_pu)
         voltage_pu = circuit.voltages_pu(circuit.solve(controls=moving))
         taps, switches = self._count_operations() if moving else (0, 0)

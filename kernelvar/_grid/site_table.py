@@ -1,122 +1,122 @@
 """The table that attaches inverters and meter ids to a feeder's sites."""
 
-import csv
-import io
-import re
-import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from kernelvar._errors import FeederError
-from kernelvar._grid.documents import decode_text
 from kernelvar._grid.feeder import Feeder, Inverter, Site
-from kernelvar._grid.feeder_file import amend_feeder, read_bytes
+from kernelvar._grid.feeder_file import amend_feeder
+from kernelvar._grid.shared_meters import join_sites
+from kernelvar._grid.site_groups import separated
+from kernelvar._grid.site_rows import (
+    BEHAVIOUR_COLUMNS,
+    COLUMNS,
+    LOAD_COLUMNS,
+    RATING_COLUMNS,
+    cell_value,
+    read_table,
+)
 from kernelvar._grid.topology import network_of
-
-_INVERTER_COLUMNS = ("kva", "max_inject_kvar", "max_absorb_kvar", "min_active_kw")
-_SITE_COLUMNS = ("nominal_load_kw", "power_factor")
-_COLUMNS = ("site", "meter_id", "bus", "connection", *_INVERTER_COLUMNS, *_SITE_COLUMNS)
-_ALIASES = {
-    "id": "site",
-    "site_id": "site",
-    "load": "site",
-    "meter": "meter_id",
-    "meter_ids": "meter_id",
-    "inverter_kva": "kva",
-}
-_HEADER_WITHIN = 20
-_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
-_GROUPED = re.compile(r"[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+from kernelvar._grid.wording import some
 
 
 def apply_site_table(feeder: Feeder, path: Path) -> tuple[Feeder, list[str]]:
     """The feeder with each row applied to its site, and notes. Raises with every faulty row."""
-    line, header, rows, delimiter = _read_table(path)
-    editor = _SiteEditor(feeder, decimal_comma=delimiter == ";")
-    problems = [] if any(map(any, rows)) else ["it has no rows below its header"]
-    for number, cells in enumerate(rows, line + 1):
-        row = {name: cell for name, cell in zip(header, cells, strict=False) if cell}
+    header, rows, decimal_mark = read_table(path)
+    named = [{c: cell for c, cell in zip(header, row, strict=False) if cell} for _, row in rows]
+    editor = _SiteEditor(feeder, named, decimal_mark)
+    problems = [] if rows else ["it has no rows below its header"]
+    for (line, cells), row in zip(rows, named, strict=True):
         try:
             if any(cells[len(header) :]):
                 raise ValueError("it has more cells than the header")
-            if any(cells):
-                editor.apply(row)
+            editor.apply(row)
         except ValidationError as error:
-            problems += [f"line {number}: {e['loc'][-1]}: {e['msg']}" for e in error.errors()]
+            for fault in error.errors():
+                what = [*map(str, fault["loc"][-1:]), fault["msg"].removeprefix("Value error, ")]
+                problems.append(": ".join([f"line {line}", *what]))
         except ValueError as error:
-            problems.append(f"line {number}: {error}")
-    if problems:
-        raise FeederError(f"{path} is not valid", problems)
-    unused = [name for name in header if name and name not in _COLUMNS]
-    notes = [f"{path.name}: these columns are not used: {', '.join(unused)}"] if unused else []
-    return amend_feeder(feeder, f"the feeder with {path}", sites=[*editor.sites.values()]), notes
-
-
-def _column(cell: str) -> str:
-    name = re.sub(r"[\s-]+", "_", cell.strip().lower())
-    return _ALIASES.get(name, name)
-
-
-def _read_table(path: Path) -> tuple[int, list[str], list[list[str]], str]:
-    """The header's line number, the header, the rows below it and the delimiter."""
-    data = read_bytes(path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise FeederError(f"{path} is a workbook; save the table as CSV")
-    text = decode_text(data, str(path))
-    for delimiter in ",;\t|":
-        lines = io.StringIO(text, newline=None)
-        try:
-            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-            rows = [[cell.strip() for cell in row] for row in reader]
-        except csv.Error:
-            continue
-        for line, cells in enumerate(rows[:_HEADER_WITHIN], 1):
-            header = [_column(cell) for cell in cells]
-            known = [name for name in header if name in _COLUMNS]
-            if "site" in known and len(known) > 1:
-                if len(set(known)) < len(known):
-                    raise FeederError(f"{path}, line {line}: a column appears twice")
-                return line, header, rows[line:], delimiter
-    raise FeederError(
-        f"{path} needs a header with `site` and at least one of {', '.join(_COLUMNS[1:])}"
-    )
+            problems.append(f"line {line}: {error}")
+    inverters_at = {site.id: site.connection for site in feeder.sites if site.inverter}
+    sites, notes, faults = join_sites(editor.sites, editor.families, editor.buses, inverters_at)
+    if problems or faults:
+        raise FeederError(f"{path} is not valid", problems + faults)
+    notes += [f"{what}: {some(dict.fromkeys(names))}" for what, names in editor.notes.items()]
+    if unused := [name for name in header if name and name not in COLUMNS]:
+        notes.append(f"these columns are not used: {', '.join(unused)}")
+    amended = amend_feeder(feeder, f"the feeder with {path}", sites=sites)
+    return amended, [f"{path.name}: {note}" for note in notes]
 
 
 class _SiteEditor:
-    def __init__(self, feeder: Feeder, *, decimal_comma: bool) -> None:
-        self.sites = {site.id: site for site in feeder.sites}
-        self._folded = {site.id.casefold(): site.id for site in feeder.sites}
+    """A site whose loads the table names is edited load by load, as one of `families`."""
+
+    def __init__(self, feeder: Feeder, rows: Sequence[dict[str, str]], decimal_mark: str) -> None:
+        ids = [part.id for site in feeder.sites for part in (site, *site.loads)]
+        self._ids = {name.casefold(): name for name in ids} | {name: name for name in ids}
+        named = {self._id(row.get("site", "")) for row in rows}
+        rated = {self._id(row.get("site", "")) for row in rows if "kva" in row}
+        self.sites: dict[str, Site] = {}
+        self.families: list[list[str]] = []
+        self._hosts: dict[str, str] = {}
+        for site in feeder.sites:
+            members = [site]
+            if any(load.id in named for load in site.loads if load.id != site.id):
+                members = separated(site)
+                self.families.append([member.id for member in members])
+                hosts = (each.id for each in members if each.inverter or each.id in rated)
+                self._hosts |= dict.fromkeys(self.families[-1], next(hosts, site.id))
+            self.sites |= {member.id: member for member in members}
         buses = network_of(feeder).buses
-        self._buses = {bus.id.casefold(): bus for bus in buses} | {bus.id: bus for bus in buses}
-        self._decimal_comma = decimal_comma
-        self._given: dict[tuple[str, str], str] = {}
+        self.buses = {bus.id.casefold(): bus for bus in buses} | {bus.id: bus for bus in buses}
+        self.notes: dict[str, list[str]] = {}
+        self._decimal_mark = decimal_mark
+        self._given: dict[str, dict[str, Any]] = {}
 
     def apply(self, row: dict[str, str]) -> None:
         site = self._site(row)
-        changes: dict[str, Any] = self._numbers(site, row, _SITE_COLUMNS)
-        if ratings := self._numbers(site, row, _INVERTER_COLUMNS):
-            before = dict(site.inverter or {})
-            changes["inverter"] = None if ratings.get("kva") == 0 else Inverter(**before | ratings)
+        changes = self._values(site, row, LOAD_COLUMNS)
         if "meter_id" in row:
             changes["meter_ids"] = tuple(dict.fromkeys([*site.meter_ids, row["meter_id"]]))
-        self.sites[site.id] = Site(**dict(site) | changes)
+        self.sites[site.id] = site = Site(**dict(site) | changes)
+        if "nominal_load_kw" in row and any(load.id == site.id for load in site.loads):
+            self._note("nominal_load_kw is taken as that of all the loads together at", site)
+        if "kva" not in row and site.inverter is None:  # then the row speaks of its home's
+            site = self.sites[self._hosts.get(site.id, site.id)]
+        if self._values(site, row, (*RATING_COLUMNS, *BEHAVIOUR_COLUMNS)):
+            inverter = _inverter(site.inverter, self._given[site.id])
+            self.sites[site.id] = site.model_copy(update={"inverter": inverter})
+            idle = inverter and not (inverter.agent or inverter.curve or inverter.power_factor)
+            if idle and "power_factor" in row:
+                self._note(
+                    "power_factor is the load's, not the inverter_power_factor, "
+                    "so the inverter gives no vars at",
+                    site,
+                )
+
+    def _note(self, what: str, site: Site) -> None:
+        self.notes.setdefault(what, []).append(site.id)
+
+    def _id(self, name: str) -> str:
+        folded = name.casefold()
+        spellings = (name, folded, folded.removeprefix("load."), folded.removeprefix("pvsystem."))
+        return next((self._ids[each] for each in spellings if each in self._ids), name)
 
     def _site(self, row: dict[str, str]) -> Site:
         if not (name := row.get("site")):
             raise ValueError("the site is missing")
-        folded = name.casefold()
-        known = (name, self._folded.get(folded), self._folded.get(folded.removeprefix("load.")))
-        site = next((self.sites[key] for key in known if key and key in self.sites), None)
+        site = self.sites.get(self._id(name))
         if "bus" not in row:
             if site is None:
                 raise ValueError(f"unknown site {name!r}; give a bus to add it as a new one")
             return site
         bus_name, phases = row["bus"], ""
-        if bus_name.casefold() not in self._buses:
+        if bus_name.casefold() not in self.buses:
             bus_name, _, phases = bus_name.partition(".")
-        bus = self._buses.get(bus_name) or self._buses.get(bus_name.casefold())
+        bus = self.buses.get(bus_name) or self.buses.get(bus_name.casefold())
         if bus is None:
             raise ValueError(f"unknown bus {row['bus']!r}")
         if site is not None:
@@ -132,25 +132,32 @@ class _SiteEditor:
         new = {"id": name, "bus": bus.id, "connection": connection, "nominal_load_kw": 0}
         return Site.model_validate(new)
 
-    def _numbers(self, site: Site, row: dict[str, str], columns: tuple[str, ...]) -> dict[str, Any]:
-        numbers = {}
-        for column in (column for column in columns if column in row):
-            cell = row[column]
-            numbers[column] = _number(column, cell, "," if self._decimal_comma else ".")
-            if self._given.setdefault((site.id, column), cell) != cell:
+    def _values(self, site: Site, row: dict[str, str], columns: Sequence[str]) -> dict[str, Any]:
+        values = {c: cell_value(c, row[c], self._decimal_mark) for c in columns if c in row}
+        given = self._given.setdefault(site.id, {})
+        for column, value in values.items():
+            if given.setdefault(column, value) != value:
                 raise ValueError(f"an earlier row gives site {site.id!r} another {column}")
-        return numbers
+        return values
 
 
-def _number(column: str, cell: str, decimal_mark: str) -> float:
-    text = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
-    if either := _AMBIGUOUS.fullmatch(text):
-        if either[1] != decimal_mark:
-            mark = "comma" if either[1] == "," else "point"
-            raise ValueError(f"{column} {cell!r} could be read two ways; leave out the {mark}")
-    elif grouped := _GROUPED.fullmatch(text):
-        text = text.replace(grouped[1], "")
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        raise ValueError(f"{column} {cell!r} is not a number") from None
+def _inverter(before: Inverter | None, given: dict[str, Any]) -> Inverter | None:
+    """From all that the table has said of it. A behaviour replaces the earlier one whole."""
+    fields = {column: given[column] for column in RATING_COLUMNS if column in given}
+    agent, curve, factor, excitation = map(given.get, BEHAVIOUR_COLUMNS)
+    if given.get("kva") == 0 or not (before or fields or curve or factor or excitation):
+        return None
+    if before is None and "kva" not in fields:
+        raise ValueError("the site has no inverter: give its kva")
+    if factor is not None and not 0 < factor <= 1:
+        raise ValueError(
+            "inverter_power_factor must be above 0 and at most 1; "
+            "its direction is the excitation, absorb or inject"
+        )
+    if excitation and factor is None:
+        raise ValueError("an excitation needs an inverter_power_factor; power_factor is the load's")
+    if agent or curve or factor:
+        fields |= {"curve": curve, "power_factor": factor, "excitation": excitation}
+    if agent is not None or curve or factor:
+        fields |= {"agent": True} if agent else {"agent": False, "inputs": None}
+    return Inverter(**dict(before or {}) | fields)

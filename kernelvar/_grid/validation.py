@@ -99,6 +99,12 @@ def _id_problems(feeder: Feeder) -> Iterator[str]:
                 "control characters and spaces at the ends"
             )
     known_sites = set(site_ids)
+    yield from _duplicates("load id", (load.id for site in feeder.sites for load in site.loads))
+    owners = {name: site.id for site in feeder.sites for name in (site.id, *site.meter_ids)}
+    for site in feeder.sites:
+        for load in site.loads:
+            if (owner := owners.get(load.id, site.id)) != site.id:
+                yield f"site {site.id!r}: its load {load.id!r} has a name of site {owner!r}"
     for site in feeder.sites:
         for meter in sorted(known_sites.intersection(site.meter_ids) - {site.id}):
             yield f"site {site.id!r}: meter id {meter!r} is the id of another site"
@@ -160,7 +166,7 @@ def _line_problems(feeder: Feeder) -> Iterator[str]:
         yield "source: a feeder without a network takes only bus and voltage_pu"
     single_phase = Connection()
     for site in feeder.sites:
-        if site.connection != single_phase:
+        if any(part.connection != single_phase for part in (site, *site.loads)):
             yield f"site {site.id!r}: a feeder without a network is single-phase: drop connection"
 
 

@@ -93,9 +93,12 @@ class Directory:
         self.ids: tuple[str, ...] = ()
         self.inverters = frozenset(feeder.inverters if feeder else ())
         self._exact: dict[str, str] = {}
+        self.loads: dict[str, set[str]] = {}  # of the sites that cover several
         if feeder is not None and key == "site":
             self.ids = tuple(site.id for site in feeder.sites)
             self._exact = {meter: site.id for site in feeder.sites for meter in site.meter_ids}
+            self.loads = {s.id: {load.id for load in s.loads} for s in feeder.sites if s.loads}
+            self._exact |= {load: site for site, loads in self.loads.items() for load in loads}
         elif feeder is not None:
             self.ids = line_ids(feeder) if key == "line" else feeder.voltage_meters
         self._exact.update(zip(self.ids, self.ids, strict=True))

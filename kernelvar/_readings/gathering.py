@@ -40,24 +40,41 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
     ids = directory.ids or tuple(sorted(set(owners)))
     position = {name: index for index, name in enumerate(ids)}
     owner_codes = np.array([position[owner] for owner in owners], dtype=np.int32)
-    groups = _shared_sites(meters, owners, range(len(meters)))
+    by_load = {
+        owner
+        for (spelling, _), owner in zip(meters, owners, strict=True)
+        if spelling != owner and spelling in directory.loads.get(owner, ())
+    }
+    read = {spelling for spelling, _ in meters}
+    if partly := sorted(site for site in by_load if directory.loads[site] - read):
+        notes.append(
+            f"Only some of the loads of {listed(partly)} were read by name. "
+            "What was read is added up and taken as the whole site's."
+        )
+    groups = _shared_sites(meters, owners, by_load, range(len(meters)))
     if groups:
         exports = {code for (_, channel), code in meters.items() if channel.startswith("export")}
         powers = rows.only(field for field in rows.values if field not in _VOLTAGES)
         means = [_average(rows.only([field]), groups, notes) for field in _VOLTAGES]
-        added = _shared_sites(meters, owners, set(np.unique(powers.code).tolist()))
+        added = _shared_sites(meters, owners, by_load, set(np.unique(powers.code).tolist()))
         rows = Rows.join([_add_up(powers, added, exports, notes), *means])
     notes += _channel_notes(sents, directory)
     return replace(rows, names=ids, code=owner_codes[rows.code]).merged()
 
 
 def _shared_sites(
-    meters: Mapping[tuple[str, str], int], owners: Sequence[str], among: Container[int]
+    meters: Mapping[tuple[str, str], int],
+    owners: Sequence[str],
+    by_load: Container[str],
+    among: Container[int],
 ) -> dict[str, list[int]]:
-    """The sites that several meters or channels report. A site's own id names its total."""
+    """The sites that several meters or channels report.
+
+    A site's own id names its total, unless it is read `by_load`: then it is one of the parts.
+    """
     groups: dict[str, list[int]] = {}
     for ((spelling, channel), code), owner in zip(meters.items(), owners, strict=True):
-        if code in among and (channel or spelling != owner):
+        if code in among and (channel or spelling != owner or owner in by_load):
             groups.setdefault(owner, []).append(code)
     return {owner: codes for owner, codes in groups.items() if len(codes) > 1}
 

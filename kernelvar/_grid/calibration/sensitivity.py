@@ -46,8 +46,9 @@ class Sensitivity:
         magnitudes = self.sensor_nodes @ sparse.diags_array(turned) @ circuit.probe_matrix
         solver = splu((circuit.passive_admittance() + circuit.source_admittance()).tocsc())
         amps, self._bank_sizes = _injected_amps(feeder, circuit, volts)
+        self._unbalanced = circuit.unbalance.load_only
         sensed = solver.solve(magnitudes.T.toarray(), trans="T")  # (nodes, N) pu for each amp
-        caused = solver.solve(amps.toarray())  # (nodes, sites + banks) volts for each pu
+        caused = solver.solve(amps.toarray())  # (nodes, columns of amps) volts for each pu
         self._sites = len(feeder.sites)
         self._direct = _real(np.asarray(amps.T @ sensed).T)
 
@@ -56,7 +57,7 @@ class Sensitivity:
         self._site_angles = self._of_sites(_real(-1j * turns[: self._sites]))
 
         lines = {line.id: line for line in circuit.network.lines}
-        sizes = np.tile(np.r_[site_sizes, self._bank_sizes], 2)
+        sizes = np.tile(np.r_[site_sizes, self._bank_sizes, np.zeros(len(self._unbalanced))], 2)
         found = [
             _terms(circuit, volts, [lines[name] for name in section], sensed, caused)
             for section in line_sections(feeder, circuit.script.elements, _MOST_TERMS)
@@ -82,7 +83,8 @@ class Sensitivity:
         A pattern is what a regulator's tap or a switched capacitor may do to the voltages.
         """
         total = self._direct + (self.spread * (factors[self.factor] - 1)) @ self._drops
-        banks = total[:, total.shape[1] // 2 + self._sites :] * self._bank_sizes
+        first = total.shape[1] // 2 + self._sites
+        banks = total[:, first : first + len(self._bank_sizes)] * self._bank_sizes
         return self._of_sites(total), np.hstack([self.taps, banks])
 
     def curvature(self, p: Floats, q: Floats) -> Floats:
@@ -97,7 +99,10 @@ class Sensitivity:
         return np.asarray(turned - start * (np.c_[q, -p] @ self.drops.T))
 
     def _of_sites(self, matrix: Floats) -> Floats:
-        return np.hstack([half[:, : self._sites] for half in np.hsplit(matrix, 2)])
+        by_p, by_q = np.hsplit(matrix, 2)
+        of_sites = np.hstack([by_p[:, : self._sites], by_q[:, : self._sites]])
+        of_sites[:, self._unbalanced] += by_p[:, self._sites + len(self._bank_sizes) :]
+        return of_sites
 
 
 def _real(per_p: Phasors) -> Floats:
@@ -108,15 +113,20 @@ def _real(per_p: Phasors) -> Floats:
 def _injected_amps(
     feeder: Feeder, circuit: Circuit, volts: Phasors
 ) -> tuple[sparse.csr_array, Floats]:
-    """Node currents for 1 pu at each site and then each switched bank, and the banks' sizes."""
+    """Node currents for 1 pu at each site and each switched bank, and the banks' sizes.
+
+    The last columns are what unbalance adds for 1 pu of p at each `Unbalance.load_only` site.
+    """
     banks = [bank for bank in circuit.network.capacitors if bank.control]
     columns = [sparse.csr_array((volts.size, 0))]
     across, shares = circuit.legs()
     legs = [(across, shares[:, : len(feeder.sites)])]
+    unbalance = -shares @ circuit.unbalance.per_load_kw[:, circuit.unbalance.load_only].conj()
     for bank in banks:
         own = bank.connection.legs
         equal = sparse.csr_array(np.full((len(own), 1), 1 / len(own)))
         legs.append((circuit.across((bank.bus, leg) for leg in own), equal))
+    legs.append((across, unbalance))
     for across, shares in legs:
         per_pu = 1000 * feeder.base_kva / (across @ volts).conj()
         columns.append(across.T @ sparse.diags_array(per_pu) @ shares)

@@ -41,7 +41,7 @@ LINES, SITES = fork()["lines"], fork()["sites"]
         ({"voltage_meter": ["a"]}, "voltage_meter: unknown key; did you mean voltage_meters?"),
         ({"timezone": "Mars/Olympus"}, "not an IANA time zone"),
         ({"objective": {"voltage_band_pu": [1.05, 0.95]}}, "a lower then a higher"),
-        ({"format_version": 2}, "upgrade Kernelvar"),
+        ({"format_version": 3}, "upgrade Kernelvar"),
     ],
 )
 def test_a_fault_is_named(changes, message):

@@ -1,6 +1,7 @@
 import pytest
 
 from kernelvar._grid.attach import add_inverters
+from kernelvar._grid.feeder import Inverter
 from kernelvar._grid.site_table import apply_site_table
 from tests.kernelvar.grid.support import model, refusal
 
@@ -21,7 +22,9 @@ def applied(folder, text, encoding="utf-8"):
 )
 def test_a_table_as_people_save_it(tmp_path, text, encoding):
     sites, notes = applied(tmp_path, text, encoding)
-    assert (sites["b1"].inverter.kva, sites["b1"].meter_ids, notes) == (7.5, ("007",), [])
+    assert (sites["b1"].inverter.kva, sites["b1"].meter_ids) == (7.5, ("007",))
+    (note,) = notes  # of the other load at that bus
+    assert note.endswith("or they count twice: 'b23'")
     assert sites["a"].inverter is None
 
 
@@ -50,7 +53,7 @@ def test_every_faulty_row_is_named(tmp_path):
         assert fault in message
 
 
-def test_one_meter_cannot_serve_two_sites(tmp_path):
+def test_one_meter_cannot_serve_two_buses(tmp_path):
     assert "duplicate meter id 'm'" in refusal(applied, tmp_path, "site,meter_id\na,m\nc,m\n")
 
 
@@ -65,3 +68,54 @@ def test_a_larger_pv_share_keeps_the_sites_of_a_smaller():
     assert few.items() <= many.items()
     assert add_inverters(model("regulated")).inverters["a"].kva == 660
     assert "from 0 to 1" in refusal(add_inverters, model("regulated"), 30)
+
+
+def test_inverters_without_an_agent(tmp_path):
+    sites, notes = applied(
+        tmp_path,
+        "site,kva,agent,curve,inverter_power_factor,excitation,power_factor\n"
+        "a,10,,Default,,,\nb1,10,no,,0.8,absorb,0.9\nc,10,FALSE,,,,0.9\nd,10,yes,,,,\nb23,,no,,,,\n",
+    )
+    inverters = {name: site.inverter for name, site in sites.items() if site.inverter}
+    assert {name: each.agent for name, each in inverters.items()} == {
+        "a": False,
+        "b1": False,
+        "c": False,
+        "d": True,
+    }
+    kvar = [inverters[name].own_kvar(1.08, 4.0) for name in ("a", "b1", "c")]
+    assert kvar == pytest.approx([-4.4, -3.0, 0.0])
+    assert sites["b1"].power_factor == sites["c"].power_factor == 0.9
+    (note,) = notes
+    assert "power_factor is the load's" in note
+    assert note.endswith("at: 'c'")
+
+
+def test_a_later_table_replaces_what_an_inverter_does_and_keeps_the_rest(tmp_path):
+    feeder, path = model("regulated"), tmp_path / "sites.csv"
+    for table, expected in (
+        ("site,kva,curve\na,10,default", Inverter(kva=10, agent=False, curve="default")),
+        ("site,kva,agent\na,20,no", Inverter(kva=20, agent=False, curve="default")),
+        ("site,inverter_pf\na,1", Inverter(kva=20, agent=False, power_factor=1)),
+        ("site,agent\na,yes", Inverter(kva=20)),
+    ):
+        path.write_text(table)
+        feeder, _ = apply_site_table(feeder, path)
+        assert feeder.inverters == {"a": expected}
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "message"),
+    [
+        ("kva,agent", "5,maybe", "agent 'maybe' is not yes or no"),
+        ("kva,curve", "5,tuned", "curve 'tuned' is not default"),
+        ("kva,agent,curve", "5,yes,default", "only an inverter with agent: false"),
+        ("kva,curve,inverter_power_factor", "5,default,1", "an inverter runs a curve or a"),
+        ("kva,inverter_power_factor", "5,0.9", "a power_factor needs an excitation"),
+        ("kva,inverter_power_factor", "5,-0.9", "inverter_power_factor must be above 0"),
+        ("kva,power_factor,excitation", "5,0.9,absorb", "an excitation needs an inverter_power"),
+        ("curve", "default", "the site has no inverter: give its kva"),
+    ],
+)
+def test_a_behaviour_that_is_unclear_is_refused(tmp_path, columns, cells, message):
+    assert f"line 2: {message}" in refusal(applied, tmp_path, f"site,{columns}\na,{cells}\n")
