@@ -82,7 +82,7 @@ def run_power_flow(objective: Objective, snapshots: Snapshots, q_kvar: Floats) -
     net_kvar[:, objective.columns] += q_kvar.T
     for t, resumed in enumerate(resumptions(snapshots)):
         try:
-            state = flow.solve(p_kw[t], net_kvar[t])
+            state = flow.solve(p_kw[t], net_kvar[t], load_kw=snapshots.load_kw[t])
         except PowerFlowError:
             state = None
         recorder.add(t, 1.0, state)

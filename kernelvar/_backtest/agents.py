@@ -9,8 +9,7 @@ import numpy as np
 from kernelvar._backtest.cycle import PERIOD_S, Cycle
 from kernelvar._backtest.loop import Loop, Tick
 from kernelvar._backtest.reports import Reports
-from kernelvar._design.designer import history_start
-from kernelvar._readings.align import align
+from shared._curve import Curve
 from shared._modes import ReadyRule
 from shared._rule import SITE_FIELDS, flow_input, site_input, voltage_input
 from shared._tick import ControlLaw, Step, VarRange
@@ -20,18 +19,21 @@ _GUARDED = "the voltage guard limited its output"
 
 
 class Agents:
-    """A controller. With no `rules` it is the agents' fallback, the default volt-var curve."""
+    """A controller. With no `rules` it is the agents' fallback: `curves`, or the default curve."""
 
     def __init__(self, loop: Loop) -> None:
         self._loop, self._feeder = loop, loop.plant.world.file
         self._metered = loop.plant.metered(loop.minutes)
-        self._kva = [inverter.kva for inverter in self._feeder.inverters.values()]
+        self._kva = [inverter.kva for inverter in self._feeder.agents.values()]
         # Slow meters are of no use from minute to minute, and only an inverter knows its PV.
         slow = loop.plant.world.conditions.slow_meters
         self._fields = ("pv_kw",) if slow else SITE_FIELDS
-        self._live = [i for i, site in enumerate(self._feeder.sites) if site.inverter or not slow]
+        self._columns = loop.plant.columns[loop.plant.agents]
+        self._live = self._columns.tolist() if slow else list(range(len(self._feeder.sites)))
         self._laws: list[ControlLaw] = []
         self.rules: list[ReadyRule] = []
+        self.curves: dict[str, Curve] = {}
+        self._sites = list(self._feeder.agents)
         self.steps: list[Step] = []  # of the last tick
 
     def __call__(self, tick: Tick) -> Floats:
@@ -41,12 +43,9 @@ class Agents:
         own = {name: getattr(self._metered, name)[index] for name in self._fields}
         own["voltage_pu"] = tick.site_pu
         own["lowest_phase_pu"], own["highest_phase_pu"] = tick.phases_pu
-        readings = zip(
-            *(series[loop.plant.columns].tolist() for series in own.values()), strict=True
-        )
-        ranges = map(
-            VarRange, loop.lowest_kvar[index].tolist(), loop.highest_kvar[index].tolist(), self._kva
-        )
+        readings = zip(*(series[self._columns].tolist() for series in own.values()), strict=True)
+        rows, limits = loop.plant.agents, (loop.lowest_kvar, loop.highest_kvar)
+        ranges = map(VarRange, *(limit[index, rows].tolist() for limit in limits), self._kva)
         self.steps = []
         for n, (law, values, allowed) in enumerate(zip(self._laws, readings, ranges, strict=True)):
             rule = self.rules[n] if self.rules else None
@@ -55,8 +54,13 @@ class Agents:
             )
             inputs.update(zip(own, values, strict=True))
             usable = {name: value for name, value in inputs.items() if not math.isnan(value)}
-            self.steps.append(law.step(rule or "no rule", usable, allowed, tick.second))
-        return np.array([step.setpoint_kvar for step in self.steps])
+            curve = self.curves.get(self._sites[n])
+            self.steps.append(
+                law.step(rule or "no rule", usable, allowed, tick.second, curve=curve)
+            )
+        q_kvar = np.zeros_like(tick.q_kvar)
+        q_kvar[rows] = [step.setpoint_kvar for step in self.steps]
+        return q_kvar
 
     def _signals(self, tick: Tick) -> dict[str, float]:
         """The remote inputs, which reach the agents without delay."""
@@ -86,8 +90,8 @@ class Operated:
         cycle, log, start_s = self._cycle, self._log, int(self._loop.seconds[tick.minute])
         if (period := start_s // PERIOD_S) != self._period:
             self._period, at = period, datetime.fromtimestamp(period * PERIOD_S, UTC)
-            start = history_start(cycle.feeder, at)
-            cycle.design(align(cycle.feeder, self._reports.known(log, start, at), start, at), at)
+            cycle.design(self._reports.history(log, at), at)
+            self._agents.curves = cycle.curves
             self._agents.rules = [ReadyRule(rule) for rule in cycle.rules_at(at).values()]
             self._advance()
         if tick.minute != self._index:

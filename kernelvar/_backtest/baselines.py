@@ -4,8 +4,9 @@ import numpy as np
 
 from kernelvar._design.objective import Objective, Scenarios
 from kernelvar._design.optimum import optimal_output
+from kernelvar._grid.autonomous import Curves
 from kernelvar._readings.snapshots import Snapshots
-from shared._inverter import VOLT_VAR_SHARE, VOLT_VAR_VOLTAGE_PU, volt_var_kvar
+from shared._curve import default_curve
 from shared._types import Floats, Indices
 
 STALE_BY = np.timedelta64(5, "m")
@@ -26,16 +27,8 @@ def stale_output(
 
 def volt_var_output(objective: Objective, scenarios: Scenarios) -> Floats:
     """Where the default volt-var curves and the linear model settle."""
-    terminals = objective.model.site_nodes[objective.columns]
-    uncontrolled, x = terminals @ scenarios.voltage, terminals @ objective.x
-    steepest = np.abs(np.diff(VOLT_VAR_SHARE) / np.diff(VOLT_VAR_VOLTAGE_PU)).max()
-    # Undamped, the iteration oscillates whenever this loop gain exceeds 1.
-    gain = steepest * (np.abs(x) @ objective.rating).max()
-    rating = objective.rating[:, None]
-    q = np.zeros_like(scenarios.h)
-    for _ in range(int(30 * (1 + gain))):
-        miss = scenarios.clip(volt_var_kvar(uncontrolled + x @ q, rating)) - q
-        if np.abs(miss / rating).max() < 1e-9:
-            break
-        q += miss / (1 + gain)
-    return q
+    agents, base_kva = objective.has_agent, objective.feeder.base_kva
+    default = Curves.of([default_curve(kva) for kva in objective.kva[agents]], base_kva)
+    terminals, limits = objective.terminals, (scenarios.lower, scenarios.upper)
+    curves = objective.every_curve(agents, default)
+    return curves.settled(terminals @ scenarios.voltage, terminals @ objective.x, *limits)

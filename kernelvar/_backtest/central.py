@@ -39,7 +39,9 @@ class Central:
         slow, imperfect = world.conditions.slow_meters, world.conditions.imperfect
         self._known = _guessed_loads(loop) if slow else loop.plant.metered(loop.minutes)
         self._load_share = _GUESSED_LOAD_SHARE if slow else LOAD_NOISE * imperfect
-        self._sites = loop.plant.columns if slow else np.arange(len(world.file.sites))
+        self._sites = (
+            loop.plant.columns[loop.plant.agents] if slow else np.arange(len(world.file.sites))
+        )
         self._sensors = np.vstack(
             [model.site_nodes[self._sites].toarray(), model.meter_nodes.toarray()]
         )
@@ -56,9 +58,9 @@ class Central:
         output = tick.q_kvar / feeder.base_kva
         q[objective.columns] += output
         supply_pu = feeder.source.voltage_pu + np.array([0, _SUPPLY_PU])
-        flows = self._flow.solve(
-            np.tile(p, (2, 1)), np.tile(q, (2, 1)), supply_pu, v_target=objective.model.v_target
-        )
+        twice = (np.tile(each, (2, 1)) for each in (p, q))
+        load = np.tile(now.load_kw / feeder.base_kva, (2, 1))
+        flows = self._flow.solve(*twice, supply_pu, v_target=objective.model.v_target, load_pu=load)
         if not (flows.solved.all() and np.isfinite(tick.site_pu).all()):
             return tick.q_kvar
         voltage, by_supply = flows.voltage_pu[0], np.diff(flows.voltage_pu, axis=0)[0]
@@ -74,7 +76,9 @@ class Central:
         h = slope[objective.columns] + weight * objective.x.T @ shift - objective.g @ output
         linear = objective.scenarios(now)
         miss = (voltage + shift - objective.x @ output)[:, None] - linear.voltage
-        scenario = replace(linear, h=h[:, None], guarded=linear.guarded + miss)
+        scenario = replace(
+            linear, h=h[:, None], voltage=linear.voltage + miss, guarded=linear.guarded + miss
+        )
         return np.asarray(optimal_output(objective, scenario)[:, 0] * feeder.base_kva)
 
     def _errors(

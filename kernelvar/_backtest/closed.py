@@ -15,8 +15,10 @@ from kernelvar._backtest.loop import Controller, Loop, Outcome
 from kernelvar._backtest.plant import TICKS_S, Plant
 from kernelvar._backtest.reports import Reports
 from kernelvar._backtest.result import Trace
+from kernelvar._backtest.tuned import TUNED, Tuned
 from kernelvar._design.objective import Objective
 from kernelvar._design.optimum import ac_optimum
+from kernelvar._grid.autonomous import Curves
 from shared._types import Floats, Indices
 
 _BEYOND_LIMITS = 0.01  # of the rating: more than a device's rounding
@@ -42,6 +44,8 @@ def replay_closed(
     optimum[wanted] = _optimum_kvar(plant, wanted)
 
     def controller(name: str) -> Controller:
+        if name == TUNED:
+            return Tuned(loop, cycles[name], reports())
         if name in cycles:
             return Operated(loop, cycles[name], reports(), advance)
         if name == "volt-var":
@@ -80,15 +84,17 @@ def _optimum_kvar(plant: Plant, minutes: Indices) -> Floats:
     """The best outputs (T, N) on the real feeder."""
     feeder, (distinct, last) = plant.world.feeder, plant.changes(minutes)
     objective = Objective(feeder, list(feeder.inverters), ac=True)
+    curves, bias_pu = objective.curves, plant.world.site_bias_pu[plant.columns[plant.on_curves]]
+    objective.curves = Curves(curves.voltage - bias_pu[:, None], curves.q)
     q = ac_optimum(objective, plant.snapshots(distinct))
     return np.asarray(q.T[last] * feeder.base_kva)
 
 
 def _applied_by_tick(name: str, table: pd.DataFrame, loop: Loop) -> Floats:
     """Outputs (T, ticks, N). A row holds from the next tick on, within its snapshot."""
-    step_s, sites = loop.plant.truth.step_s, list(loop.plant.world.file.inverters)
+    step_s, feeder = loop.plant.truth.step_s, loop.plant.world.file
     since = loop.seconds // step_s * step_s
-    ticks = [applied_kvar(name, table, sites, since, loop.seconds + tick) for tick in TICKS_S]
+    ticks = [applied_kvar(name, table, feeder, since, loop.seconds + tick) for tick in TICKS_S]
     return np.stack(ticks, axis=1)
 
 
@@ -100,5 +106,6 @@ def _following(q_kvar: Floats, loop: Loop) -> Controller:
 
 def _clipping_notes(q_kvar: Floats, objective: Objective, loop: Loop) -> tuple[str, ...]:
     excess = np.abs(q_kvar - q_kvar.clip(loop.lowest_kvar[:, None], loop.highest_kvar[:, None]))
-    minutes = np.count_nonzero((excess > _BEYOND_LIMITS * objective.kva).any(axis=(1, 2)))
+    beyond = (excess > _BEYOND_LIMITS * objective.kva) & objective.has_agent
+    minutes = np.count_nonzero(beyond.any(axis=(1, 2)))
     return (f"in {minutes} minutes a setpoint was cut to the inverter's limits",) if minutes else ()

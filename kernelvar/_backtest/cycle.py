@@ -3,21 +3,26 @@
 import gzip
 from collections import Counter
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from kernelvar._backtest.conditions import Conditions
+from kernelvar._design.curves.designer import curves_from_snapshots
 from kernelvar._design.designer import design_from_snapshots
 from kernelvar._design.result import Design
+from kernelvar._design_settings import METHODS
 from kernelvar._errors import DesignError
 from kernelvar._grid.calibration.report import CalibrationReport
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
+from shared._curve import Curve
 from shared._rule import Rule
 from shared._types import Indices
 
 PERIOD_S = 30 * 60
+# The operator tunes the fallback curves with every design. They change little and seldom run.
+_CURVES_LAST = timedelta(days=1)
 
 
 @dataclass
@@ -37,6 +42,8 @@ class Cycle:
     ruleless_minutes: int = 0
     # By why an agent did not run its rule as it was designed: the scored minutes that this befell.
     mishaps: dict[str, set[int]] = field(default_factory=dict)
+    curves: dict[str, Curve] = field(default_factory=dict)  # the newest
+    _curves_at: datetime | None = None
     _in_force: Design | None = None
 
     def design(self, past: Snapshots, at: datetime) -> None:
@@ -54,6 +61,7 @@ class Cycle:
                 without_load_meter=feeder.inverters if slow else (),
                 # In `linear` no input is ever missing: companions only weigh the download.
                 companion=self.conditions.name != "linear" or not self.designs,
+                curves=self._curves_at is None or at - self._curves_at >= _CURVES_LAST,
                 linear=self.conditions.name == "linear",
             )
         except DesignError as error:
@@ -68,6 +76,19 @@ class Cycle:
         self.buses_outside_band |= dict.fromkeys(design.report.buses_outside_band)
         self._calibrated(design.report.calibration)
         self._in_force = design
+        if curves := {site: rule.curve for site, rule in design.rules.items() if rule.curve}:
+            self.curves, self._curves_at = curves, at
+
+    def design_curves(self, past: Snapshots, at: datetime) -> None:
+        try:
+            design = curves_from_snapshots(self.feeder, past, at)
+        except DesignError as error:
+            self.failures.append(f"at {at.isoformat()}, {error}")
+            return
+        assert design.report is not None
+        self.designs, self.curves = self.designs + 1, design.curves
+        self.buses_outside_band |= dict.fromkeys(design.report.buses_outside_band)
+        self._calibrated(design.report.calibration)
 
     def _calibrated(self, report: CalibrationReport | None) -> None:
         if report is not None:
@@ -86,9 +107,8 @@ class Cycle:
                 f"{len(self.failures)} designs were not published; first {self.failures[0]}"
             )
         if self.ruleless_minutes:
-            notes.append(
-                f"volt-var stood in for {self.ruleless_minutes} minutes with no valid rule"
-            )
+            lacking = "valid rule" if self.method in METHODS else "tuned curve"
+            notes.append(f"volt-var stood in for {self.ruleless_minutes} minutes with no {lacking}")
         if unexplained := self.verdicts["unexplained"]:
             notes.append(
                 f"in {unexplained} of {self.verdicts.total()} designs the calibrated model could "

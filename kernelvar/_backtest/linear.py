@@ -13,7 +13,7 @@ from kernelvar._backtest.cycle import Cycle, period_starts
 from kernelvar._backtest.loop import Outcome
 from kernelvar._backtest.plant import TICKS_S
 from kernelvar._backtest.result import Trace
-from kernelvar._design.designer import history_start
+from kernelvar._design.history import history_start
 from kernelvar._design.objective import Objective
 from kernelvar._design.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
@@ -38,7 +38,7 @@ def replay_linear(
     scored, base_kva = snapshots.take(rows), objective.feeder.base_kva
     seconds = scored.times.astype("datetime64[s]").astype(np.int64)
     given = {
-        name: applied_kvar(name, table, objective.sites, seconds, seconds)
+        name: applied_kvar(name, table, objective.feeder, seconds, seconds)
         for name, table in applied.items()
     }
     scenarios = objective.scenarios(scored)
@@ -46,21 +46,30 @@ def replay_linear(
     advance()
     ruled = _rule_outputs_kvar(objective.feeder, history, scored, cycles, advance)
 
+    none, agents = objective.settled(scenarios), objective.has_agent[:, None]
+
+    def with_others(q: Floats) -> Floats:
+        return np.where(agents, q, objective.settled(scenarios, q))
+
+    def change(q: Floats) -> Floats:
+        return objective.change(scenarios, q) - objective.change(scenarios, none)
+
     def output(name: str) -> Floats:
         if name in given:
-            return given[name].T / base_kva
+            return with_others(given[name].T / base_kva)
         if name in ruled:
-            q = ruled[name] / base_kva
+            q = np.zeros_like(none)
+            q[objective.has_agent] = ruled[name] / base_kva
             ruleless = np.flatnonzero(~np.isfinite(q).all(axis=0))
             cycles[name].ruleless_minutes = len(ruleless) * scored.step_s // 60
             if len(ruleless):
                 q[:, ruleless] = volt_var_output(objective, scenarios.take(ruleless))
-            return q
+            return with_others(q)
         if name == "stale":
-            return scenarios.clip(stale_output(objective, snapshots, rows, optimal))
+            return objective.settled(scenarios, stale_output(objective, snapshots, rows, optimal))
         if name == "volt-var":
             return volt_var_output(objective, scenarios)
-        return np.zeros_like(optimal) if name == "none" else optimal
+        return none if name == "none" else optimal
 
     traces = {}
     minutes = len(scored) * scored.step_s / 60
@@ -74,9 +83,9 @@ def replay_linear(
             float(moves.sum()) / (minutes * len(TICKS_S)),
             run_power_flow(objective, scored, q_kvar),
         )
-        traces[name] = Trace(outcome, objective.change(scenarios, q), cycles.get(name))
+        traces[name] = Trace(outcome, change(q), cycles.get(name))
         advance()
-    return objective.change(scenarios, optimal), traces
+    return change(optimal), traces
 
 
 def _rule_outputs_kvar(
@@ -87,7 +96,7 @@ def _rule_outputs_kvar(
     advance: Callable[[], None],
 ) -> dict[str, Floats]:
     """Design at the start of every scored period. Outputs (N, T) are NaN with no rule in force."""
-    outputs = {name: np.full((len(feeder.inverters), len(scored)), np.nan) for name in cycles}
+    outputs = {name: np.full((len(feeder.agents), len(scored)), np.nan) for name in cycles}
     starts = period_starts(scored)
     for start in np.unique(starts) if cycles else ():
         at, columns = datetime.fromtimestamp(int(start), UTC), np.flatnonzero(starts == start)

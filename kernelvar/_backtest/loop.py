@@ -9,7 +9,9 @@ import numpy as np
 from kernelvar._backtest.ac import AcRecorder, AcSeries, resumptions
 from kernelvar._backtest.plant import TICKS_S, Plant
 from kernelvar._design.objective import Objective
+from kernelvar._grid.autonomous import Curves
 from kernelvar._grid.power_flow import FlowState, PowerFlow
+from shared._curve import CURVE_STEP
 from shared._types import Floats, Indices
 
 _TICK_PERIOD_S = 60 // len(TICKS_S)
@@ -57,6 +59,21 @@ class Loop:
         self._stepped = self._resumed | np.isin(self.minutes, plant.changes(self.minutes)[0])
         self._errors_pu: dict[int, tuple[Floats, Floats]] = {}  # by tick, the same for every run
 
+    def towards(self, curves: Curves, rows: Indices, tick: Tick) -> Floats:
+        """The outputs (N,) once those in `rows` have taken a step towards their `curves`."""
+        q_kvar, voltage_pu = tick.q_kvar.copy(), tick.site_pu[self.plant.columns[rows], None]
+        limits = self.lowest_kvar[tick.minute, rows], self.highest_kvar[tick.minute, rows]
+        way = curves.output(voltage_pu)[:, 0].clip(*limits) - q_kvar[rows]
+        q_kvar[rows] += CURVE_STEP * np.nan_to_num(way)
+        return q_kvar
+
+    def _act(self, controller: Controller, tick: Tick) -> Floats:
+        """A controller has no say over the inverters without an agent."""
+        plant = self.plant
+        q_kvar = self.towards(plant.curves, plant.on_curves, tick)
+        q_kvar[plant.agents] = controller(tick)[plant.agents]
+        return q_kvar.clip(self.lowest_kvar[tick.minute], self.highest_kvar[tick.minute])
+
     def run(self, controller: Controller) -> Outcome:
         plant, flow = self.plant, PowerFlow(self.plant.world.feeder)
         recorder = AcRecorder(self._objective, self._count)
@@ -75,12 +92,12 @@ class Loop:
                     second = start_s + TICKS_S[0] - ticks_left * _TICK_PERIOD_S
                     state = plant.solve(flow, minute, q)
                     tick = self._tick(index, second, ticks_left == _SETTLING_TICKS, state, q)
-                    before = q = controller(tick).clip(*limits)
+                    before = q = self._act(controller, tick)
             for part, share in enumerate(_SHARES.tolist()):
                 held = q
                 if part:
                     tick = self._tick(index, start_s + TICKS_S[part - 1], False, state, q)
-                    q = controller(tick).clip(*limits)
+                    q = self._act(controller, tick)
                     moved_kvar, before = moved_kvar + float(np.abs(q - before).sum()), q
                 else:
                     q = q.clip(*limits)  # the sun takes the room, with no tick

@@ -9,6 +9,7 @@ from kernelvar._backtest.conditions import World
 from kernelvar._backtest.supply import choose_supply
 from kernelvar._backtest.supply_file import SupplyFile
 from kernelvar._errors import PowerFlowError
+from kernelvar._grid.autonomous import Curves, var_ranges_kvar
 from kernelvar._grid.batch_flow import BatchFlow
 from kernelvar._grid.linear import linear_model
 from kernelvar._grid.power_flow import FlowState, PowerFlow
@@ -19,6 +20,7 @@ from shared._types import Floats, Indices
 
 TICKS_S = (15, 45)  # into each minute
 _BATCH_VALUES = 2_000_000
+_CURVE_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,10 @@ class Plant:
         self.seconds, self.rows = minutes_of(truth)
         self.supply = choose_supply(world, truth, self.seconds, supply_file, first_reading_s)
         self.columns = np.flatnonzero([site.inverter is not None for site in world.file.sites])
+        inverters = world.file.inverters.values()
+        self.agents = np.flatnonzero([each.agent for each in inverters])  # among the inverters
+        self.on_curves = np.flatnonzero([each.curve is not None for each in inverters])
+        self.curves = Curves.of([curve for each in inverters if (curve := each.own_curve)], 1.0)
         self._site_nodes = linear_model(world.file).site_nodes
 
     def snapshots(self, minutes: Indices) -> Snapshots:
@@ -74,10 +80,8 @@ class Plant:
     def var_ranges_kvar(self, minutes: Indices) -> tuple[Floats, Floats]:
         """The lowest and highest outputs (T, N)."""
         pv_kw = self.truth.pv_kw[np.ix_(self.rows[minutes], self.columns)].T
-        inverters = self.world.file.inverters.values()
-        ranges = [each.var_range_kvar(own) for each, own in zip(inverters, pv_kw, strict=True)]
-        lowest, highest = np.array(ranges).transpose(1, 2, 0)
-        return lowest, highest
+        lowest, highest = var_ranges_kvar([*self.world.file.inverters.values()], pv_kw)
+        return lowest.T, highest.T
 
     def changes(self, minutes: Indices) -> tuple[Indices, Indices]:
         """Those of `minutes` that differ from the one before, and for each the last such."""
@@ -89,9 +93,11 @@ class Plant:
         truth, row = self.truth, self.rows[minute]
         net_kvar = -truth.load_kvar[row]
         net_kvar[self.columns] += q_kvar
-        supply_pu = float(self.supply.voltage_pu[minute])
+        supply_pu, load_kw = float(self.supply.voltage_pu[minute]), truth.load_kw[row]
         try:
-            return flow.solve(truth.pv_kw[row] - truth.load_kw[row], net_kvar, supply_pu=supply_pu)
+            return flow.solve(
+                truth.pv_kw[row] - load_kw, net_kvar, supply_pu=supply_pu, load_kw=load_kw
+            )
         except PowerFlowError:
             return None
 
@@ -104,32 +110,46 @@ class Plant:
 
     @cached_property
     def uncontrolled(self) -> Log:
+        """With no vars from the agents, and the other inverters settled."""
         minutes, last = self.changes(np.arange(len(self.seconds)))
         network = network_of(self.world.feeder)
         switches = network.regulators or any(bank.control for bank in network.capacitors)
-        voltage_pu = self._solve_in_turn(minutes) if switches else self._solve_at_once(minutes)
+        solve = self._solve_in_turn if switches else self._solve_at_once
+        lowest, highest = self.var_ranges_kvar(minutes)
+        q_kvar, rows = np.clip(0.0, lowest, highest), self.on_curves
+        voltage_pu, sites = solve(minutes, q_kvar), self.columns[rows]
+        for _ in range(_CURVE_ROUNDS if len(rows) else 0):
+            real = self.world.feeder
+            x = self._site_nodes[sites] @ linear_model(real).x[:, sites] / real.base_kva
+            read = np.nan_to_num(voltage_pu[:, sites], nan=1.0) + self.world.site_bias_pu[sites]
+            limits = lowest[:, rows].T, highest[:, rows].T
+            q_kvar[:, rows] = self.curves.settled(read.T - x @ q_kvar[:, rows].T, x, *limits).T
+            voltage_pu = solve(minutes, q_kvar)
         site_pu, meter_pu = np.hsplit(voltage_pu[last], [len(self.world.file.sites)])
         return Log(
             self.world.read_site_voltages(self.seconds + TICKS_S[-1], site_pu),
             self.world.read_meter_voltages(self.seconds, meter_pu),
-            np.zeros((len(last), len(self.columns))),
+            q_kvar[last],
         )
 
-    def _solve_in_turn(self, minutes: Indices) -> Floats:
+    def _solve_in_turn(self, minutes: Indices, q_kvar: Floats) -> Floats:
         """Voltages (T, S + V), with taps and capacitors that remember where they stood."""
         feeder, flow = self.world.feeder, PowerFlow(self.world.feeder)
         voltage_pu = np.full((len(minutes), len(feeder.sites) + len(feeder.voltage_meters)), np.nan)
-        for row, minute in zip(voltage_pu, minutes.tolist(), strict=True):
-            if state := self.solve(flow, minute, 0.0):
+        for row, minute, given in zip(voltage_pu, minutes.tolist(), q_kvar, strict=True):
+            if state := self.solve(flow, minute, given):
                 row[:] = np.concatenate([state.site_voltage_pu, state.meter_voltage_pu])
         return voltage_pu
 
-    def _solve_at_once(self, minutes: Indices) -> Floats:
+    def _solve_at_once(self, minutes: Indices, q_kvar: Floats) -> Floats:
         flow, model = BatchFlow(self.world.feeder), linear_model(self.world.file)
         base_kva, parts = self.world.file.base_kva, []
-        for batch in np.array_split(minutes, 1 + len(minutes) * len(model.nodes) // _BATCH_VALUES):
-            at = self.snapshots(batch)
-            p, q = (at.pv_kw - at.load_kw) / base_kva, -at.load_kvar / base_kva
-            nodes = flow.solve(p, q, supply_pu=at.supply_pu).voltage_pu.T
+        batches = 1 + len(minutes) * len(model.nodes) // _BATCH_VALUES
+        for batch in np.array_split(np.arange(len(minutes)), batches):
+            at = self.snapshots(minutes[batch])
+            load, q = at.load_kw / base_kva, -at.load_kvar / base_kva
+            q[:, self.columns] += q_kvar[batch] / base_kva
+            p = (at.pv_kw - at.load_kw) / base_kva
+            nodes = flow.solve(p, q, supply_pu=at.supply_pu, load_pu=load).voltage_pu.T
             parts.append(np.vstack([model.site_nodes @ nodes, model.meter_nodes @ nodes]).T)
         return np.vstack(parts)

@@ -12,6 +12,7 @@ import numpy as np
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.plant import Log, Plant, minutes_of
 from kernelvar._backtest.window import midnight_before
+from kernelvar._design.history import history_start
 from kernelvar._readings.align import align
 from kernelvar._readings.snapshots import Snapshots
 from kernelvar._readings.table import VOLTAGE, Readings, Rows, Seconds
@@ -43,6 +44,11 @@ class Reports:
         self._power = Readings(self._with_errors(sites).to_table("site"), flows)
         self._telemetry = Readings(telemetry=self._with_errors(telemetry).to_table("site"))
 
+    def history(self, log: Log, at: datetime) -> Snapshots:
+        """What a design at `at` has to go on."""
+        start = history_start(self._feeder, at)
+        return align(self._feeder, self.known(log, start, at), start, at)
+
     def known(self, log: Log, start: datetime, at: datetime) -> Readings:
         """What has arrived by `at`, from `start` on. Slow meters report at midnight."""
         readings = self.made(log, start, at)
@@ -61,15 +67,16 @@ class Reports:
 
         sites = Rows.from_table(power.sites, "site")
         by_meters = site_pu.copy()
-        by_meters[:, plant.columns] = np.nan
+        columns = plant.columns[plant.agents]
+        by_meters[:, columns] = np.nan
         voltage_pu = _means(sites, self._columns(sites), seconds, by_meters)
         sites = replace(sites, values={**sites.values, VOLTAGE: voltage_pu})
 
-        own = {VOLTAGE: site_pu[:, plant.columns], "q_kvar": log.q_kvar[span]}
+        own = {VOLTAGE: site_pu[:, columns], "q_kvar": log.q_kvar[span][:, plant.agents]}
         if self._slow:
-            own["pv_kw"] = plant.truth.pv_kw[np.ix_(plant.rows[span], plant.columns)]
+            own["pv_kw"] = plant.truth.pv_kw[np.ix_(plant.rows[span], columns)]
         earlier = Rows.from_table(self._telemetry.between(start, end).telemetry, "site")
-        agents = Rows.join([earlier, _instants(seconds, tuple(self._feeder.inverters), own)])
+        agents = Rows.join([earlier, _instants(seconds, tuple(self._feeder.agents), own)])
         meters = _instants(seconds, self._feeder.voltage_meters, {VOLTAGE: log.meter_pu[span]})
         return replace(
             power,

@@ -20,9 +20,10 @@ from kernelvar._backtest.reports import Reports
 from kernelvar._backtest.result import Backtest
 from kernelvar._backtest.supply import Supply, supply_notes
 from kernelvar._backtest.supply_file import read_supply
+from kernelvar._backtest.tuned import TUNED
 from kernelvar._backtest.window import Hours, resolve_time, within_hours
-from kernelvar._design.designer import history_start
-from kernelvar._design.objective import Objective, gap_percent
+from kernelvar._design.history import history_start
+from kernelvar._design.objective import Objective
 from kernelvar._design_settings import METHODS
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.align import align
@@ -31,7 +32,7 @@ from kernelvar._readings.table import Readings
 from shared._errors import InputError
 from shared._types import Indices
 
-BASELINES = ("none", "optimal", "central", "stale", "volt-var")
+BASELINES = ("none", "optimal", "central", "stale", "volt-var", TUNED)
 DEFAULT_CONTROLLERS = (*BASELINES, "paper-linear", "paper-gaussian", "rules", "rules-local")
 
 
@@ -64,18 +65,22 @@ def backtest(
     """
     world, applied = World(feeder, conditions_named(conditions), seed), applied or {}
     linear = conditions == "linear"
-    if controllers is None:  # on the linear model, central dispatch is the optimum
-        controllers = [name for name in DEFAULT_CONTROLLERS if not linear or name != "central"]
+    if controllers is None:
+        closed_only = ("central", TUNED)  # on the linear model, central dispatch is the optimum
+        controllers = [name for name in DEFAULT_CONTROLLERS if not (linear and name in closed_only)]
     names = _checked_names(controllers, applied)
     if not feeder.inverters:
         raise InputError(f"feeder {feeder.name!r} has no inverters; give at least one site one")
     if linear and supply is not None:
         raise InputError("the linear model's supply is steady; choose other conditions to move it")
+    if linear and TUNED in names and TUNED not in applied:
+        raise InputError(f"{TUNED} is designed in closed loop; choose conditions other than linear")
     supply_file = None if supply is None else read_supply(supply, feeder)
     snapshots, rows = _scored_rows(feeder, readings, start, end, hours, with_history=not linear)
     scored = snapshots.take(rows)
     methods: list[str] = [name for name in names if name in METHODS and name not in applied]
-    cycles = {method: Cycle(feeder, method, world.conditions) for method in methods}
+    designed = [name for name in names if name in (*METHODS, TUNED) and name not in applied]
+    cycles = {name: Cycle(feeder, name, world.conditions) for name in designed}
     notes = [*readings.notes, *snapshots.coverage.notes]
     done = count(1)
 
@@ -108,10 +113,10 @@ def backtest(
                 objective, loop, names, cycles, applied, reports, advance
             )
 
-    if gap_percent(0.0, float(optimal_change.sum())) is None:
+    if without := len(feeder.inverters) - len(feeder.agents):
         notes.append(
-            "there is no gap to report: the optimum does no better on J than no control, because "
-            "there is nothing to correct or because holding the band costs more than it gains"
+            f"{without} of {len(feeder.inverters)} inverters have no agent, and do what the feeder "
+            "file says under every controller, also `none` and `optimal`"
         )
     for name, trace in traces.items():
         notes += [f"{name}: {note}" for note in trace.notes()]

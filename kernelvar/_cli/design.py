@@ -11,6 +11,7 @@ from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
 from kernelvar._design.designer import design_rules
 from kernelvar._design.rule_file import write_design
+from kernelvar._grid.calibration.report import CalibrationReport
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 
@@ -61,12 +62,16 @@ def design_command(
             "data measured."
         )
         if fit := report.calibration:
-            print(
-                f"Measured voltages: {fit.verdict}. The model is off by {fit.error_before_pu:.4f} "
-                f"pu as the file has it, and by {fit.error_after_pu:.4f} pu once fitted."
-            )
+            print(describe_calibration(fit))
         if certificate := report.certificate:
             print(
                 f"{certificate.inverters} rules feed their voltage back, certified stable up to "
                 f"{certificate.reactance_factor:g} times the model's reactance."
             )
+
+
+def describe_calibration(fit: CalibrationReport) -> str:
+    return (
+        f"Measured voltages: {fit.verdict}. The model is off by {fit.error_before_pu:.4f} pu as "
+        f"the file has it, and by {fit.error_after_pu:.4f} pu once fitted."
+    )

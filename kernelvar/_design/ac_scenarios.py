@@ -49,7 +49,10 @@ def take_from_ac(
                 for series in (snapshots.supply_pu, snapshots.band_position)
             )
             target = objective.model.v_target
-            flows = flow.solve(p[rows], net_q, supply, position, start=state, v_target=target)
+            load = snapshots.load_kw[rows] / objective.feeder.base_kva
+            flows = flow.solve(
+                p[rows], net_q, supply, position, start=state, v_target=target, load_pu=load
+            )
             solved = np.flatnonzero(flows.solved)
             rows, q = rows[solved], q[:, solved]
             _write(objective, scenarios, rows, flows, q)

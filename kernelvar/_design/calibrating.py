@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from kernelvar._design.autonomous_vars import inverter_vars_kvar
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.calibration.findings import report_of
 from kernelvar._grid.calibration.measurements import Measurements
@@ -103,7 +104,7 @@ def _measurements(feeder: Feeder, snapshots: Snapshots, voltages: Voltages) -> M
         load_q=snapshots.load_kvar / base,
         load_span_s=np.where(snapshots.measured, voltages.load_span_s, np.inf),
         pv=snapshots.pv_kw / base,
-        inverter_q=np.nan_to_num(voltages.q_kvar) / base,
+        inverter_q=inverter_vars_kvar(feeder, snapshots, voltages) / base,
         sensors=sensors,
         voltage=read[:, sensors],
         voltage_span_s=spans.astype(np.float64),

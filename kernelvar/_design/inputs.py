@@ -83,7 +83,7 @@ def input_problems(feeder: Feeder) -> list[str]:
     meters = len(feeder.flow_meters) + len(feeder.voltage_meters)
     inputs = sum(
         3 * len(site_ids) if "all" in selectors else 4 + meters + len(set(selectors) - {"voltages"})
-        for selectors in (_selectors(feeder, i.inputs) for i in feeder.inverters.values())
+        for selectors in (_selectors(feeder, i.inputs) for i in feeder.agents.values())
     )
     if inputs > MAX_FEEDER_INPUTS:
         problems.append(

@@ -47,16 +47,16 @@ def suggest_meters(
     weighted towards the sunniest hours.
     """
     snapshots = snapshots.take(snapshots.trainable)
-    if not feeder.inverters or len(snapshots) < _MIN_SNAPSHOTS:
+    sites = list(feeder.agents)
+    if not sites or len(snapshots) < _MIN_SNAPSHOTS:
         raise InputError(
-            f"suggesting meters needs an inverter and readings at {_MIN_SNAPSHOTS} times or more; "
-            f"there are {len(feeder.inverters)} inverters and {len(snapshots)} times"
+            f"suggesting meters needs an agent and readings at {_MIN_SNAPSHOTS} times or more; "
+            f"there are {len(sites)} inverters with one, and {len(snapshots)} times"
         )
     at, held_out = _next_sunniest_time(snapshots), sampling.held_out_blocks(snapshots)
-    count = int(np.clip(_SCORING_BUDGET // len(feeder.inverters), *_SCORED_SCENARIOS))
+    count = int(np.clip(_SCORING_BUDGET // len(sites), *_SCORED_SCENARIOS))
     relevance = sampling.relevance(snapshots, at.timestamp())
     history = snapshots.take(~held_out)
-    sites = list(feeder.inverters)
     local = local_only(select_inputs(feeder, sites, (), snapshots.coverage.sites_without_load))
 
     seen = snapshots.take(sampling.draw(relevance * ~held_out, _RANKING_SCENARIOS))

@@ -181,6 +181,13 @@ class Objective:
             )
         return q
 
+    def every_curve(self, chosen: Flags, curves: Curves) -> Curves:
+        """A curve for each inverter: `curves` for the `chosen`, else its own or a level one."""
+        voltage, q = np.tile(np.arange(4.0), (len(chosen), 1)), np.zeros((len(chosen), 4))
+        for rows, own in ((self.on_curves, self.curves), (chosen, curves)):
+            voltage[rows], q[rows] = own.voltage, own.q
+        return Curves(voltage, q)
+
     def change(self, scenarios: Scenarios, q: Floats) -> Floats:
         """J(q) - J(0) in each scenario, for outputs (N, T)."""
         return np.asarray((q * (self.g @ q + 2 * scenarios.h)).sum(axis=0))

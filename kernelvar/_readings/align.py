@@ -1,6 +1,7 @@
 """From readings to snapshots."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -103,6 +104,7 @@ def _site_tracks(feeder: Feeder, readings: Readings) -> tuple[list[Tracks], list
 
 def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) -> None:
     """Add the load behind each net meter, wherever the inverter's own output is known."""
+    agents = feeder.agents
     for site, own, ratio in zip(feeder.sites, tracks, estimates.kvar_per_kw(feeder), strict=True):
         for net in own.get("net_kw", ()):
             load = behind_meter(net, own.get("pv_kw", ()))
@@ -112,7 +114,15 @@ def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) 
             if vars_are_flipped(net, own, ratio):
                 findings.add(Finding.VARS_FLIPPED, site.id)
                 continue
-            if site.inverter and "q_kvar" not in own and "load_kvar" not in own:
+            if site.inverter and site.inverter.curve and "q_kvar" not in own:
+                continue  # it holds the curve's vars, which a design would then count twice
+            if site.inverter and site.inverter.power_factor and "q_kvar" not in own:
+                own_kvar, pv = site.inverter.own_kvar, own.get("pv_kw", ())
+                given = [replace(track, value=own_kvar(1.0, track.value)) for track in pv]
+                if len((load := behind_meter(net, given)).time):
+                    own.setdefault("load_kvar", []).append(load)
+                continue
+            if site.id in agents and "q_kvar" not in own and "load_kvar" not in own:
                 findings.add(Finding.NO_VAR_REPORT, site.id)
             load = reactive_behind_meter(net, own.get("q_kvar", ()))
             if len(load.time):

@@ -57,7 +57,7 @@ class CurveCost:
         return self._shape + self._steps * variables.reshape(self._shape.shape)
 
     def curves(self, shape: Floats) -> Curves:
-        return among_all(self._objective, self._tuned, self._shapes.curves(shape))
+        return self._objective.every_curve(self._tuned, self._shapes.curves(shape))
 
     def __call__(self, variables: Floats) -> tuple[float, Floats]:
         loop, shape = self._loop, self.shape(variables)
@@ -103,7 +103,7 @@ def descend_curves(objective: Objective, loop: Loop, shapes: Shapes, tuned: Flag
     shape[:, REFERENCE] = voltage[tuned] + q[tuned].mean(axis=1) / np.exp(shape[:, SLOPES][:, 1])
     shape, watched = shape.clip(low, high), np.zeros(0, dtype=np.intp)
     for iterations in _ROUNDS:
-        curves = among_all(objective, tuned, shapes.curves(shape))
+        curves = objective.every_curve(tuned, shapes.curves(shape))
         q = _mid_minute(loop.run_curves(curves, loop.settled(curves))).astype(np.float64)
         watched = np.union1d(watched, nodes_to_watch(objective, scenarios, q))
         cost = CurveCost(objective, loop, shapes, tuned, shape, watched)
@@ -118,14 +118,6 @@ def descend_curves(objective: Objective, loop: Loop, shapes: Shapes, tuned: Flag
         )
         shape = cost.shape(result.x).clip(low, high)
     return shape
-
-
-def among_all(objective: Objective, tuned: Flags, curves: Curves) -> Curves:
-    """A curve for each of the objective's inverters: `curves`, their own, or a level one."""
-    voltage, q = np.tile(np.arange(4.0), (len(tuned), 1)), np.zeros((len(tuned), 4))
-    for rows, own in ((objective.on_curves, objective.curves), (tuned, curves)):
-        voltage[rows], q[rows] = own.voltage, own.q
-    return Curves(voltage, q)
 
 
 def _mid_minute(run: Run) -> Singles:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kernelvar._design.calibrating import Calibration
 from kernelvar._design.check import Outcome, Replay, unseen_blocks
-from kernelvar._design.curves.descent import among_all, descend_curves
+from kernelvar._design.curves.descent import descend_curves
 from kernelvar._design.curves.shapes import REFERENCE, Shapes
 from kernelvar._design.learned.loop_learner import MINUTES, training_loop, training_stretches
 from kernelvar._design.objective import Objective
@@ -69,7 +69,7 @@ def draft_curves(
     curves = dict(zip(names, _published(shapes, shape, feeder), strict=True))
 
     def every(own: Sequence[Curve]) -> Curves:
-        return among_all(objective, tuned, Curves.of(own, feeder.base_kva))
+        return objective.every_curve(tuned, Curves.of(own, feeder.base_kva))
 
     replay, published = Replay(sensors, snapshots, 1.0 * unseen), every([*curves.values()])
     outcome = replay.outcome_of_curves(published)
