@@ -1,0 +1,1 @@
+"""Volt-var curves in the forms that other tools take."""
