@@ -1,20 +1,24 @@
 """The `kernelvar-agent` command. Each command imports its own parts, to start quickly."""
 
-import inspect
 import io
-import json
 import logging
 import signal
 import sys
 import threading
-from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
-from pydantic_settings import BaseSettings
 
+from inverter_agent import _curve_cli
+from inverter_agent._console import (
+    DeviceArgument,
+    JsonFlag,
+    given_options,
+    print_report,
+    with_options,
+)
 from inverter_agent._settings import AgentSettings, DeviceSettings, IdentitySettings, load_settings
 from shared._clock import SystemClock
 from shared._errors import KernelvarError
@@ -26,16 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-Command = Callable[..., None]
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
-DeviceArgument = Annotated[
-    str | None,
-    typer.Argument(
-        metavar="HOST:PORT",
-        help="Or a serial port such as /dev/ttyUSB0?baud=9600. Default: KERNELVAR_DEVICE.",
-    ),
-]
+app.add_typer(_curve_cli.app, name="curve")
 
 
 class LogLevel(StrEnum):
@@ -43,45 +38,6 @@ class LogLevel(StrEnum):
     info = "info"
     warning = "warning"
     error = "error"
-
-
-def _with_options(kind: type[BaseSettings], omit: Collection[str]) -> Callable[[Command], Command]:
-    """Give a command an option for each setting; they arrive in its `**options`."""
-
-    def decorate(command: Command) -> Command:
-        parameters = list(inspect.signature(command).parameters.values())[:-1]
-        fields = sorted(kind.model_fields.items(), key=lambda item: not item[1].is_required())
-        for name, field in fields:
-            if name in omit:
-                continue
-            is_flag = field.annotation is bool
-            notes = [f"KERNELVAR_{name.upper()}"]
-            if field.is_required():
-                notes.append("required")
-            elif field.default:
-                notes.append(f"default: {field.default}")
-            option = typer.Option(
-                help=f"{field.description}  [{'; '.join(notes)}]",
-                metavar=None if is_flag else name.rpartition("_")[2].upper(),
-                show_default=False,
-            )
-            annotation = (
-                Annotated[bool | None, option] if is_flag else Annotated[str | None, option]
-            )
-            parameters.append(
-                inspect.Parameter(
-                    name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-                )
-            )
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {each.name: each.annotation for each in parameters}
-        return command
-
-    return decorate
-
-
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def _stop_on_signals() -> threading.Event:
@@ -99,7 +55,7 @@ def _stop_on_signals() -> threading.Event:
 
 
 @app.command()
-@_with_options(AgentSettings, omit={"token"})  # a token on a command line shows in `ps`
+@with_options(AgentSettings, omit={"token"})  # a token on a command line shows in `ps`
 def run(
     log_level: Annotated[
         LogLevel, typer.Option(envvar="KERNELVAR_LOG_LEVEL", case_sensitive=False)
@@ -111,7 +67,7 @@ def run(
     from inverter_agent._status import status_path
     from shared._lockstep import connect_clock
 
-    settings = load_settings(AgentSettings, _given(**options))
+    settings = load_settings(AgentSettings, given_options(**options))
     settings = settings.model_copy(update={"status_file": status_path(settings)})
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("inverter_agent").setLevel(log_level.upper())
@@ -122,7 +78,7 @@ def run(
 
 
 @app.command()
-@_with_options(DeviceSettings, omit={"device", "period_s", "revert_s", "cache_file", "record_file"})
+@with_options(DeviceSettings, omit={"device", "period_s", "revert_s", "cache_file", "record_file"})
 def probe(device: DeviceArgument = None, as_json: JsonFlag = False, **options: Any) -> None:
     """Say what a device is and how it takes a setpoint. Writes nothing.
 
@@ -130,11 +86,14 @@ def probe(device: DeviceArgument = None, as_json: JsonFlag = False, **options: A
     """
     from inverter_agent._probe import probe as probe_device
 
-    _print(probe_device(load_settings(DeviceSettings, _given(device=device, **options))), as_json)
+    print_report(
+        probe_device(load_settings(DeviceSettings, given_options(device=device, **options))),
+        as_json,
+    )
 
 
 @app.command()
-@_with_options(DeviceSettings, omit={"device", "period_s", "commissioned"})
+@with_options(DeviceSettings, omit={"device", "period_s", "commissioned"})
 def commission(
     device: DeviceArgument = None,
     step_percent: Annotated[
@@ -155,7 +114,7 @@ def commission(
     from inverter_agent._record import Record
     from inverter_agent._site import Site
 
-    given = _given(device=device, period_s=max(settle_s, 1.0), commissioned=True, **options)
+    given = given_options(device=device, period_s=max(settle_s, 1.0), commissioned=True, **options)
     settings = load_settings(DeviceSettings, given)
     record = Record(settings.record_path)
     if record.damage:
@@ -168,44 +127,19 @@ def commission(
         result = run_check(site, clock, step_percent, settle_s, _stop_on_signals())
     finally:
         site.close()
-    _print(asdict(result), as_json)
+    print_report(asdict(result), as_json)
     if not result.passed:
         raise typer.Exit(1)
 
 
 @app.command()
-@_with_options(IdentitySettings, omit=())
+@with_options(IdentitySettings, omit=())
 def health(as_json: JsonFlag = False, **options: Any) -> None:
     """Show the running agent's last tick. Exits with 1 if it is not ticking."""
     from inverter_agent._status import read_status, status_path
 
-    status = read_status(status_path(load_settings(IdentitySettings, _given(**options))))
-    _print(status.telemetry.model_dump(mode="json") | {"problems": status.problems}, as_json)
-
-
-def _print(report: Mapping[str, Any], as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(report, indent=2, allow_nan=False))
-        return
-    width = max(map(len, report)) + 2
-    for name, value in report.items():
-        if isinstance(value, dict) and name == "problems":
-            value = [f"{topic}: {problem}" for topic, problem in value.items()]
-        one_a_line = isinstance(value, list) and not all(isinstance(x, int) for x in value)
-        for index, item in enumerate(value if one_a_line else [value]):
-            print(f"{'' if index else name:<{width}}{_text(item)}")
-
-
-def _text(value: object) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.5g}"
-    if isinstance(value, dict):
-        return ", ".join(f"{name} {_text(item)}" for name, item in value.items())
-    if isinstance(value, list):
-        return " ".join(map(_text, value)) or "-"
-    return "-" if value is None else str(value)
+    status = read_status(status_path(load_settings(IdentitySettings, given_options(**options))))
+    print_report(status.telemetry.model_dump(mode="json") | {"problems": status.problems}, as_json)
 
 
 def main() -> None:

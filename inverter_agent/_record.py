@@ -9,8 +9,8 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from inverter_agent._files import replace_file
 from shared._errors import KernelvarError
+from shared._files import write_atomically
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +36,13 @@ class _Document(BaseModel):
     format_version: Literal[1]
     sha256: str
     content: _Content
+
+
+def is_changed(path: Path) -> bool:
+    """Whether a record says that its inverter is yet to be handed back. The file is left alone."""
+    with suppress(OSError, ValueError):
+        return _Document.model_validate_json(path.read_bytes()).content.state == "changed"
+    return False
 
 
 class Record:
@@ -137,7 +144,8 @@ class Record:
             if self._path.read_bytes() == data:
                 return
         try:
-            replace_file(self._path, data, durable=True)
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, data, mode=0o600)
         except OSError as error:
             raise RecordError(
                 f"cannot record the inverter's settings in {self._path}: {error.strerror}. "

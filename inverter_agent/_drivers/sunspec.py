@@ -49,6 +49,9 @@ class SunSpecDriver(Driver):
             self._unit, self._bases = found.unit, (found.base,)
             self._meter = self._site_meter()
 
+    def inverter(self) -> tuple[Chain, Ratings]:
+        return self._discover().inverter(), self._ratings
+
     def read(self) -> Measurement:
         try:
             try:

@@ -69,7 +69,7 @@ class HandBack:
         for model_id, name in OWN_FUNCTIONS:
             if (found := self._found(model_id, name)) and (own := self._inverter.find(model_id)):
                 with despite_refusal():
-                    self._put(own, {name: found[0]})
+                    own.put({name: found[0]}, self._config.timeout_s)
         if refusals:
             raise DeviceError("; ".join(refusals))
         recorded = {name.partition(".")[0] for name in self._record.found}
@@ -120,29 +120,16 @@ class HandBack:
             return
         enable = {layout.enable: wanted.pop(layout.enable)}
         try:
-            self._put(model, {layout.enable: 0})
+            model.put({layout.enable: 0}, self._config.timeout_s)
         except RefusedError:
-            self._put(model, {name: 0 for name in layout.setpoints if name in wanted})
+            model.put(
+                {name: 0 for name in layout.setpoints if name in wanted}, self._config.timeout_s
+            )
             raise
-        self._put(model, wanted)
-        self._put(model, enable)
+        model.put(wanted, self._config.timeout_s)
+        model.put(enable, self._config.timeout_s)
 
     def _rescaled(self, model_id: int, block: Block, name: str, raw: int) -> int:
         factor = block.points[name].scale_factor
         then, now = self._found(model_id, factor), factor and block.raw(factor)
         return round(raw * 10 ** (then[0] - now)) if then and isinstance(now, int | float) else raw
-
-    def _put(self, model: Model, wanted: dict[str, int]) -> None:
-        """Write what differs, and see that it holds. A sleeping device may show no value."""
-        block = model.read()
-        differing = {name: raw for name, raw in wanted.items() if block.raw(name) != raw}
-        for name, raw in differing.items():
-            model.write(name, raw)
-
-        def ignored(block: Block) -> list[str]:
-            return [name for name, raw in differing.items() if block.raw(name) not in (raw, None)]
-
-        if differing and (
-            names := ignored(model.read_back(lambda x: not ignored(x), self._config.timeout_s))
-        ):
-            raise RefusedError(f"{model.unit} ignored the write of {', '.join(names)}", 3)

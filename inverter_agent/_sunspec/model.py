@@ -1,7 +1,7 @@
 """Reading and writing one model of a device."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from inverter_agent._driver import DeviceError
@@ -10,6 +10,7 @@ from inverter_agent._modbus.link import RefusedError, Unit
 from inverter_agent._sunspec.points import MODELS, Point
 
 _HEADER = Point(0, "uint32")  # ID and length
+_LONGEST_READ = 125
 _STEADY_ATTEMPTS = 3
 _READ_BACK_S = 3.0  # SunSpec allows a written value one second to show
 _READ_BACK_TRIES = 6
@@ -17,6 +18,10 @@ _READ_BACK_TRIES = 6
 
 class MapChangedError(DeviceError):
     """A model is no longer where discovery found it."""
+
+
+class IgnoredError(RefusedError):
+    """The device acknowledged a write, and holds another value."""
 
 
 @dataclass(frozen=True)
@@ -60,17 +65,28 @@ class Block:
 class Model:
     """A model in a device's chain. `length` is the device's own, which may be short."""
 
-    def __init__(self, unit: Unit, model_id: int, address: int, length: int) -> None:
+    def __init__(
+        self,
+        unit: Unit,
+        model_id: int,
+        address: int,
+        length: int,
+        points: dict[str, Point] | None = None,
+    ) -> None:
         self.unit = unit
         self.id = model_id
         self.address = address
         self.length = length
-        self._points = MODELS.get(model_id, {})
+        self._points = points or MODELS.get(model_id, {})
         self._wanted = sorted(
             (point for point in (_HEADER, *self._points.values()) if point.end <= length + 2),
             key=lambda point: point.offset,
         )
-        self._spans = [(0, self._wanted[-1].end)]
+        self._spans = [(0, 0)]
+        for point in self._wanted:
+            if point.end - self._spans[-1][0] > _LONGEST_READ:
+                self._spans.append((point.offset, point.end))
+            self._spans[-1] = (self._spans[-1][0], point.end)
 
     def read(self) -> Block:
         """All points in one request if the device allows, since scale factors can change."""
@@ -104,6 +120,19 @@ class Model:
         except RefusedError as error:
             raise RefusedError(f"{name} = {raw}: {error}", error.code) from error
 
+    def put(self, wanted: Mapping[str, int], timeout_s: float) -> None:
+        """Write what differs, and see that it holds. A sleeping device may show no value."""
+        block = self.read()
+        differing = {name: raw for name, raw in wanted.items() if block.raw(name) != raw}
+        for name, raw in differing.items():
+            self.write(name, raw)
+
+        def ignored(block: Block) -> list[str]:
+            return [name for name, raw in differing.items() if block.raw(name) not in (raw, None)]
+
+        if differing and (names := ignored(self.read_back(lambda x: not ignored(x), timeout_s))):
+            raise IgnoredError(f"{self.unit} ignored the write of {', '.join(names)}", 3)
+
     def _read_spans(self) -> Block:
         words: dict[int, int] = {}
         for start, end in self._spans:
@@ -119,7 +148,8 @@ class Model:
         for point in self._wanted:
             if point.offset < start or not self._serves(point.offset, point.end):
                 continue
-            longer = [other.end for other in reversed(self._wanted) if other.end > point.end]
+            ends = (other.end for other in reversed(self._wanted))
+            longer = [end for end in ends if point.end < end <= point.offset + _LONGEST_READ]
             start = next((end for end in longer if self._serves(point.offset, end)), point.end)
             spans.append((point.offset, start))
         return spans if spans and spans[0][0] == 0 else []

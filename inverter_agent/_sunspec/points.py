@@ -120,5 +120,27 @@ MODELS: dict[int, dict[str, Point]] = {
         **_points("uint32", VarSetRvrtTms=45, VarSetRvrtRem=47),
         **_points("sunssf", VarSet_SF=57, VarSetPct_SF=58),
     },
-    **dict.fromkeys((705, 712), _points("enum16", Ena=2)),
+    705: {
+        **_points("enum16", Ena=2, AdptCrvRslt=4),
+        **_points("uint16", AdptCrvReq=3, NPt=5, NCrv=6, RvrtCrv=11),
+        **_points("uint32", RvrtTms=7, RvrtRem=9),
+        **_points("sunssf", V_SF=12, DeptRef_SF=13, RspTms_SF=14),
+    },
+    712: _points("enum16", Ena=2),
 }
+
+
+def volt_var_points(curves: int, pairs: int) -> dict[str, Point]:
+    """Model 705 with its stored curves, whose points are named Crv1.ActPt, Crv1.V1 and so on."""
+    curve = {
+        **_points("uint16", ActPt=0, VRefAutoTms=6),
+        **_points("enum16", DeptRef=1, Pri=2, VRefAutoEna=5, ReadOnly=9),
+        **_points("uint16", "V_SF", VRef=3, **{f"V{n + 1}": 10 + 2 * n for n in range(pairs)}),
+        **_points("int16", "DeptRef_SF", **{f"Var{n + 1}": 11 + 2 * n for n in range(pairs)}),
+        **_points("uint32", "RspTms_SF", RspTms=7),
+    }
+    return MODELS[705] | {
+        f"Crv{n + 1}.{name}": point._replace(offset=15 + n * (10 + 2 * pairs) + point.offset)
+        for n in range(curves)
+        for name, point in curve.items()
+    }
