@@ -8,6 +8,7 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 
 from feeder_lab._errors import LabError
 from feeder_lab._scenario import MINUTE, floor_time
+from shared._files import write_atomically
 
 
 class _Bookmark(BaseModel):
@@ -38,6 +39,4 @@ def start_afresh(path: Path) -> str:
 
 
 def write_bookmark(path: Path, feeder: str, time: datetime) -> None:
-    draft = path.with_name(f".{path.name}.tmp")
-    draft.write_text(_Bookmark(time=time, feeder=feeder).model_dump_json(), encoding="utf-8")
-    draft.replace(path)
+    write_atomically(path, _Bookmark(time=time, feeder=feeder).model_dump_json(), durable=False)

@@ -63,7 +63,7 @@ def compose_file(
 ) -> str:
     """`context` is the folder of the Dockerfile. `inputs` maps the lab's paths to the host's."""
     feeder = world.file
-    folders = plain_names(feeder.inverters)
+    folders = plain_names(feeder.agents)
     ports = {site.id: FIRST_MODBUS_PORT + column for column, site in enumerate(feeder.sites)}
     services = {
         "secrets": _secrets(context),

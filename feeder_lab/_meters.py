@@ -58,7 +58,7 @@ class Meters:
         """Those that no agent reports."""
         sensed, time = self._simulation.sensed, now.isoformat()
         for column in self._live(minute):
-            if (site := self._feeder.sites[column]).inverter is None:
+            if (site := self._feeder.sites[column]).inverter is None or not site.inverter.agent:
                 yield {"time": time, "site": site.id, VOLTAGE: float(sensed.site_pu[column])}
         for bus, value in zip(self._feeder.voltage_meters, sensed.meter_pu.tolist(), strict=True):
             yield {"time": time, "bus": bus, VOLTAGE: value}

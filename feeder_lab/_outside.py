@@ -25,7 +25,7 @@ def without_feedback(feeder: Feeder, outside: Collection[str]) -> Feeder:
     remote = [voltage_input(bus) for bus in feeder.voltage_meters]
     sites = list(feeder.sites)
     for column, site in enumerate(sites):
-        if site.id in outside and site.inverter is not None:
+        if site.id in outside and site.inverter is not None and site.inverter.agent:
             (names,) = select_inputs(feeder, [site.id], voltages={site.id: remote})
             inverter = site.inverter.model_copy(update={"inputs": tuple(names or POWER_INPUTS)})
             sites[column] = site.model_copy(update={"inverter": inverter})

@@ -1,6 +1,5 @@
 """Setting an operator up for a lab's feeder, and handing out secrets as files."""
 
-import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -12,7 +11,8 @@ from feeder_lab._meters import reported_history
 from feeder_lab._operator_client import OperatorClient, Row
 from feeder_lab._scenario import MINUTE, floor_time
 from kernelvar._grid.feeder import Feeder
-from shared._wire import SIMULATED_MARK
+from shared._files import write_atomically
+from shared._wire import LIVE_MARK, SIMULATED_MARK
 
 
 def plain_names(names: Iterable[str]) -> dict[str, str]:
@@ -38,25 +38,23 @@ def feeder_id(name: str) -> str:
 
 
 def write_secret(path: Path, secret: str, mode: int = 0o600) -> None:
-    """A reader sees the old file or the new one, never part of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.tmp")
-    draft.unlink(missing_ok=True)
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        os.fchmod(file.fileno(), mode)
-        file.write(f"{secret}\n")
-    draft.replace(path)
+    write_atomically(path, f"{secret}\n", mode=mode)
 
 
-def register_feeder(admin: OperatorClient, feeder: Feeder) -> None:
-    """Mark the feeder as the lab's, and never write over one that may be real."""
+def register_feeder(admin: OperatorClient, feeder: Feeder, *, live: bool = False) -> None:
+    """Mark the feeder as the lab's, and never write over one that may be real.
+
+    With `live`, its agents are asked to report at every tick.
+    """
     present = admin.feeder_description()
     if present is not None and not present.startswith(SIMULATED_MARK):
         raise LabError(
             f"the operator already has a feeder {admin.feeder_id!r} that no lab made, and "
             "simulated readings would replace its own; choose another name with --name"
         )
-    description = f"{SIMULATED_MARK} {feeder.description}".strip()[:1000]
+    marks = f"{SIMULATED_MARK} {LIVE_MARK}" if live else SIMULATED_MARK
+    description = f"{marks} {feeder.description}".strip()[:1000]
     admin.put_feeder(feeder.model_copy(update={"description": description}))
 
 
@@ -77,7 +75,7 @@ def load_history(admin: OperatorClient, lab: Lab) -> None:
     # An earlier run was under control, and voltages without control must not replace its own.
     if newest is not None and (held_until := newest - lab.shift) < lab.start + MINUTE:
         history = history.between(floor_time(held_until, MINUTE) + MINUTE)
-    simulated = ~history.telemetry["site"].isin(list(lab.outside))
+    simulated = history.telemetry["site"].isin(list(lab.feeder.agents.keys() - lab.outside.keys()))
     admin.post_history(replace(history, telemetry=history.telemetry[simulated]), lab.shift)
 
 

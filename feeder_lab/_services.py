@@ -82,7 +82,7 @@ class Services:
         meters = OperatorClient(self.url, self.admin.issue_token("meter"), self.admin.feeder_id)
         self._clients.append(meters)
         lab.meters = MeterFeed(meters)
-        tokens = issue_agent_tokens(self.admin, lab.feeder.inverters, self.children.folder)
+        tokens = issue_agent_tokens(self.admin, lab.feeder.agents, self.children.folder)
         for site, token_file in tokens.items():
             self._agent_settings[site] = {
                 **lab_agent_settings(lab.scenario.world.conditions),

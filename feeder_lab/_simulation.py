@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder_lab._inverter_models import INVERTER_MODELS, Behaviour, InverterModel, Output
+from feeder_lab._own_settings import OwnSettings
 from feeder_lab._scenario import Minute
 from feeder_lab._sunspec.devices import (
     NOMINAL_VOLTAGE_V,
@@ -19,12 +20,15 @@ from feeder_lab._sunspec.devices import (
 from feeder_lab._sunspec.quirks import Quirk
 from feeder_lab._sunspec.vendor import VENDOR_QUIRKS, VendorInverter
 from kernelvar._backtest.conditions import World
+from kernelvar._backtest.plant import TICKS_S
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.power_flow import PowerFlow
 from shared._inverter import InverterLimits
 from shared._types import Floats
 
 _VOLTAGE_RESOLUTION_PU = 0.1 / NOMINAL_VOLTAGE_V  # a tenth of a volt, as most inverters show
+
+_Controls = SunSpecInverter | VendorInverter | OwnSettings
 
 _log = logging.getLogger(__name__)
 
@@ -76,14 +80,17 @@ class Simulation:
         self._meters = [
             Meter(site.id, is_second=kind.quirk is Quirk.TWO_METERS) for site in feeder.sites
         ]
-        self._inverters: dict[int, tuple[SunSpecInverter | VendorInverter, InverterModel]] = {}
+        self._inverters: dict[int, tuple[_Controls, InverterModel]] = {}
         self._outside_columns: dict[str, int] = {}
         for column, site in enumerate(feeder.sites):
             if site.id in outside:
                 self._outside_columns[site.id] = column
             elif site.inverter is not None:
                 model = INVERTER_MODELS[kind.behaviour](site.inverter)
-                self._inverters[column] = kind.inverter(site.id, model.limits, seconds), model
+                if site.inverter.agent:
+                    self._inverters[column] = kind.inverter(site.id, model.limits, seconds), model
+                else:
+                    self._inverters[column] = OwnSettings(site.inverter), model
         self.outside_outputs: dict[str, Output] = {}
         self.pv_kw = np.zeros(len(feeder.sites))
         self.q_kvar = np.zeros(len(feeder.sites))
@@ -92,8 +99,8 @@ class Simulation:
 
     def devices(self, column: int) -> list[Device]:
         """What answers at one site's port."""
-        inverter = self._inverters.get(column)
-        return [*([] if inverter is None else [inverter[0]]), self._meters[column]]
+        inverter, _ = self._inverters.get(column, (None, None))
+        return [*([inverter] if isinstance(inverter, Device) else []), self._meters[column]]
 
     def step(self, minute: Minute, elapsed_s: float, step_s: float) -> None:
         """Inverters act on the last voltages; then the feeder is solved and the registers set.
@@ -102,8 +109,11 @@ class Simulation:
         """
         pv_kw, q_kvar = minute.pv_kw.copy(), np.zeros_like(self.q_kvar)
         running = {}
+        has_ticked = any(elapsed_s - step_s < tick_s <= elapsed_s for tick_s in TICKS_S)
         for column, (device, model) in self._inverters.items():
             sun_kw = float(pv_kw[column])
+            if has_ticked and isinstance(device, OwnSettings):
+                device.tick(sun_kw)
             pv_kw[column], q_kvar[column], running[column] = model.step(
                 sun_kw, float(self.voltage_pu[column]), device.setpoint_kvar(sun_kw), step_s
             )
@@ -112,7 +122,10 @@ class Simulation:
         self.pv_kw, self.q_kvar = pv_kw, q_kvar
         try:
             state = self._flow.solve(
-                pv_kw - minute.load_kw, q_kvar - minute.load_kvar, supply_pu=minute.supply_pu
+                pv_kw - minute.load_kw,
+                q_kvar - minute.load_kvar,
+                supply_pu=minute.supply_pu,
+                load_kw=minute.load_kw,
             )
         except PowerFlowError as error:
             if self._solved:

@@ -20,6 +20,7 @@ from kernelvar._cli.readings import with_read_options
 from kernelvar._grid.feeder_file import dump_feeder
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.writer import write_readings
+from shared._files import write_atomically
 
 
 @with_read_options
@@ -43,6 +44,7 @@ def compose_command(
     """Write a compose file for a feeder. Checked copies of its inputs are put beside it."""
     check_writable(output, feeder_path, readings_path)
     feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path)
+    options.require_agents(feeder)
     scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
     start = options.choose_start(feeder, scenario, start_text)
     arguments, inputs = [], {}
@@ -54,7 +56,7 @@ def compose_command(
         return copy
 
     if feeder_path is not None:
-        copy_of("feeder.json").write_text(dump_feeder(feeder), encoding="utf-8")
+        write_atomically(copy_of("feeder.json"), dump_feeder(feeder))
         arguments += ["/input/feeder.json"]
     if isinstance(scenario, ReplayScenario):
         write_readings(scenario.readings(start, start), copy_of("readings.csv.gz"))
@@ -78,8 +80,8 @@ def compose_command(
         digest.update(readings_path.read_bytes())
     project = f"kernelvar-{plain_names([feeder.name])[feeder.name]}-{digest.hexdigest()[:6]}"
     text = compose_file(scenario.world, project, checkout, arguments, inputs)
-    output.write_text(text, encoding="utf-8")
-    say(f"Wrote {output} with {len(feeder.inverters)} agents: docker compose -f {output} up")
+    write_atomically(output, text)
+    say(f"Wrote {output} with {len(feeder.agents)} agents: docker compose -f {output} up")
 
 
 def secrets_command(

@@ -70,6 +70,7 @@ def demo_command(
         check_writable(setpoints, feeder_path, readings_path)
     with until_signalled() as ending, ExitStack() as stack:
         feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path, behaviour)
+        options.require_agents(feeder)
         scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
         start = options.choose_start(feeder, scenario, start_text)
         clock = stack.enter_context(ClockServer(start, speed=speed))
@@ -85,14 +86,12 @@ def demo_command(
         services.connect(lab)
         say("Loading history and designing the first rules...")
         say_first_design(design_first_rules(services.admin, lab, check))
-        say(
-            f"Starting {len(feeder.inverters)} agents, each on its own SunSpec Modbus TCP device..."
-        )
+        say(f"Starting {len(feeder.agents)} agents, each on its own SunSpec Modbus TCP device...")
         services.start_agents()
         say(f"Running from {local_time(lab, start)} ({feeder.timezone}).")
         result = score_minutes(lab, minutes, check)
         counts, report = _counts(services, lab), last_report(services.admin.designs())
-        footer = [_describe(counts), *describe_loop(report, len(feeder.inverters))]
+        footer = [_describe(counts), *describe_loop(report, len(feeder.agents))]
         extra = counts | loop_summary(report)
         print_result(result, scenario.synthetic, as_json, setpoints, extra, footer)
         ending.delivered = True

@@ -104,6 +104,14 @@ def choose_feeder(
     return feeder.model_copy(update={"sites": tuple(sites)})
 
 
+def require_agents(feeder: Feeder) -> None:
+    if not feeder.agents:
+        raise InputError(
+            f"no inverter of feeder {feeder.name!r} has an agent, so there is none to run; "
+            "`kernelvar-lab serve` simulates the feeder alone"
+        )
+
+
 def choose_model(path: Path | None) -> Feeder:
     if path is None:
         return demo_feeder()

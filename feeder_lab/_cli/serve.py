@@ -189,14 +189,14 @@ def serve_command(
 
         if minutes is not None:
             if clock is not None and operator is not None:
-                everyone = len(feeder.inverters)
+                everyone = len(feeder.agents)
                 if not wait_for_agents(clock, everyone, lambda: None, _AGENTS_TIMEOUT_S):
                     warn(["going on although not every agent has joined the clock"])
             result, report = score_minutes(lab, minutes, note_time), None
             if operator is not None and set_up is not None:
                 with suppress(OperatorAwayError):
                     report = last_report(operator.designs())
-            footer = describe_loop(report, len(feeder.inverters))
+            footer = describe_loop(report, len(feeder.agents))
             print_result(
                 result, scenario.synthetic, as_json, setpoints, loop_summary(report), footer
             )
@@ -237,6 +237,8 @@ def _outside_inverters(
             raise InputError(f"--outside {text}: no such site has an inverter; some are {known}")
         if address:
             inverters[site] = PolledInverter(site, address)
+        elif site not in feeder.agents:
+            raise InputError(f"--outside {site}: it has no agent to report it, so give its address")
         elif operator is not None:
             inverters[site] = ReportedInverter(site, operator)
         else:
@@ -247,8 +249,9 @@ def _outside_inverters(
 def _set_up(admin: OperatorClient, lab: Lab, folder: Path) -> None:
     say(f"Setting up the operator at {admin.url} once it answers...")
     admin.wait_until_ready(lambda: None)
-    register_feeder(admin, without_feedback(lab.feeder, lab.outside))
-    issue_agent_tokens(admin, lab.feeder.inverters, folder)
+    live = any(isinstance(inverter, ReportedInverter) for inverter in lab.outside.values())
+    register_feeder(admin, without_feedback(lab.feeder, lab.outside), live=live)
+    issue_agent_tokens(admin, lab.feeder.agents, folder)
     say_first_design(design_first_rules(admin, lab, lambda: None))
     say(f"The feeder is {admin.feeder_id!r} there, and the agents' tokens are in {folder}.")
 
@@ -274,7 +277,7 @@ def _print_devices(
     as_json: bool,
     scores_follow: bool,
 ) -> None:
-    simulated = lab.feeder.inverters.keys() - set(outside)
+    simulated = lab.feeder.agents.keys() - set(outside)
     if as_json and not scores_follow:
         devices = {
             site: {

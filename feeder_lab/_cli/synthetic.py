@@ -25,6 +25,7 @@ from kernelvar._readings.table import Readings, Rows
 from kernelvar._readings.writer import write_readings
 from kernelvar._report.page import write_report
 from shared._errors import InputError
+from shared._files import write_atomically
 
 _MOST_ROWS = 30_000_000
 _HISTORY = timedelta(days=2)
@@ -70,7 +71,7 @@ def generate_command(
     write_readings(readings, output, feeder.timezone, origin="synthetic")
     say(f"Wrote {len(readings):,} readings to {output}. {SYNTHETIC_LABEL}")
     if feeder_output is not None:
-        feeder_output.write_text(dump_feeder(feeder), encoding="utf-8")
+        write_atomically(feeder_output, dump_feeder(feeder))
         say(f"Wrote their feeder to {feeder_output}.")
 
 

@@ -5,8 +5,10 @@ import threading
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 
-from feeder_lab._sunspec.controls import Control123, Control704
+from feeder_lab._sunspec.controls import Control123, Control704, VarControl
 from feeder_lab._sunspec.registers import Model, model_chain
+from feeder_lab._sunspec.volt_var import VoltVar705
+from shared._curve import CURVE_STEP
 from shared._inverter import InverterLimits
 
 INVERTER_UNIT = 1
@@ -16,7 +18,7 @@ NOMINAL_VOLTAGE_V = 277.0  # every device is shown behind an ideal 480 V service
 _FREQUENCY_HZ = 60.0
 _SUB_METER_SHARE = 0.25
 _RUNNING, _FAULT = 4, 7  # in models 103 and 113; 701 counts from zero
-_PV, _THREE_PHASE, _FIXED_VAR = 4, 2, 1 << 2
+_PV, _THREE_PHASE, _FIXED_VAR, _VOLT_VAR = 4, 2, 1 << 2, 1 << 4
 
 
 class ControlModel(StrEnum):
@@ -91,16 +93,23 @@ class SunSpecInverter(Device):
         """With `swapped_floats`, it has a model 113 whose words are swapped, and a sound 103."""
         older = control is ControlModel.IMMEDIATE
         measurements = 103 if swapped_floats else (103 if older else 701) if integers else 113
-        model_ids = [measurements, 120, 121, 123] if older else [measurements, 702, 704]
+        model_ids = [measurements, 120, 121, 123] if older else [measurements, 702, 704, 705]
         model_ids = [113] * swapped_floats + model_ids
         super().__init__(model_ids, "Simulated inverter", site, INVERTER_UNIT)
         self._swapped = self._models.pop(0) if swapped_floats else None
+        self._volt_var = None if older else VoltVar705(self._models.pop(), self._models[1])
+        self._shown_kvar, self._shown_pu = 0.0, 1.0
         self._limits = limits
         self._seconds = seconds
         self._rate(older)
         self._control = (Control123 if older else Control704)(self._models[-1], self._models[-2])
-        model = self._control.model
-        self._writable = {i: name for name in self._control.accepts for i in model.indices(name)}
+        functions: list[VarControl | VoltVar705] = [self._control, *filter(None, [self._volt_var])]
+        self._writable = {
+            index: (function, name)
+            for function in functions
+            for name in function.accepts
+            for index in function.model.indices(name)
+        }
 
     def read(self, index: int, count: int) -> list[int]:
         with self._lock:
@@ -110,28 +119,35 @@ class SunSpecInverter(Device):
     def write(self, index: int, words: Sequence[int]) -> None:
         """Take all of the words or none."""
         span = slice(index, index + len(words))
-        model = self._control.model
-        names = {self._writable.get(i, "") for i in range(span.start, span.stop)}
-        if "" in names or sum(len(model.indices(name)) for name in names) != len(words):
+        if not words or not self._writable.keys() >= set(range(span.start, span.stop)):
+            raise NotWritableError
+        function = self._writable[index][0]  # a model's header parts it from the next
+        model, names = function.model, {self._writable[i][1] for i in range(index, span.stop)}
+        if sum(len(model.indices(name)) for name in names) != len(words):
             raise NotWritableError
         with self._lock:
             now_s = self._seconds()
             self._control.run_timer(now_s)
             before, self._words[span] = self._words[span], words
-            if any(int(model.raw(name)) not in self._control.accepts[name] for name in names):
+            if any(int(model.raw(name)) not in function.accepts[name] for name in names):
                 self._words[span] = before
                 raise BadValueError
-            self._control.written(names, now_s)
+            function.written(names, now_s)
 
     def setpoint_kvar(self, pv_kw: float) -> float | None:
-        """The setpoint in force, unclipped, or None."""
+        """The setpoint in force, unclipped; else a step towards its own curve; else None."""
         with self._lock:
             self._control.run_timer(self._seconds())
             var = self._control.setpoint_var(1000 * float(self._limits.headroom_kvar(pv_kw)))
-        return None if var is None else var / 1000
+            own = self._volt_var.wanted_var(self._shown_pu) if self._volt_var else None
+        if var is not None or own is None:
+            return None if var is None else var / 1000
+        miss_kvar = float(self._limits.clip_kvar(own / 1000, pv_kw)) - self._shown_kvar
+        return self._shown_kvar + CURVE_STEP * miss_kvar
 
     def show(self, pv_kw: float, q_kvar: float, voltage_pu: float, running: bool) -> None:
         with self._lock:
+            self._shown_kvar, self._shown_pu = q_kvar, voltage_pu
             show_inverter(self._models[0], pv_kw, q_kvar, voltage_pu, running)
             if self._swapped is not None:
                 show_inverter(self._swapped, pv_kw, q_kvar, voltage_pu, running)
@@ -153,7 +169,7 @@ class SunSpecInverter(Device):
                 {"WMax": va, "VAMax": va, "VArMaxQ1": inject, "VArMaxQ4": -absorb, "VRef": volts},
             ]
         else:
-            self._models[1]["CtrlModes"] = _FIXED_VAR
+            self._models[1]["CtrlModes"] = _FIXED_VAR | _VOLT_VAR
             rated = {"WMax": va, "VAMax": va, "VarMaxInj": inject, "VarMaxAbs": absorb}
             rated["VNom"] = volts
             ratings = [rated | {f"{name}Rtg": value for name, value in rated.items()}]

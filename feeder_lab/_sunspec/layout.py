@@ -8,6 +8,9 @@ from typing import NamedTuple
 # Types are `struct` codes. A point of type "sf" is a scale factor.
 U16, I16, U32, I32, F32, SF = "H", "h", "I", "i", "f", "sf"
 
+VOLT_VAR_CURVES, VOLT_VAR_PAIRS = 2, 4
+_VOLT_VAR_CURVE_WORDS = 10 + 2 * VOLT_VAR_PAIRS
+
 
 class Point(NamedTuple):
     offset: int  # from the model's ID register
@@ -30,6 +33,22 @@ def _span(first: int, last: int, step: int = 1) -> tuple[int, ...]:
 def _phases(name: str, offset: int, kind: str, scale_factor: str | None = None) -> dict[str, Point]:
     size = 2 if kind == F32 else 1
     return {name + p: Point(offset + size * n, kind, scale_factor) for n, p in enumerate("ABC")}
+
+
+def _volt_var_curve(number: int) -> dict[str, Point]:
+    points = {
+        "ActPt": Point(0, U16),
+        "DeptRef": Point(1, U16),
+        "Pri": Point(2, U16),
+        "VRef": Point(3, U16, "V_SF"),
+        "RspTms": Point(7, U32, "RspTms_SF"),
+        "ReadOnly": Point(9, U16),
+    }
+    for pair in range(VOLT_VAR_PAIRS):
+        points[f"V{pair + 1}"] = Point(10 + 2 * pair, U16, "V_SF")
+        points[f"Var{pair + 1}"] = Point(11 + 2 * pair, I16, "DeptRef_SF")
+    start = 15 + (number - 1) * _VOLT_VAR_CURVE_WORDS
+    return {f"Crv{number}.{x}": p._replace(offset=start + p.offset) for x, p in points.items()}
 
 
 LAYOUTS = {
@@ -208,5 +227,21 @@ LAYOUTS = {
             "VarSetPct_SF": Point(58, SF),
         },
         {I16: (28, 29, *_span(53, 56)), I32: (24, 26)},
+    ),
+    705: Layout(
+        13 + VOLT_VAR_CURVES * _VOLT_VAR_CURVE_WORDS,
+        {
+            "Ena": Point(2, U16),
+            "AdptCrvReq": Point(3, U16),
+            "AdptCrvRslt": Point(4, U16),
+            "NPt": Point(5, U16),
+            "NCrv": Point(6, U16),
+            "V_SF": Point(12, SF),
+            "DeptRef_SF": Point(13, SF),
+            "RspTms_SF": Point(14, SF),
+            **_volt_var_curve(1),
+            **_volt_var_curve(2),
+        },
+        {},
     ),
 }

@@ -59,7 +59,7 @@ def write(model, **values):
     [
         ("123", False, 1, [1, 113, 120, 121, 123]),
         ("123", True, 1, [1, 103, 120, 121, 123]),
-        ("704", True, 1, [1, 701, 702, 704]),
+        ("704", True, 1, [1, 701, 702, 704, 705]),
         ("704", False, 2, [1, 213]),
     ],
 )
@@ -70,8 +70,13 @@ def test_every_point_is_where_the_standard_has_it_or_reads_as_absent(
     assert [model.model_id for model in client.model_list] == ids
     for model in client.model_list:
         ours = LAYOUTS[model.model_id].points
-        assert ours.keys() <= model.points.keys()
-        for name, point in model.points.items():
+        points = dict(model.points)
+        for number, curve in enumerate(model.groups.get("Crv", ()), 1):
+            points |= {f"Crv{number}.{name}": point for name, point in curve.points.items()}
+            for at, pair in enumerate(curve.Pt, 1):
+                points |= {f"Crv{number}.{name}{at}": x for name, x in pair.points.items()}
+        assert ours.keys() <= points.keys()
+        for name, point in points.items():
             if name in ours:
                 assert point.offset == ours[name].offset, name
                 assert ours[name].scale_factor in (None, point.sf), name
