@@ -6,14 +6,17 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._client import OperatorClient
 from inverter_agent._control import Controller
 from inverter_agent._driver import DeviceError, Driver
 from inverter_agent._drivers.registry import open_driver
+from inverter_agent._holder import Holder
 from inverter_agent._proxy import is_loopback
 from inverter_agent._record import Record
+from inverter_agent._reporting import ChangeWatch, rounded
 from inverter_agent._settings import AgentSettings
 from inverter_agent._site import Site
 from inverter_agent._status import write_status
@@ -49,6 +52,8 @@ class Agent:
         self._sync = Sync(
             settings, self._client, clock, self._time, self.alerts, on_stop=self._interrupt.set
         )
+        self._holder = Holder(settings, self._client, clock, self._time, self._sync, self.alerts)
+        self._changes = ChangeWatch()
         self._stopping = threading.Event()
         self._first_contact = threading.Event()
         self._control_ended = threading.Event()
@@ -114,14 +119,16 @@ class Agent:
                     break  # the simulation that gives the time has ended
         finally:
             self._stopping.set()
+            self._holder.close()
             self._survive(self._hand_back)
+            self._survive(self._sync.spool)
             self._control_timer.close()
             self._control_ended.set()
 
     def _sync_loop(self) -> None:
         lead_s = self._settings.fetch_lead_s
         fetches, uploads = self._ticks.shifted(-lead_s), self._ticks.shifted(lead_s)
-        clock, sync = self._clock, self._sync
+        clock, sync, holder = self._clock, self._sync, self._holder
         try:
             self._survive(sync.fetch)
             self._first_contact.set()
@@ -129,22 +136,33 @@ class Agent:
             upload_at = uploads.next_after(clock.monotonic())
             # Whichever is due first goes first, so a slow operator starves neither.
             while self._sync_timer.wait_until(min(fetch_at, upload_at), self._stopping):
+                batches = holder.batches(uploads)
                 if fetch_at <= upload_at:
-                    self._survive(sync.fetch)
+                    if batches is None:
+                        self._survive(sync.fetch)
                     fetch_at = fetches.next_after(max(fetch_at, clock.monotonic()))
-                else:
+                elif batches is None:
                     self._upload(until=fetch_at)
                     upload_at = uploads.next_after(max(upload_at, clock.monotonic()))
+                else:
+                    self._upload(until=fetch_at, with_telemetry=False)
+                    batch_at = batches.next_after(max(upload_at, clock.monotonic()))
+                    self._survive(partial(holder.hold, batch_at - lead_s))
+                    fetch_at = fetches.next_after(clock.monotonic())
+                    upload_at = min(uploads.next_after(max(upload_at, clock.monotonic())), batch_at)
         finally:
             self._sync_timer.close()
             self._control_ended.wait()
             self._upload(until=clock.monotonic() + _LAST_UPLOAD_S)
             self._client.close()
 
-    def _upload(self, until: float) -> None:
-        self._survive(lambda: self._sync.upload(lambda: self._clock.monotonic() < until))
+    def _upload(self, until: float, *, with_telemetry: bool = True) -> None:
+        def has_time() -> bool:
+            return self._clock.monotonic() < until
 
-    def _survive(self, step: Callable[[], None]) -> None:
+        self._survive(lambda: self._sync.upload(has_time, with_telemetry=with_telemetry))
+
+    def _survive(self, step: Callable[[], object]) -> None:
         """A bug in one round must not leave an inverter without its agent."""
         try:
             step()
@@ -156,13 +174,19 @@ class Agent:
         # To the millisecond, so that rounding cannot put a tick at :00 into the minute before.
         now += timedelta(microseconds=500)
         now -= timedelta(microseconds=now.microsecond % 1000)
-        tick = self._controller.tick(self._sync.orders, now, self._clock.monotonic())
-        self._sync.telemetry.add(tick, correction)
-        self._publish(tick)
+        sync, orders, at_s = self._sync, self._sync.orders, self._clock.monotonic()
+        exact = self._controller.tick(orders, now, at_s)
+        tick = rounded(exact, self._controller.kva)
+        sync.telemetry.add(tick, correction)
+        self._publish(exact)
         powers = (tick.load_kw, tick.load_kvar, tick.pv_kw)
         if self._settings.post_readings and any(value is not None for value in powers):
             reading = tick.model_dump(include=set(SiteReading.model_fields))
-            self._sync.readings.add(SiteReading(site=self._settings.site, **reading), correction)
+            sync.readings.add(SiteReading(site=self._settings.site, **reading), correction)
+        if self._changes.is_urgent(tick, orders.held and orders.held.rule.voltage_band_pu, at_s):
+            self._holder.interrupt()
+        if sync.quiet_s or len(sync.telemetry) > 1:  # else it is about to be sent
+            sync.spool()
 
     def _publish(self, tick: Telemetry) -> None:
         settings, earlier = self._settings, self.latest

@@ -5,9 +5,9 @@ import json
 from contextlib import suppress
 from pathlib import Path
 
-from inverter_agent._files import replace_file
 from inverter_agent._orders import Orders, RuleRefusedError, parse_rule
 from shared._errors import KernelvarError
+from shared._files import write_atomically
 
 FORMAT_VERSION = 2  # 2 may hold a rule of format 2
 
@@ -59,7 +59,8 @@ class Cache:
         document = {"format_version": version, "sha256": _digest(content)}
         try:
             text = json.dumps(document | {"content": content})
-            replace_file(self._path, f"{text}\n".encode(), durable=True)
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, f"{text}\n", mode=0o600)
         except OSError as error:
             if orders.stopped or held is None:
                 # Deleting needs no space, and keeps a restart from reviving the old rule.

@@ -1,18 +1,18 @@
 """The operator's routes, as an agent calls them. The token goes only into a header."""
 
-import base64
+import gzip
 import json
-import re
-import ssl
+import socket
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 import httpx
 from pydantic import ValidationError
 
+from inverter_agent._credentials import read_token, trusted_context
 from inverter_agent._orders import RULE_FORMAT
 from inverter_agent._proxy import find_proxy
 from inverter_agent._settings import AgentSettings
@@ -21,6 +21,8 @@ from shared._wire import RULE_FORMAT_HEADER, Signals
 
 _MAX_REPLY_BYTES = 16 * 2**20
 _PLAUSIBLE_YEARS = range(1970, 9000)
+_KEEP_IDLE_S = 65  # the operator, like nginx, closes an idle connection at 75 s
+_WORTH_PACKING_BYTES = 400
 
 
 class OperatorError(KernelvarError):
@@ -38,44 +40,55 @@ class Reply:
     etag: str | None
 
 
+@dataclass(frozen=True)
+class Hold:
+    signals: Signals
+    events: Iterator[str]  # empty for a heartbeat
+    connection: socket.socket
+
+
 class OperatorClient:
     def __init__(self, settings: AgentSettings) -> None:
         self._settings = settings
-        self._token = _read_token(settings)
+        self._token = read_token(settings)
         self._feeder_url = f"{settings.operator_url}/v1/feeders/{quote(settings.feeder, safe='')}"
         self._inverter_url = f"{self._feeder_url}/inverters/{quote(settings.site, safe='')}"
         proxy = find_proxy(settings.operator_url)
         self._through = f" through {proxy}" if proxy else ""
         self._http = _connect(settings, proxy.url if proxy else None)
+        self._is_connected = False
 
     def signals(self) -> Signals:
-        reply = self._request("GET", f"{self._inverter_url}/signals")
-        try:
-            signals = Signals.model_validate_json(reply.body)
-        except ValidationError:
-            raise OperatorError("its signals are malformed") from None
-        if signals.time.year not in _PLAUSIBLE_YEARS:
-            raise OperatorError(f"its clock reads {signals.time.isoformat()}")
-        return signals
+        return _parse_signals(self._request("GET", f"{self._inverter_url}/signals").body)
 
     def rule(self, etag: str | None) -> Reply:
         """Status 200, 304 (unchanged) or 404 (none on offer)."""
-        headers = {"If-None-Match": etag} if etag else {}
+        headers = {"Accept-Encoding": "gzip"} | ({"If-None-Match": etag} if etag else {})
         return self._request("GET", f"{self._inverter_url}/rule", headers, expected=(304, 404))
 
     def post_telemetry(self, rows: Sequence[bytes]) -> None:
-        self._post(f"{self._inverter_url}/telemetry", b"telemetry", rows)
+        self._request("POST", f"{self._inverter_url}/telemetry", *_batch(b"telemetry", rows))
 
     def post_readings(self, rows: Sequence[bytes]) -> None:
-        self._post(f"{self._feeder_url}/readings", b"readings", rows)
+        self._request("POST", f"{self._feeder_url}/readings", *_batch(b"readings", rows))
+
+    @contextmanager
+    def hold(
+        self, ticks: Sequence[bytes], hold_s: float, heartbeat_s: float, silence_s: float
+    ) -> Iterator[Hold]:
+        """Send `ticks`, and keep the answer open. `silence_s` without a heartbeat is an error."""
+        query = {"hold_s": round(hold_s, 1), "heartbeat_s": round(heartbeat_s, 1)}
+        url = f"{self._inverter_url}/link"
+        with self._open("POST", url, *_batch(b"telemetry", ticks), query=query) as response:
+            # The headers have come within the usual timeout, and the signals with them.
+            response.request.extensions["timeout"]["read"] = silence_s
+            events = (line.removeprefix("data: ") for line in response.iter_lines())
+            connection = response.extensions["network_stream"].get_extra_info("socket")
+            yield Hold(_parse_signals(next(events, "")), events, connection)
 
     def close(self) -> None:
         if self._http is not None:
             self._http.close()
-
-    def _post(self, url: str, key: bytes, rows: Sequence[bytes]) -> None:
-        body = b'{"%s":[%s]}' % (key, b",".join(rows))
-        self._request("POST", url, {"Content-Type": "application/json"}, body)
 
     def _request(
         self,
@@ -85,26 +98,49 @@ class OperatorClient:
         content: bytes | None = None,
         expected: tuple[int, ...] = (),
     ) -> Reply:
+        """A kept connection may have died unnoticed, and every request is safe to repeat."""
+        may_repeat = self._is_connected
+        try:
+            with self._open(method, url, headers, content, expected) as response:
+                body, etag = self._read_body(response), response.headers.get("ETag")
+        except OperatorError:
+            if may_repeat and not self._is_connected:
+                return self._request(method, url, headers, content, expected)
+            raise
+        return Reply(response.status_code, body, etag if etag and etag.isascii() else None)
+
+    @contextmanager
+    def _open(
+        self,
+        method: str,
+        url: str,
+        headers: dict[str, str] | None,
+        content: bytes | None,
+        expected: tuple[int, ...] = (),
+        query: dict[str, float] | None = None,
+    ) -> Iterator[httpx.Response]:
         if self._http is None:
             raise self._unreachable("give an http:// proxy, or name the operator in NO_PROXY")
         with suppress(InputError):  # the file is being replaced; our token may still be good
-            self._token = _read_token(self._settings)
+            self._token = read_token(self._settings)
         headers = {"Authorization": f"Bearer {self._token}", **(headers or {})}
         try:
-            with self._http.stream(method, url, headers=headers, content=content) as response:
-                body = self._read_body(response)
+            with self._http.stream(
+                method, url, params=query, headers=headers, content=content
+            ) as response:
+                self._is_connected, status = True, response.status_code
+                if not response.is_success and status not in expected:
+                    detail = _problem_detail(self._read_body(response)) or response.reason_phrase
+                    request = f"{method} {url.rpartition('/')[2]}{self._through}"
+                    message = f"{request} got {status}: {self._printable(detail)}"
+                    raise OperatorError(message, status)
+                yield response
         except httpx.HTTPError as error:
+            self._is_connected = False
             cause = self._printable(str(error) or type(error).__name__)
             if "CERTIFICATE_VERIFY_FAILED" in cause:
                 cause += ". Give its authority's certificate as KERNELVAR_CA_FILE"
             raise self._unreachable(cause) from None
-        status = response.status_code
-        if response.is_success or status in expected:
-            etag = response.headers.get("ETag")
-            return Reply(status, body, etag if etag and etag.isascii() else None)
-        detail = self._printable(_problem_detail(body) or response.reason_phrase)
-        request = f"{method} {url.rpartition('/')[2]}{self._through}"
-        raise OperatorError(f"{request} got {status}: {detail}", status)
 
     def _unreachable(self, cause: str) -> OperatorError:
         return OperatorError(f"cannot reach {self._settings.operator_url}{self._through}: {cause}")
@@ -126,60 +162,38 @@ class OperatorClient:
 
 def _connect(settings: AgentSettings, proxy: str | None) -> httpx.Client | None:
     """None if the proxy's address is malformed, or of a kind that httpx cannot use."""
-    trust = _trust(settings)
+    trust = trusted_context(settings)
     try:
-        return httpx.Client(
-            headers={RULE_FORMAT_HEADER: str(RULE_FORMAT)},
+        client = httpx.Client(
             verify=trust,
             timeout=settings.operator_timeout_s,
-            # Servers commonly drop an idle connection at five seconds; be done with it sooner.
-            limits=httpx.Limits(keepalive_expiry=4.5),
+            limits=httpx.Limits(keepalive_expiry=_KEEP_IDLE_S),
             proxy=proxy,
             trust_env=False,
         )
     except (ImportError, ValueError, httpx.InvalidURL):
         return None
+    client.headers.clear()  # httpx's own would be a third of a request
+    client.headers.update({"User-Agent": "kernelvar", RULE_FORMAT_HEADER: str(RULE_FORMAT)})
+    return client
 
 
-def _read_token(settings: AgentSettings) -> str:
-    if settings.token_file is None:
-        origin, text = (
-            "KERNELVAR_TOKEN",
-            settings.token.get_secret_value() if settings.token else "",
-        )
-    else:
-        origin = f"The token file {settings.token_file}"
-        try:
-            data = settings.token_file.read_bytes()
-        except OSError as error:
-            raise InputError(f"{origin} cannot be read: {error.strerror}") from None
-        text = data.decode(json.detect_encoding(data), errors="replace")
-    if not re.fullmatch(r"[!-~]+", token := text.strip()):
-        raise InputError(f"{origin} must hold one token and nothing else")
-    return token
+def _batch(key: bytes, rows: Sequence[bytes]) -> tuple[dict[str, str], bytes]:
+    """Its headers and body."""
+    headers, body = {"Content-Type": "application/json"}, b'{"%s":[%s]}' % (key, b",".join(rows))
+    if len(body) < _WORTH_PACKING_BYTES:
+        return headers, body
+    return headers | {"Content-Encoding": "gzip"}, gzip.compress(body)
 
 
-def _trust(settings: AgentSettings) -> ssl.SSLContext:
-    if settings.ca_file is not None:
-        try:
-            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            context.load_verify_locations(cadata=_certificates(settings.ca_file.read_bytes()))
-            return context
-        except (ssl.SSLError, ValueError):
-            raise InputError(f"The CA file {settings.ca_file} holds no certificate") from None
-        except OSError as error:
-            message = f"The CA file {settings.ca_file} cannot be read: {error.strerror}"
-            raise InputError(message) from None
-    if urlsplit(settings.operator_url).scheme == "https":
-        return ssl.create_default_context()
-    return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # unused, so spare loading the system's roots
-
-
-def _certificates(data: bytes) -> bytes:
-    """DER, from PEM text in any Unicode encoding or from DER itself."""
-    text = data.decode(json.detect_encoding(data), errors="replace")
-    blocks = re.findall(r"-----BEGIN CERTIFICATE-----(.*?)-----END", text, re.DOTALL)
-    return b"".join(map(base64.b64decode, blocks)) or data
+def _parse_signals(body: bytes | str) -> Signals:
+    try:
+        signals = Signals.model_validate_json(body)
+    except ValidationError:
+        raise OperatorError("its signals are malformed") from None
+    if signals.time.year not in _PLAUSIBLE_YEARS:
+        raise OperatorError(f"its clock reads {signals.time.isoformat()}")
+    return signals
 
 
 def _problem_detail(body: bytes) -> str | None:

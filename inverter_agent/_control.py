@@ -45,6 +45,7 @@ class Controller:
         self._paused_until: datetime | None = None
         self._held_back = False
         self._described = False
+        self.kva = 0.0  # as last known
 
     def tick(self, orders: Orders, now: datetime, monotonic: float) -> Telemetry:
         try:
@@ -55,6 +56,7 @@ class Controller:
         self._alerts.report("device", None)
         self._alerts.report("meter", measured.meter_problem)
         allowed = _allowed(measured, orders)
+        self.kva = allowed.kva or self.kva
         if obstacle := self._obstacle(measured, allowed, now):
             in_force = self._hand_back(obstacle)
             self._report_problems(self._step(measured, allowed, orders, now, monotonic), in_force)

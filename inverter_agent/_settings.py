@@ -16,6 +16,7 @@ from inverter_agent._record import Record
 from shared._clock import Clock
 from shared._errors import InputError
 from shared._tick import TickSettings
+from shared._wire import QUIET_S
 
 Inverted = Literal["setpoint", "vars", "meter-kw", "meter-kvar"]
 
@@ -185,6 +186,12 @@ class AgentSettings(IdentitySettings, DeviceSettings):
     telemetry_buffer: int = Field(
         2880, ge=1, description="Ticks to keep while the operator is away."
     )
+    batch_s: float = Field(
+        QUIET_S,
+        ge=0,
+        le=QUIET_S,
+        description="The longest that telemetry waits. 0: ask and report at every tick.",
+    )
     clock: str | None = Field(None, description="HOST:PORT of the lab's simulated clock.")
 
     @field_validator("operator_url")
@@ -226,7 +233,11 @@ class AgentSettings(IdentitySettings, DeviceSettings):
         """Spread by default, so that a utility's agents do not all call at once."""
         if self.phase_s is not None:
             return self.phase_s % self.period_s
-        return zlib.crc32(f"{self.feeder}/{self.site}".encode()) / 2**32 * self.period_s
+        return self.site_hash / 2**32 * self.period_s
+
+    @property
+    def site_hash(self) -> int:
+        return zlib.crc32(f"{self.feeder}/{self.site}".encode())
 
     @property
     def fetch_lead_s(self) -> float:

@@ -7,10 +7,10 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
-from inverter_agent._files import replace_file
 from inverter_agent._settings import IdentitySettings
 from shared._clock import SystemClock
 from shared._errors import KernelvarError
+from shared._files import write_atomically
 from shared._wire import Telemetry
 
 
@@ -35,7 +35,10 @@ def write_status(path: Path, tick: Telemetry, problems: dict[str, str], period_s
         telemetry=tick,
         problems=problems,
     )
-    replace_file(path, status.model_dump_json().encode(), durable=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_symlink():  # in a folder that all share, anyone could have put it there
+        path.unlink()
+    write_atomically(path, status.model_dump_json(), durable=False, mode=0o600)
 
 
 def read_status(path: Path) -> Status:

@@ -1,4 +1,4 @@
-"""All traffic with the operator, and the cache. It runs on a thread that ticks never wait for."""
+"""What the operator has said, and what waits for it. Ticks never wait for its requests."""
 
 import json
 import logging
@@ -13,8 +13,9 @@ from inverter_agent._client import OperatorClient, OperatorError
 from inverter_agent._orders import HeldRule, Orders, RuleRefusedError, check_succession, parse_rule
 from inverter_agent._outbox import NEVER_ACCEPTED, Outbox
 from inverter_agent._settings import AgentSettings
+from inverter_agent._spool import Spool
 from inverter_agent._time import OperatorTime
-from shared._clock import Clock
+from shared._clock import Clock, SystemClock
 from shared._wire import Signals
 
 logger = logging.getLogger(__name__)
@@ -45,8 +46,12 @@ class Sync:
         self._rule_checked_at = -math.inf
         self._voltage_refused_at = -math.inf
         self._clocks_agree = False
-        self.telemetry = Outbox(client.post_telemetry, settings.telemetry_buffer)
-        self.readings = Outbox(self._post_readings, settings.telemetry_buffer)
+        self._revision: int | None = None  # of the feeder file, when the rule was last checked
+        # Simulated time stands still during a request, and starts anew with each run.
+        self._is_real_time = isinstance(clock, SystemClock)
+        self.quiet_s = 0.0  # for how long neither side needs to hear from the other
+        self.telemetry = self._outbox("telemetry", client.post_telemetry)
+        self.readings = self._outbox("readings", self._post_readings)
         try:
             self.orders = self._cache.load()
         except CacheError as error:
@@ -54,32 +59,47 @@ class Sync:
             self.orders = Orders()
         self._saved = (self.orders.held, self.orders.stopped)
 
-    def fetch(self) -> None:
+    def fetch(self) -> bool:
         """Get the stop flag and the remote inputs, and the rule if it has changed."""
         self._clocks_agree = False
         try:
             asked_at = self._clock.monotonic()
             signals = self._client.signals()
-            self._clocks_agree = self._time.observe(signals.time, asked_at)
-            self._alerts.report("clock", None if self._clocks_agree else _JUMPED)
             # A stop must not wait for the rule's download, nor be lost if that fails.
-            was_stopped = self.orders.stopped
-            self._order(stopped=signals.stopped, signals=signals.signals)
-            if signals.stopped and not was_stopped:
-                self._on_stop()
-            if self._rule_is_due(signals):
+            self.take(signals, asked_at)
+            is_old = self._clock.monotonic() - self._rule_checked_at >= _RULE_RECHECK_S
+            if self._rule_differs(signals) or (is_old and not signals.expired):
                 self._order(held=self._fetch_rule(signals))
+                self._judge_quiet(signals)
         except OperatorError as error:
             self._alerts.report("operator", str(error))
-        else:
-            self._alerts.report("operator", None)
-        self._save()
+            return False
+        finally:
+            self.save()
+        self._alerts.report("operator", None)
+        return True
 
-    def upload(self, has_time: Callable[[], bool]) -> None:
+    def take(self, signals: Signals, asked_at: float) -> None:
+        self._clocks_agree = self._time.observe(signals.time, asked_at)
+        self._alerts.report("clock", None if self._clocks_agree else _JUMPED)
+        self._order(stopped=signals.stopped, signals=signals.signals)
+        self._judge_quiet(signals)
+
+    def take_stop(self) -> None:
+        self._order(stopped=True)
+
+    def spool(self) -> None:
+        """Keep what waits through a crash. No later run could mend the dates of a wrong clock."""
+        if self._time.is_confirmed:
+            self.telemetry.spool(self._time.correction)
+            self.readings.spool(self._time.correction)
+
+    def upload(self, has_time: Callable[[], bool], *, with_telemetry: bool = True) -> None:
         """Send what is waiting. A backlog is left for later once `has_time` turns false."""
         if not self._clocks_agree:  # rows would be stored at a wrong time, or refused for good
             return
-        for topic, outbox in (("readings", self.readings), ("telemetry", self.telemetry)):
+        outboxes = [("readings", self.readings), ("telemetry", self.telemetry)]
+        for topic, outbox in outboxes[: 1 + with_telemetry]:
             try:
                 for sent in range(_BATCHES_PER_UPLOAD):
                     if not outbox or (sent and not has_time()):
@@ -96,7 +116,13 @@ class Sync:
         orders = replace(self.orders, **changes)
         if orders.stopped and orders.held:  # the operator's work may be what is wrong
             orders = replace(orders, held=orders.held.without_curve())
-        self.orders = orders
+        was_stopped, self.orders = self.orders.stopped, orders
+        if orders.stopped and not was_stopped:
+            self._on_stop()
+
+    def _outbox(self, kind: str, send: Callable[[Sequence[bytes]], None]) -> Outbox:
+        spool = Spool(self._settings, kind, self._alerts) if self._is_real_time else None
+        return Outbox(send, self._settings.telemetry_buffer, spool)
 
     def _post_readings(self, rows: Sequence[bytes]) -> None:
         """An operator of version 0.1.0 refuses a whole batch for holding a voltage."""
@@ -112,18 +138,20 @@ class Sync:
             self._voltage_refused_at = self._clock.monotonic()
             logger.info("%s: the operator takes readings only without voltage", self._settings.site)
 
-    def _rule_is_due(self, signals: Signals) -> bool:
+    def _rule_differs(self, signals: Signals) -> bool:
         held = self.orders.held
-        return not signals.expired and (
-            signals.rule_version != (held and held.rule.version)
-            or self._clock.monotonic() - self._rule_checked_at >= _RULE_RECHECK_S
-        )
+        ours = (held and held.rule.version, self._revision)
+        return not signals.expired and (signals.rule_version, signals.revision) != ours
+
+    def _judge_quiet(self, signals: Signals) -> None:
+        is_settled = self._is_real_time and self._clocks_agree and not self._rule_differs(signals)
+        self.quiet_s = min(signals.quiet_s, self._settings.batch_s) if is_settled else 0.0
 
     def _fetch_rule(self, signals: Signals) -> HeldRule | None:
         """The rule to hold from now on."""
         held, settings = self.orders.held, self._settings
         reply = self._client.rule(held.etag if held else None)
-        self._rule_checked_at = self._clock.monotonic()
+        self._rule_checked_at, self._revision = self._clock.monotonic(), signals.revision
         if reply.status == 404 and signals.rule_version is None:
             if held is not None:
                 logger.info("%s: the operator withdrew the rule", settings.site)
@@ -146,7 +174,7 @@ class Sync:
         logger.info("%s: took rule version %d", settings.site, offered.rule.version)
         return offered
 
-    def _save(self) -> None:
+    def save(self) -> None:
         orders = self.orders
         if (orders.held, orders.stopped) == self._saved:
             return

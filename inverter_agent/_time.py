@@ -21,7 +21,7 @@ class OperatorTime:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._start = (clock.now(), clock.monotonic())
-        self._agreed_before = False
+        self.is_confirmed = False  # by the operator, since the start
         self._doubted_since: float | None = None
         self.correction = timedelta()
 
@@ -41,14 +41,14 @@ class OperatorTime:
         answered_at = self._clock.monotonic()
         earliest, latest = (self._uncorrected(x) + self.correction for x in (asked_at, answered_at))
         error = max(earliest - time, time - latest)
-        if self._agreed_before and min(error, abs(time - self._clock.now())) > _JUMP:
+        if self.is_confirmed and min(error, abs(time - self._clock.now())) > _JUMP:
             if self._doubted_since is None:
                 self._doubted_since = answered_at
             if answered_at - self._doubted_since < _DOUBT_S:
                 return False
         if error > _AGREEMENT:
             self.correction += time - latest
-        self._agreed_before, self._doubted_since = True, None
+        self.is_confirmed, self._doubted_since = True, None
         return True
 
     def _uncorrected(self, monotonic: float) -> datetime:

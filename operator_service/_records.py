@@ -98,8 +98,8 @@ class SiteTelemetry(Telemetry):
 
 class InverterStatus(_Record):
     site: str
-    state: Literal["rule", "local", "fallback", "offline", "unseen"] = Field(
-        description="The agent's mode, unless it has gone silent or has never reported."
+    state: Literal["rule", "local", "fallback", "offline", "unseen", "no-agent"] = Field(
+        description="The agent's mode, unless it has gone silent, has never reported, or is none."
     )
     last_seen: AwareDatetime | None
     left_out: str | None = Field(description="Why the current design has no rule for it.")

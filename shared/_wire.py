@@ -12,6 +12,14 @@ CurveKind = Literal["tuned", "default"]
 RULE_FORMAT_HEADER = "Kernelvar-Rule-Format"
 # The description of a feeder that a lab has made starts with this.
 SIMULATED_MARK = "Simulated by kernelvar-lab."
+# With this in its feeder's description, an agent is asked to report at every tick.
+LIVE_MARK = "The lab follows its agents' telemetry."
+# The longest that an agent's telemetry waits. With the minute under way, that makes five.
+QUIET_S = 240.0
+# Rules may hold a voltage right at the band's limit, where a sensor's own error reads beyond it.
+SENSOR_ERROR_PU = 0.002
+# The events that end a held request early: the feeder is stopped, or anything else has changed.
+STOP_EVENT, NEWS_EVENT = "stop", "news"
 # A tick's reason ends with this if it has no setpoint by choice, and not for a fault.
 OWN_VOLT_VAR = "the inverter runs its own volt-var"
 TUNED_CURVE = "running the tuned curve"  # ends the reason of a fallback on the rule's curve
@@ -74,6 +82,13 @@ class Signals(_Message):
     signals: dict[str, Signal] = {}
     expired: bool = Field(
         default=False, description="True: the last rule has run out, and was not withdrawn."
+    )
+    revision: int | None = Field(default=None, description="Of the feeder file.")
+    quiet_s: float = Field(
+        default=0,
+        ge=0,
+        description="For how long the agent may hold a `link` and keep its telemetry. "
+        "0: ask and report at every tick.",
     )
 
 

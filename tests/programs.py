@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 # How the reasons begin that `--require-programs` turns into failures.
-MISSING = ("no PostgreSQL", "no Docker Compose", "no promtool")
+MISSING = ("no PostgreSQL", "no Docker Compose", "no promtool", "no nginx")
 # PostgreSQL refuses to run as root.
 POSTGRES_USER = "nobody" if hasattr(os, "geteuid") and os.geteuid() == 0 else None
 
@@ -43,6 +43,10 @@ def compose_command():
     return pytest.skip(
         "no Docker Compose 2 or newer: install it, or set KERNELVAR_TEST_COMPOSE to its program"
     )
+
+
+def nginx_program():
+    return shutil.which("nginx") or shutil.which("/usr/sbin/nginx") or pytest.skip("no nginx")
 
 
 def _runs_postgres(folder):

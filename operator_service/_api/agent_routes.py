@@ -1,34 +1,33 @@
-"""What agents call on every tick. These routes leave the event loop as seldom as they can."""
+"""What agents call. These routes leave the event loop as seldom as they can."""
 
-import logging
+import gzip
+import re
+from contextlib import suppress
 from datetime import datetime
-from typing import NamedTuple
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from kernelvar._readings.problems import InvalidReadingsError, Problem
-from operator_service._api import limits
-from operator_service._api.access import Requires
-from operator_service._api.batching import Batcher
+from operator_service._api import holds, limits
+from operator_service._api.access import Caller, Requires
 from operator_service._api.bodies import documented, parse_model, read_body
+from operator_service._api.desk import AgentDesk
 from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
-from operator_service._errors import DatabaseAwayError
-from operator_service._logs import log
-from operator_service._service import Operator
-from operator_service._store.feeders import FeederState
 from operator_service._store.readings import MAX_FUTURE
-from operator_service._store.rules import on_offer, unknown_inverter
+from operator_service._store.rules import on_offer, without_agent
 from operator_service._store.schema import EPOCH, MAX_ID
 from operator_service._store.telemetry import Report
+from shared._errors import InputError
 from shared._rule import Rule
-from shared._wire import RULE_FORMAT_HEADER, Signal, Signals, TelemetryBatch
+from shared._wire import RULE_FORMAT_HEADER, Signals, TelemetryBatch
 
 router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 
 _JSON = "application/json"
-_GATHER_TELEMETRY_S = 0.024
+_TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
+_SECONDS = {"hold_s": (0, 300, 0), "heartbeat_s": (0.5, 300, 24)}  # least, most and default
 
 # FastAPI's injection of parameters would take a third of a request's time, so these routes
 # admit the caller themselves, and tell the OpenAPI document what it would have seen.
@@ -39,52 +38,42 @@ _IN_PATH = [
 ]
 _DECLARED = {"security": [{_admit.scheme_name: []}], "parameters": _IN_PATH}
 _DECLARED_WITH_FORMAT = _DECLARED | {"parameters": [*_IN_PATH, FORMAT_PARAMETER]}
+_IN_QUERY = [
+    {
+        "name": name,
+        "in": "query",
+        "schema": {"type": "number", "minimum": least, "maximum": most, "default": default},
+    }
+    for name, (least, most, default) in _SECONDS.items()
+]
 
 
 class TelemetryReceipt(BaseModel):
     stored: int
 
 
-class _Offer(NamedTuple):
-    key: tuple[int, int | None]  # the feeder's revision and its rules' design
-    inputs: dict[str, list[str] | None]  # by inverter; None without a rule
+@router.post(
+    "/link",
+    response_class=Response,
+    openapi_extra=_DECLARED
+    | {"parameters": [*_IN_PATH, FORMAT_PARAMETER, *_IN_QUERY]}
+    | documented(TelemetryBatch),
+    responses={200: {"content": {holds.MEDIA_TYPE: {}}}},
+)
+async def post_link(request: Request) -> Response:
+    """Store ticks, send the signals as an event, and stay open for news. Role: that agent.
 
-
-class AgentDesk:
-    """What this process keeps at hand for agents."""
-
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
-        self._offers: dict[tuple[int, int], _Offer] = {}  # by feeder and rule format
-        linger_s = 0 if operator.settings.clock else _GATHER_TELEMETRY_S
-        self.telemetry = Batcher(operator.telemetry.add, linger_s)
-
-    async def remote_inputs(
-        self, feeder: FeederState, site: str, newest: int = 1
-    ) -> list[str] | None:
-        """Those of the inverter's rule in the last publication. None if it has no rule there."""
-        offer, key = self._offers.get((feeder.id, newest)), (feeder.revision, feeder.rules_id)
-        if offer is None or offer.key != key:
-            inputs = await run_in_threadpool(self._operator.rules.remote_inputs, feeder, newest)
-            offer = self._offers[feeder.id, newest] = _Offer(key, inputs)
-        if site not in offer.inputs:
-            raise unknown_inverter(feeder, site)
-        return offer.inputs[site]
-
-    async def signals(self, feeder: FeederState, now: datetime) -> dict[str, Signal]:
-        cache = self._operator.signals
-        if (known := cache.cached(feeder, now)) is not None:
-            return known
-        try:
-            return await run_in_threadpool(cache.get, feeder, now)
-        except DatabaseAwayError:
-            if self._operator.stops.holds(feeder):
-                return {}
-            raise
-        except Exception:
-            # The stop flag and new rules travel in the same answer, and must get through.
-            log(logging.ERROR, "cannot work out signals", exc_info=True, feeder=feeder.name)
-            return {}
+    Blank lines are heartbeats. An event `stop` or `news` ends the answer early.
+    """
+    caller, site = await _admit(request), request.path_params["site"]
+    desk: AgentDesk = request.app.state.desk
+    newest = rule_format(request)
+    hold_s, heartbeat_s = (_seconds(request, name) for name in _SECONDS)
+    await _store_ticks(request, caller, site)
+    signals = await desk.signals(caller.feeder, site, newest)
+    first = signals.model_dump_json(exclude_defaults=True)
+    who = caller.token.id, caller.feeder.id, site
+    return holds.HeldResponse(desk.holds, caller.feeder, who, first, hold_s, heartbeat_s)
 
 
 @router.get("/signals", response_model=Signals, openapi_extra=_DECLARED_WITH_FORMAT)
@@ -92,16 +81,7 @@ async def get_signals(request: Request) -> Response:
     """The rule's remote inputs now, its version, and the stop flag. Role: that agent."""
     caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
-    state, now = caller.feeder, caller.operator.clock.now()
-    inputs = await desk.remote_inputs(state, site, rule_format(request))
-    known = await desk.signals(state, now) if inputs else {}
-    signals = Signals(
-        time=now,
-        stopped=caller.operator.stops.holds(state),
-        rule_version=state.version if inputs is not None and on_offer(state, now) else None,
-        signals={name: known[name] for name in inputs or () if name in known},
-        expired=inputs is not None and not on_offer(state, now),
-    )
+    signals = await desk.signals(caller.feeder, site, rule_format(request))
     return Response(signals.model_dump_json(), media_type=_JSON)
 
 
@@ -113,16 +93,8 @@ async def get_signals(request: Request) -> Response:
 async def post_telemetry(request: Request) -> Response:
     """Store ticks. One that is sent again is ignored. Role: that agent."""
     caller, site = await _admit(request), request.path_params["site"]
-    desk: AgentDesk = request.app.state.desk
-    await desk.remote_inputs(caller.feeder, site)
-    data = await read_body(request, limits.TELEMETRY_BYTES)
-    if data.count(b'"time"') > limits.TELEMETRY_ROWS:
-        raise HTTPException(413, f"a batch may hold {limits.TELEMETRY_ROWS:,} ticks")
-    batch = parse_model(data, TelemetryBatch)
-    _check_ticks(batch, caller.operator.clock.now())
-    feeder = caller.feeder
-    await desk.telemetry.submit(Report(feeder.id, feeder.revision, site, batch.telemetry))
-    return Response(b'{"stored":%d}' % len(batch.telemetry), media_type=_JSON)
+    stored = await _store_ticks(request, caller, site)
+    return Response(b'{"stored":%d}' % stored, media_type=_JSON)
 
 
 @router.get(
@@ -139,14 +111,43 @@ async def get_rule(request: Request) -> Response:
     headers = {
         "ETag": f'"{state.version}-{state.revision}-{newest}"',
         "Cache-Control": "private, no-cache",
-        "Vary": RULE_FORMAT_HEADER,
+        "Vary": f"{RULE_FORMAT_HEADER}, Accept-Encoding",
     }
-    held = request.headers.get("if-none-match", "")
-    has_rule = await desk.remote_inputs(state, site, newest) is not None and on_offer(state, now)
+    held, terms = request.headers.get("if-none-match", ""), await desk.terms(state, site, newest)
+    has_rule = terms.remote_inputs is not None and on_offer(state, now)
     if has_rule and (headers["ETag"] in held or held == "*"):
         return Response(status_code=304, headers=headers)
-    rule = await run_in_threadpool(caller.operator.rules.offered, state, site, now, newest)
-    return Response(rule.model_dump_json(), headers=headers, media_type=_JSON)
+
+    def answer() -> Response:
+        body = caller.operator.rules.offered(state, site, now, newest).model_dump_json().encode()
+        if _TAKES_GZIP.search(request.headers.get("accept-encoding", "")):
+            body, headers["Content-Encoding"] = gzip.compress(body, 6, mtime=0), "gzip"
+        return Response(body, headers=headers, media_type=_JSON)
+
+    return await run_in_threadpool(answer)
+
+
+def _seconds(request: Request, name: str) -> float:
+    least, most, default = _SECONDS[name]
+    with suppress(ValueError):
+        if least <= (seconds := float(request.query_params.get(name, default))) <= most:
+            return seconds
+    raise InputError(f"{name}: must be a number of seconds from {least} to {most}")
+
+
+async def _store_ticks(request: Request, caller: Caller, site: str) -> int:
+    desk: AgentDesk = request.app.state.desk
+    feeder = caller.feeder
+    if not (await desk.terms(feeder, site)).has_agent:
+        raise without_agent(feeder, site)
+    data = await read_body(request, limits.TELEMETRY_BYTES)
+    if data.count(b'"time"') > limits.TELEMETRY_ROWS:
+        raise HTTPException(413, f"a batch may hold {limits.TELEMETRY_ROWS:,} ticks")
+    batch = parse_model(data, TelemetryBatch)
+    _check_ticks(batch, caller.operator.clock.now())
+    if batch.telemetry:
+        await desk.telemetry.submit(Report(feeder.id, feeder.revision, site, batch.telemetry))
+    return len(batch.telemetry)
 
 
 def _check_ticks(batch: TelemetryBatch, now: datetime) -> None:

@@ -21,6 +21,7 @@ from operator_service._api import (
     watch_routes,
 )
 from operator_service._api.access import Gate
+from operator_service._api.desk import AgentDesk
 from operator_service._api.guard import Guard
 from operator_service._api.lanes import Lanes
 from operator_service._api.metrics import Metrics
@@ -55,7 +56,7 @@ def create_app(operator: Operator) -> FastAPI:
     )
     app.state.operator = operator
     app.state.gate = Gate(operator)
-    app.state.desk = agent_routes.AgentDesk(operator)
+    app.state.desk = AgentDesk(operator)
     app.state.lanes = Lanes()
     app.state.metrics = Metrics(operator)
     for module in _ROUTES:

@@ -19,6 +19,7 @@ from shared._errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_UNPACKED_IN_PLACE_BYTES = 2048  # as an agent's batch is: a thread would cost more
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
@@ -47,7 +48,10 @@ async def read_body(request: Request, limit: int) -> bytes:
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408, "the body stopped arriving") from None
     data = b"".join(chunks)
-    return data if encoding == "identity" else await run_in_threadpool(gunzip, data, limit)
+    if encoding == "identity":
+        return data
+    is_small = size <= _UNPACKED_IN_PLACE_BYTES
+    return gunzip(data, limit) if is_small else await run_in_threadpool(gunzip, data, limit)
 
 
 def gunzip(data: bytes, limit: int) -> bytes:

@@ -27,6 +27,7 @@ from operator_service._monitoring.effect import (
     Effect,
     estimate_effect,
     load_snapshots,
+    reported_until,
     sampling_minutes,
     whole_minutes,
 )
@@ -59,7 +60,7 @@ def feeder_view(
     model, now = operator.feeders.model(feeder), operator.clock.now()
     start, every = now - span, sampling_minutes(model, span)
     local, step_s = now.astimezone(ZoneInfo(model.timezone)), 60 * every
-    seconds, whole = whole_minutes(start, now, every)
+    seconds, whole = whole_minutes(start, reported_until(operator, feeder, now), every)
     effect, estimate_error = None, None
     with ONE_AT_A_TIME:
         measured = voltage_envelope(operator.database, feeder.id, start, now)

@@ -19,6 +19,8 @@ from kernelvar._report.charts import (
     voltage_figure,
 )
 from operator_service._dashboard.feeder_view import reactive_figure, shared_time_axis
+from shared._curve import Curve as VoltVarCurve
+from shared._curve import default_curve
 from shared._rule import (
     Evaluator,
     Expansion,
@@ -127,6 +129,18 @@ def rule_curves(rule: Rule, names: Sequence[str]) -> list[Curve]:
     for curve in curves:  # on one scale, the steepest curve is the input that matters most
         curve.figure["layout"]["yaxis"]["range"] = values([-1.2 * largest_kvar, 1.2 * largest_kvar])
     return curves
+
+
+def volt_var_figure(curve: VoltVarCurve, kva: float, label: str) -> Figure:
+    """Beside the standard's default."""
+    default = default_curve(kva)
+    points = [*curve.voltage_pu, *default.voltage_pu]
+    voltage = np.unique([min(points) - 0.01, *points, max(points) + 0.01])
+    data = [line("default curve", values(voltage), values(default.kvar(voltage)), GREY)]
+    if curve != default:
+        data.append(line(label, values(voltage), values(curve.kvar(voltage)), BLUE, width=2.2))
+    x_axis = {"hoverformat": ".4f", "title": {"text": _LABELS["voltage_pu"]}}
+    return figure(data, x_axis, "kvar", hoverformat=",.2f")
 
 
 def _settled_kvar(expansion: Expansion, inputs: dict[str, Floats]) -> Floats:

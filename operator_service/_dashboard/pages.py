@@ -9,7 +9,12 @@ from fastapi import Query, Request, Response
 from operator_service._dashboard.actions import Action, DesignId
 from operator_service._dashboard.feeder_view import feeder_view
 from operator_service._dashboard.inverter_order import current_voltage, inverters_worst_first
-from operator_service._dashboard.inverter_view import mode_history, rule_curves, tick_figures
+from operator_service._dashboard.inverter_view import (
+    mode_history,
+    rule_curves,
+    tick_figures,
+    volt_var_figure,
+)
 from operator_service._dashboard.rendering import link, page_router, paged, render
 from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._errors import NotFoundError
@@ -82,6 +87,7 @@ def feeder_page(
         inverters=paged(found, page, _INVERTERS_SHOWN),
         without_feedback=[one for one in inverters if one.without_feedback],
         measured_pu=measured_pu,
+        without_agent={site: one for site, one in model.inverters.items() if not one.agent},
         inverter_sites=voltages.keys(),
         simulated=condition.simulated,
         find=find,
@@ -118,6 +124,8 @@ def inverter_page(
     silence = now - health.heard_since(operator, now)
     band, local = model.objective.voltage_band_pu, now.astimezone(ZoneInfo(model.timezone))
     reactive, voltage = tick_figures(ticks, band, local, silence)
+    own = model.inverters[site]
+    curve = rule.curve if rule else own.own_curve
     return render(
         request,
         "inverter.html",
@@ -134,6 +142,7 @@ def inverter_page(
         rule=rule,
         feedback=rule and Evaluator(rule).feedback,
         why_no_rule=why_no_rule,
+        volt_var=curve and volt_var_figure(curve, own.kva, "tuned curve" if rule else "its curve"),
         inputs=inputs,
         curves=rule_curves(rule, inputs.rows) if rule else [],
     )

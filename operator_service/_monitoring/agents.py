@@ -93,7 +93,7 @@ def roster_findings(
     agents = status.agents
     if agents["unseen"]:
         seen = {tick.site for tick in ticks}
-        yield from (Finding("unseen", "site", s, now) for s in model.inverters if s not in seen)
+        yield from (Finding("unseen", "site", s, now) for s in model.agents if s not in seen)
     for tick in ticks:
         if status.calibration and tick.rule_format < VOLTAGE_FORMAT:
             yield Finding("old-agent", "site", tick.site, now)
@@ -101,7 +101,11 @@ def roster_findings(
     if agents["offline"] and agents["offline"] + agents["unseen"] == status.inverters:
         since = max(tick.received_at for tick in ticks)
         yield Finding("out-of-reach", "feeder", status.feeder, since)
-    elif status.current_design and agents["rule"] + agents["local"] <= deaf_on_rule:
+    elif (
+        status.current_design
+        and status.inverters
+        and agents["rule"] + agents["local"] <= deaf_on_rule
+    ):
         why = "no inverter follows a rule"
         if agents["shadow"] == status.inverters:
             why = "every agent is in shadow mode"

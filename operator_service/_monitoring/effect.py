@@ -7,21 +7,27 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
+import sqlalchemy as sa
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import LinearModel, linear_model
 from kernelvar._readings.align import align
 from kernelvar._readings.records import readings_from_frame
 from kernelvar._readings.snapshots import Snapshots
+from operator_service._monitoring.autonomous import Autonomous
+from operator_service._monitoring.supply import supply_shift_pu
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
+from operator_service._store.schema import latest_telemetry
 from shared._types import Flags, Floats, Indices
+from shared._wire import QUIET_S
 
 # Estimates take the processor, which this process shares with the agents' requests.
 ONE_AT_A_TIME = threading.Lock()
 _MAX_SITE_MINUTES = 60_000
 _MAX_MINUTES = 1440
 _LEAD_IN = timedelta(hours=1)  # an interval reading that began before the span still covers it
+_BATCH_DUE = timedelta(seconds=QUIET_S + 30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,7 @@ class Effect:
     seconds: Indices
     step_minutes: int
     reported: Flags
-    reported_share: float  # of the inverters, at those times
+    reported_share: float  # of the agents, at those times
     measured_share: float  # of the sites' loads and PV
     follows_voltages: bool  # False: none was measured, and the supply is the feeder file's
     without: Voltages
@@ -77,6 +83,16 @@ def sampling_minutes(model: Feeder, span: timedelta) -> int:
     """Every minute of a small feeder is used, and one in so many of a large one."""
     minutes = span.total_seconds() / 60
     return math.ceil(minutes * max(len(model.sites) / _MAX_SITE_MINUTES, 1 / _MAX_MINUTES))
+
+
+def reported_until(operator: Operator, feeder: FeederState, now: datetime) -> datetime:
+    """The end of the last minute that all agents have reported, but for those that are overdue."""
+    latest = latest_telemetry.c
+    query = sa.select(sa.func.min(latest.time))
+    query = query.where(latest.feeder_id == feeder.id, latest.time >= now - _BATCH_DUE)
+    with operator.database.read() as connection:
+        oldest: datetime | None = connection.scalar(query)
+    return min(oldest + timedelta(minutes=1), now) if oldest else now
 
 
 def whole_minutes(start: datetime, now: datetime, every: int) -> tuple[Indices, datetime]:
@@ -103,7 +119,10 @@ def load_snapshots(
 def estimate_effect(
     model: Feeder, snapshots: Snapshots, reports: pd.DataFrame, seconds: Indices, step_minutes: int
 ) -> Effect | None:
-    """Compare the vars in `reports` with none, at those of `seconds` that have readings."""
+    """Compare the vars in `reports` with none, at those of `seconds` that have readings.
+
+    Inverters without an agent answer the voltage in both cases.
+    """
     taken = snapshots.times.astype("datetime64[s]").astype(np.intp)
     rows = np.searchsorted(taken, seconds, side="right") - 1
     covered = rows >= 0
@@ -113,23 +132,24 @@ def estimate_effect(
     seconds, now = seconds[covered], snapshots.take(rows[covered])
     table = reports.pivot(index="time", columns="site", values="q_kvar")
     q_kvar = table.reindex(index=seconds, columns=[site.id for site in model.sites]).to_numpy(float)
-    known = np.isfinite(q_kvar)
+    known = np.isfinite(q_kvar) & [bool(s.inverter and s.inverter.agent) for s in model.sites]
     reported = known.any(axis=1)
 
     grid = linear_model(model)
     p, q_load = (now.pv_kw - now.load_kw) / model.base_kva, -now.load_kvar / model.base_kva
     q = np.where(known, q_kvar, 0.0) / model.base_kva
-    without = grid.voltages_pu(p, q_load)
-    shift = _supply_shift_pu(grid, now, seconds, without, model.base_kva)
+    bare, others = grid.voltages_pu(p, q_load), Autonomous(model, grid, now.pv_kw)
+    shift = supply_shift_pu(grid, now.voltages, seconds, bare, others, model.base_kva)
     if shift is not None:
-        without = without + shift[:, None]
-    delivered = without + q @ grid.x.T
-    loss_change = _var_losses_pu(grid, p, q_load + q) - _var_losses_pu(grid, p, q_load)
+        bare = bare + shift[:, None]
+    q_without, q = others.settled(bare), q + others.settled(bare + q @ grid.x.T)
+    without, delivered = bare + q_without @ grid.x.T, bare + q @ grid.x.T
+    loss_change = _var_losses_pu(grid, p, q_load + q) - _var_losses_pu(grid, p, q_load + q_without)
     return Effect(
         seconds=seconds,
         step_minutes=step_minutes,
         reported=reported,
-        reported_share=float(known.sum() / max(reported.sum() * len(model.inverters), 1)),
+        reported_share=float(known.sum() / max(reported.sum() * len(model.agents), 1)),
         measured_share=float(now.measured.mean()),
         follows_voltages=shift is not None,
         without=Voltages.of(without, grid.v_target),
@@ -138,25 +158,6 @@ def estimate_effect(
         nodes_pu=delivered,
         snapshots=now,
     )
-
-
-def _supply_shift_pu(
-    grid: LinearModel, snapshots: Snapshots, seconds: Indices, without: Floats, base_kva: float
-) -> Floats | None:
-    """(T,) by how much the median sensor reads above the model, whose voltages (T, M) are
-    `without` vars. Left out, the vars that answer a high supply would seem to pull voltage low.
-    """
-    read = snapshots.voltages
-    if read is None:
-        return None
-    modelled = (without + np.nan_to_num(read.q_kvar) / base_kva @ grid.x.T).T
-    errors = np.vstack(
-        [read.site_pu.T - grid.site_nodes @ modelled, read.meter_pu.T - grid.meter_nodes @ modelled]
-    )
-    known = np.isfinite(errors).any(axis=0)
-    if not known.any():
-        return None
-    return np.asarray(np.interp(seconds, seconds[known], np.nanmedian(errors[:, known], axis=0)))
 
 
 def _var_losses_pu(grid: LinearModel, p: Floats, q: Floats) -> Floats:

@@ -18,6 +18,7 @@ from operator_service._monitoring.effect import (
     ONE_AT_A_TIME,
     estimate_effect,
     load_snapshots,
+    reported_until,
     whole_minutes,
 )
 from operator_service._monitoring.kinds import Finding
@@ -25,9 +26,10 @@ from operator_service._monitoring.measurements import site_minutes
 from operator_service._records import PlaceKind
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
-from operator_service._store.spells import LINGER_S, SENSOR_ERROR_PU
+from operator_service._store.spells import LINGER_S
 from shared._errors import KernelvarError
 from shared._types import Floats, Indices
+from shared._wire import SENSOR_ERROR_PU
 
 _LASTING_S = 180  # a shorter estimate outside the band is no news, and a measured one is brief
 
@@ -65,7 +67,7 @@ def reading_findings(operator: Operator, feeder: FeederState, now: datetime) -> 
 
 def _voltage_findings(operator: Operator, feeder: FeederState, now: datetime) -> Iterator[Finding]:
     model, start = operator.feeders.model(feeder), now - timedelta(seconds=LINGER_S)
-    seconds, end = whole_minutes(start, now, 1)
+    seconds, end = whole_minutes(start, reported_until(operator, feeder, now), 1)
     reports = site_minutes(operator.database, feeder.id, start, end, 1)
     snapshots = load_snapshots(operator, feeder, reports, start, now)
     effect = estimate_effect(model, snapshots, reports, seconds, 1)

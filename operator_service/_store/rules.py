@@ -66,6 +66,8 @@ class RuleStore:
         inverter = model.inverters.get(site)
         if inverter is None:
             raise unknown_inverter(feeder, site)
+        if not inverter.agent:
+            raise without_agent(feeder, site)
         if feeder.valid_until is None:
             raise NotFoundError(
                 f"no rules have been published for feeder {feeder.name!r} yet: its designs say why"
@@ -113,7 +115,7 @@ class RuleStore:
         with self._database.read() as connection:
             found = dict(connection.execute(query).all())
         found |= {site: [] for site in self._on_trial(feeder)}
-        return {site: found.get(site) for site in self._feeders.model(feeder).inverters}
+        return {site: found.get(site) for site in self._feeders.model(feeder).agents}
 
 
 def _trial(limits: InverterLimits) -> Expansion:
@@ -128,3 +130,7 @@ def _trial(limits: InverterLimits) -> Expansion:
 
 def unknown_inverter(feeder: FeederState, site: str) -> NotFoundError:
     return NotFoundError(f"feeder {feeder.name!r} has no inverter at site {site!r}")
+
+
+def without_agent(feeder: FeederState, site: str) -> NotFoundError:
+    return NotFoundError(f"the file of feeder {feeder.name!r} gives site {site!r} no agent")

@@ -169,5 +169,5 @@ def _metered_until_s(model: Feeder, sites: Rows, now_s: float) -> float:
         full.names[meter]: time_s
         for meter, time_s in zip(full.meter.tolist(), full.time_s.tolist(), strict=True)
     }
-    oldest_s = min((newest.get(site, -math.inf) for site in model.inverters), default=now_s)
+    oldest_s = min((newest.get(site, -math.inf) for site in model.agents), default=now_s)
     return float(oldest_s + _METER_FRESH_S)

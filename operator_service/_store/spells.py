@@ -7,13 +7,11 @@ from datetime import datetime
 from typing import NamedTuple, Protocol
 
 from shared._following import ENOUGH_TICKS, tick_followed
-from shared._wire import Telemetry
+from shared._wire import SENSOR_ERROR_PU, Telemetry
 
 # What comes and goes between two looks at the page is remembered for this long.
 LINGER_S = 900
 LINGERING = ("high", "low", "at-limit", "guard")
-# Rules may hold a voltage right at the band's limit, where a sensor's own error reads beyond it.
-SENSOR_ERROR_PU = 0.002
 
 
 class Spell(NamedTuple):

@@ -56,7 +56,11 @@ class StatusReader:
         withheld = self._withheld(feeder.id, feeder.revision, design)
         heard_since = self._clock.now() - self._offline_after
         statuses = []
-        for site in self._feeders.model(feeder).inverters:
+        for site, inverter in self._feeders.model(feeder).inverters.items():
+            if not inverter.agent:
+                nothing = {"last_seen": None, "left_out": None, "telemetry": None}
+                statuses.append(InverterStatus(site=site, state="no-agent", **nothing))
+                continue
             row = latest.get(site)
             heard = "offline" if row is None or row.received_at < heard_since else row.mode
             tick = None if row is None else as_tick(row)

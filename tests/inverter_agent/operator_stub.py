@@ -1,5 +1,6 @@
 """An operator that serves whatever it is given, which the real one would refuse to."""
 
+import gzip
 import json
 import threading
 import zlib
@@ -52,7 +53,7 @@ class OperatorStub:
                 return 404, {"detail": "no rule"}, None
             etag = f'"{zlib.crc32(json.dumps(self.rule).encode())}"'
             return (304, None, etag) if headers["If-None-Match"] == etag else (200, self.rule, etag)
-        rows = json.loads(body)[route]
+        rows = json.loads(gzip.decompress(body) if headers["Content-Encoding"] else body)[route]
         if any(map(self.refuses, rows)):
             return 422, {"detail": "a bad row"}, None
         self.rows[route] += rows

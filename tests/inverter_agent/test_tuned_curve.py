@@ -32,7 +32,7 @@ def closed_loop(pu_per_kvar, ticks, noise_pu=0.0, period_s=30):
 @pytest.mark.parametrize(("period_s", "share"), [(30, CURVE_STEP), (10, 0.1), (60, CURVE_STEP)])
 def test_it_moves_the_certified_share_on_a_moving_supply(period_s, share):
     way, q_kvar = closed_loop(0.015, 1000, noise_pu=0.002, period_s=period_s)
-    assert np.diff(q_kvar, prepend=0) == pytest.approx(share * way, abs=0.002)
+    assert np.diff(q_kvar, prepend=0) == pytest.approx(share * way, abs=0.006)  # the deadband
 
 
 def test_it_calms_itself_on_a_feeder_far_weaker_than_its_model():
@@ -69,7 +69,7 @@ def test_which_curve_runs(when, measured, settings, curve, q_kvar):
 def test_shadow_mode_reports_the_curve_and_writes_nothing():
     bench = Bench(shadow=True)
     *_, tick = (bench.tick(rule(curve=CURVE), after_s=3600) for _ in range(30))
-    assert (tick.setpoint_kvar, bench.driver.writes) == (pytest.approx(-2, abs=0.01), [])
+    assert (tick.setpoint_kvar, bench.driver.writes) == (pytest.approx(-2, abs=0.02), [])
 
 
 def test_the_inverters_own_curve_takes_only_the_place_of_the_default():

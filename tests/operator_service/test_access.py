@@ -38,6 +38,7 @@ REACH = {
     f"GET {INVERTER}/rule": {"agent f a"},
     f"GET {INVERTER}/signals": {"agent f a"},
     f"POST {INVERTER}/telemetry": {"agent f a"},
+    f"POST {INVERTER}/link": {"agent f a"},
 }
 SCOPES = (
     "viewer",
@@ -52,6 +53,7 @@ SCOPES = (
 BODIES = {
     "readings": {"readings": [{"time": iso(NOON), "site": "a", "load_kw": 1}]},
     "telemetry": {"telemetry": []},
+    "link": {"telemetry": []},
 }
 
 

@@ -18,6 +18,7 @@ values = ["a"]
 "path.feeder" = { dictionary = "feeders", probability = 0.9 }
 "path.site" = { dictionary = "sites", probability = 0.9 }
 "query.wait_s" = 0
+"query.hold_s" = 0
 """
 
 
