@@ -60,7 +60,8 @@ class Shapes:
         middle, outer = slopes[:, 1:2], slopes[:, ::2]
         most = np.column_stack([self.injected, self.absorbed])
         # An inverter that gives vars one way alone is level on the other side.
-        reach = on_grid(np.minimum(shape[:, REACHES], most / middle))
+        reach = np.minimum(shape[:, REACHES], most / middle)
+        reach = np.floor(reach / _GRID_PU) * _GRID_PU if rounded else reach
         inner = np.minimum(middle * reach, most)
         widths = LEAST_OUTER_WIDTH_PU + _GRID_PU, OUTER_REACH_PU - _GRID_PU - reach
         width = on_grid(np.clip((most - inner) / outer, *widths))
