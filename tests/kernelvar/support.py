@@ -69,6 +69,12 @@ def gap_ahead(feeder, readings, design, rules=None):
     return gap_percent(*changes)
 
 
+def bare_gaps(result):
+    """By controller, also at noon on the small feeder, where too little is gained to report one."""
+    best = float(result._optimal_change.sum())
+    return {name: gap_percent(float(t.change.sum()), best) for name, t in result._traces.items()}
+
+
 @cache
 def measured_readings(feeder, conditions="field"):
     """`day_of_readings` as meters and agents report it, with voltages, on a real feeder."""

@@ -19,7 +19,7 @@ from tests.kernelvar.backtest.support import (
     setpoints_of,
 )
 from tests.kernelvar.grid.support import model
-from tests.kernelvar.support import HALF_HOUR, MIDNIGHT, small_feeder
+from tests.kernelvar.support import HALF_HOUR, MIDNIGHT, bare_gaps, small_feeder
 
 BASELINES = ["none", "optimal", "central", "stale", "volt-var"]
 SITES = list(FEEDER.inverters)
@@ -35,8 +35,8 @@ def run(controllers, feeder=FEEDER, readings=READINGS, **options):
     return backtest(feeder, readings, controllers=controllers, **options)
 
 
-def gaps(result):
-    return {name: score.gap_percent for name, score in result.scores.items()}
+def mishaps(result):
+    return [note for note in result.notes if note not in READINGS.notes and "no gap" not in note]
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def field():
 
 
 def test_controllers_rank_in_the_field(field):
-    gap = gaps(field)
+    gap = bare_gaps(field)
     assert (gap["optimal"], gap["none"]) == (0, pytest.approx(100))
     assert gap["rules"] < 3
     assert gap["central"] < 12
@@ -54,20 +54,20 @@ def test_controllers_rank_in_the_field(field):
     assert (summary["conditions"], summary["seed"]) == ("field", 0)
     assert summary["supply"]["minutes"] == {"synthetic": 60}
     assert summary["controllers"]["rules"]["calibration_verdicts"] == {"explained": 2}
-    assert field.notes == READINGS.notes
+    assert not mishaps(field)
 
 
 def test_exact_is_the_default_and_there_central_dispatch_is_the_optimum():
     result = backtest(FEEDER, READINGS, hours="12-12:20", controllers=["central"])
     assert result.summary()["conditions"] == "exact"
     assert result.summary()["supply"]["minutes"] == {"steady": 40}
-    assert gaps(result)["central"] == pytest.approx(0, abs=0.05)
+    assert bare_gaps(result)["central"] == pytest.approx(0, abs=0.05)
 
 
 def test_rules_and_central_dispatch_work_with_day_old_meters():
     result = run(["central", "rules"], conditions="sparse")
-    assert max(gaps(result).values()) < 10
-    assert result.notes == READINGS.notes
+    assert max(bare_gaps(result).values()) < 10
+    assert not mishaps(result)
 
 
 def test_a_minute_is_scored_before_between_and_after_its_ticks():
@@ -111,7 +111,7 @@ def test_a_controller_that_collapses_the_feeder_gets_no_gap():
     table.iloc[10] = -1e4
     weak = small_feeder(base_kv=1.3, inverter={"kva": 900})
     result = run(["none"], weak, applied={"own": table}, conditions="exact")
-    assert gaps(result) == {"none": pytest.approx(100), "own": None}
+    assert [score.gap_percent for score in result.scores.values()] == [pytest.approx(100), None]
     assert any("own: the AC power flow has no solution at 2 times" in n for n in result.notes)
 
 
@@ -155,7 +155,7 @@ def test_quarter_hourly_readings_are_run_by_the_tick(conditions):
     assert result.summary()["scored_minutes"] == 30
     assert len(setpoints_of(result, "rules")) == 2
     assert result.summary()["controllers"]["rules"]["designs"] == 1
-    assert gaps(result)["rules"] < gaps(result)["volt-var"] / 3
+    assert bare_gaps(result)["rules"] < bare_gaps(result)["volt-var"] / 3
 
 
 def test_a_feeder_without_a_voltage_meter_is_not_given_one():

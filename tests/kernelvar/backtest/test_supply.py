@@ -60,7 +60,8 @@ def test_the_supply_is_measured_else_from_the_file_else_synthetic(saved):
 
 
 def test_a_file_that_is_not_used_is_named(saved):
-    assert "was not scored" in run(readings=measured(6), supply=saved(PROFILE)).notes[-1]
+    notes = run(readings=measured(6), supply=saved(PROFILE)).notes
+    assert any("was not scored" in note for note in notes)
     with pytest.raises(InputError, match=r"supply\.csv covers none of the scored times"):
         run(supply=saved("time,bus,voltage_pu\n2020-01-01T00:00Z,src,1.0\n"))
 

@@ -15,6 +15,7 @@ from kernelvar._readings.align import align
 from tests.kernelvar.support import (
     MIDNIGHT,
     NOON,
+    bare_gaps,
     day_of_readings,
     edited,
     measured_readings,
@@ -59,7 +60,7 @@ def test_it_passes_local_rules_from_meters_that_report_once_a_day():
     )
     summary = result.summary()["controllers"]["rules-local"]
     assert (summary["designs"], summary["failed_designs"]) == (2, 0)
-    assert summary["gap_percent"] < 10
+    assert bare_gaps(result)["rules-local"] < 10
 
 
 @pytest.mark.parametrize("learner", ["learn_rules", "learn_loop_rules"])

@@ -16,6 +16,7 @@ from tests.kernelvar.support import (
     LINES,
     MIDNIGHT,
     NOON,
+    bare_gaps,
     day_of_readings,
     measured_readings,
     small_feeder,
@@ -134,6 +135,6 @@ def test_on_a_real_feeder_the_rules_come_near_the_optimum(start):
         controllers=["optimal", "rules", "rules-local"],
         conditions="field",
     )
-    assert result.scores["rules"].gap_percent < 3
-    assert result.scores["rules-local"].gap_percent < 10
+    assert bare_gaps(result)["rules"] < 3
+    assert bare_gaps(result)["rules-local"] < 10
     assert result.scores["rules"].move_percent < 2 * result.scores["optimal"].move_percent

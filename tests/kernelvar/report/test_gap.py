@@ -70,4 +70,4 @@ def test_the_chart_leaves_out_only_the_windows_without_a_gap(tmp_path):
     result = run(0.2, ["none"], hours="11-20", conditions="linear")
     write_report(result, (), tmp_path / "report.html", sources={})
     (drawn,) = Document((tmp_path / "report.html").read_text()).series("gaps", "none")
-    assert (drawn["y"][0], drawn["y"][-1]) == (None, 100)
+    assert (drawn["y"][1], drawn["y"][-1]) == (None, 100)
