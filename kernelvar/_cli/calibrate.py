@@ -10,7 +10,6 @@ import typer
 from kernelvar._backtest.window import resolve_time
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
-from kernelvar._cli.feeder import write_whole
 from kernelvar._cli.readings import with_read_options
 from kernelvar._design.calibrating import Calibration, calibrate
 from kernelvar._design.designer import history_start
@@ -22,6 +21,7 @@ from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.table import Readings, Rows
 from shared._errors import InputError, KernelvarError
+from shared._files import write_atomically
 
 _VERDICTS = {
     "explained": "the fitted model explains the voltages",
@@ -57,7 +57,7 @@ def calibrate_command(
     fit = calibrate(feeder, snapshots)
     explained = fit.report.verdict == "explained"
     if output is not None and explained:
-        write_whole(output, dump_feeder(fit.feeder))
+        write_atomically(output, dump_feeder(fit.feeder))
 
     warn([*readings.notes, *snapshots.coverage.notes])
     if as_json:

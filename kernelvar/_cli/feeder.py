@@ -1,6 +1,5 @@
 """`kernelvar feeder import` and `kernelvar feeder check`."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +13,9 @@ from kernelvar._grid.feeder_file import amend_feeder, dump_feeder
 from kernelvar._grid.models import import_model
 from kernelvar._grid.nominal import KVA_PER_KW
 from kernelvar._grid.site_table import apply_site_table
+from kernelvar._grid.voltage_bases import set_bases
 from shared._errors import InputError, KernelvarError
+from shared._files import write_atomically
 
 app = new_app("Import, check and calibrate feeder models.")
 
@@ -32,6 +33,15 @@ Frequency = Annotated[
         max=1000,
         envvar="KERNELVAR_FREQUENCY",
         help="Hz, for an OpenDSS model that relies on a remembered default. Else 60.",
+    ),
+]
+PairLegs = Annotated[
+    bool, typer.Option(help="Make one site of a 120/240 V home that is drawn as two loads.")
+]
+AcceptDifference = Annotated[
+    bool,
+    typer.Option(
+        "--accept-difference", help="Go on even if the feeder does not solve as its model does."
     ),
 ]
 
@@ -73,13 +83,27 @@ def import_command(
         str | None,
         typer.Option(metavar="A,B", help="Buses whose voltage is metered, or 'none'."),
     ] = None,
+    bus_kv: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BUS=KV,...",
+            help="The voltage base of a bus and its zone, from phase to neutral.",
+        ),
+    ] = None,
     frequency: Frequency = None,
+    pair_legs: PairLegs = True,
+    accept_difference: AcceptDifference = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a model as a self-contained feeder file, which the operator accepts."""
     check_writable(output, model, table)
-    imported = import_model(model, frequency_hz=frequency)
+    imported = import_model(
+        model, frequency_hz=frequency, pair_legs=pair_legs, accept_difference=accept_difference
+    )
     feeder, notes = imported.feeder, list(imported.notes)
+    if bus_kv:
+        feeder, base_notes = set_bases(feeder, _bases(bus_kv))
+        notes += base_notes
     changes: dict[str, Any] = {"name": name, "timezone": timezone, "base_kva": base_kva}
     for key, text in (("flow_meters", flow_meters), ("voltage_meters", voltage_meters)):
         if text is not None:
@@ -93,12 +117,15 @@ def import_command(
         feeder = add_inverters(feeder, pv_share, kva_per_kw=kva_per_kw, seed=seed)
     if not feeder.inverters:
         notes.append("there are no inverters; add some with --inverters TABLE or --pv-share")
-    write_whole(output, dump_feeder(feeder))
+    write_atomically(output, dump_feeder(feeder))
     sites, inverters = len(feeder.sites), len(feeder.inverters)
     if as_json:
         summary = {"output": str(output), "name": feeder.name, "sites": sites}
         meters = {"flow_meters": feeder.flow_meters, "voltage_meters": feeder.voltage_meters}
-        print_json(summary | {"inverters": inverters, **meters, "notes": notes})
+        print_json(
+            summary
+            | {"inverters": inverters, "agents": len(feeder.agents), **meters, "notes": notes}
+        )
     else:
         warn(notes)
         print(f"Wrote {output}: feeder {feeder.name}, {sites:,} sites, {inverters:,} inverters.")
@@ -108,18 +135,17 @@ def import_command(
         )
 
 
-def write_whole(path: Path, text: str) -> None:
-    """A failure half way must not destroy the file that was there."""
-    if path.exists() and not path.is_file():
-        path.write_text(text, encoding="utf-8")
-        return
-    path = path.resolve()
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _bases(texts: list[str]) -> dict[str, float]:
+    bases = {}
+    for text in split_list(",".join(texts)):
+        bus, _, kv = text.rpartition("=")
+        try:
+            bases[bus.strip()] = float(kv)
+        except ValueError:
+            bus = ""
+        if not bus:
+            raise InputError(f"--bus-kv takes BUS=KV, such as home=0.24, not {text!r}")
+    return bases
 
 
 @app.command("check")
@@ -129,11 +155,15 @@ def check_command(
         int, typer.Option(min=1, max=100_000, help="How many operating points to try.")
     ] = POINTS,
     frequency: Frequency = None,
+    pair_legs: PairLegs = True,
+    accept_difference: AcceptDifference = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Summarise a feeder, list its problems, and compare its linear model with AC power flow."""
     try:
-        imported = import_model(model, frequency_hz=frequency)
+        imported = import_model(
+            model, frequency_hz=frequency, pair_legs=pair_legs, accept_difference=accept_difference
+        )
         report = check_feeder(imported.feeder, points)
     except KernelvarError as error:
         listed = error.problems if isinstance(error, InputError) else ()
@@ -158,6 +188,8 @@ def _print_report(report: dict[str, Any]) -> None:
         "Inverters": "{inverters:,}, rated {inverter_kva:,.0f} kVA in all",
     }
     rows = {label: text.format_map(report) for label, text in rows.items()}
+    if without := report["inverters"] - report["agents"]:
+        rows["Inverters"] += f"; {without:,} without an agent"
     rows["Flow meters"] = ", ".join(report["flow_meters"]) or "none"
     rows["Voltage meters"] = ", ".join(report["voltage_meters"]) or "none"
     if full_load := report["full_load"]:

@@ -57,6 +57,7 @@ def check_feeder(feeder: Feeder, points: int = POINTS) -> dict[str, Any]:
         "switched_capacitors": switched,
         "sites": len(feeder.sites),
         "inverters": len(feeder.inverters),
+        "agents": len(feeder.agents),
         "inverter_kva": sum(inverter.kva for inverter in feeder.inverters.values()),
         "nominal_load_kw": float(load_kw.sum()),
         "base_kva": feeder.base_kva,

@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from kernelvar._errors import FeederError
+from kernelvar._grid import homes
 from kernelvar._grid.documents import decode_document, decode_text
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.feeder_file import parse_feeder, read_bytes
@@ -27,15 +28,25 @@ _OTHER_FORMATS = {
 }
 
 
-def load_model(path: str | PathLike[str]) -> Feeder:
-    """Read a feeder file, an OpenDSS model, pandapower JSON or a MATPOWER case."""
-    return import_model(path).feeder
+def load_model(path: str | PathLike[str], *, pair_legs: bool = True) -> Feeder:
+    """Read a feeder file, an OpenDSS model, pandapower JSON or a MATPOWER case.
+
+    `pair_legs` makes one site of a 120/240 V home that an OpenDSS model draws as two loads.
+    """
+    return import_model(path, pair_legs=pair_legs).feeder
 
 
-def import_model(path: str | PathLike[str], *, frequency_hz: float | None = None) -> Imported:
+def import_model(
+    path: str | PathLike[str],
+    *,
+    frequency_hz: float | None = None,
+    pair_legs: bool = True,
+    accept_difference: bool = False,
+) -> Imported:
     """As `load_model`, with notes on what was assumed or left out.
 
-    `frequency_hz` is the default for an OpenDSS model that sets none.
+    `frequency_hz` is the default for an OpenDSS model that sets none. `accept_difference` makes a
+    note of a large difference from the model's own solution, which is otherwise refused.
     """
     path = Path(path)
     suffix = path.suffix.lower()
@@ -44,14 +55,16 @@ def import_model(path: str | PathLike[str], *, frequency_hz: float | None = None
     if suffix in _OTHER_FORMATS:
         raise FeederError(f"{path} is not a supported model: {_OTHER_FORMATS[suffix]}")
     if suffix == ".m":
-        return import_matpower(path)
+        return import_matpower(path, accept_difference)
     data = read_bytes(path)
     if suffix == ".dss" or (
         suffix not in (".json", ".yaml", ".yml")
         and _DSS_COMMAND.search(decode_text(data, str(path), fallback="cp1252"))
     ):
-        return import_dss(path, frequency_hz)
+        imported = import_dss(path, frequency_hz, accept_difference)
+        feeder, notes = homes.pair_legs(imported.feeder) if pair_legs else (imported.feeder, [])
+        return Imported(feeder, (*imported.notes, *notes))
     document = decode_document(data, str(path))
     if is_pandapower(document):
-        return import_pandapower(document, path)
+        return import_pandapower(document, path, accept_difference)
     return Imported(parse_feeder(document, str(path)))

@@ -10,6 +10,8 @@ from pydantic import Field
 from kernelvar._grid.part import Name, NonNegative, Number, Part, Positive
 
 MAX_CONDUCTORS = 24
+# OpenDSS counts a delay down hour by hour, so a far longer one hangs it.
+MAX_DELAY_S = 1e9
 
 NodeNumber = Annotated[int, Field(ge=0, le=9999)]
 Nodes = Annotated[tuple[NodeNumber, ...], Field(min_length=1, max_length=MAX_CONDUCTORS)]

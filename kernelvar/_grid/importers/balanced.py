@@ -6,9 +6,18 @@ The one phase carries the phase-to-phase voltage and the power of all three.
 from collections.abc import Sequence
 
 from kernelvar._errors import FeederError, PowerFlowError
+from kernelvar._grid.feeder import MIN_POWER_FACTOR
 from kernelvar._grid.importers.draft import Draft, Imported, rounded
 from kernelvar._grid.importers.pruning import prune
-from kernelvar._grid.network import Branch, Bus, Capacitor, Transformer, Winding
+from kernelvar._grid.network import (
+    Branch,
+    Bus,
+    Capacitor,
+    Connection,
+    Generator,
+    Transformer,
+    Winding,
+)
 from kernelvar._grid.nominal import stated_load
 from kernelvar._grid.power_flow import PowerFlow
 from kernelvar._grid.topology import network_edges, walk
@@ -23,11 +32,18 @@ class BalancedDraft:
         self.draft = Draft(origin)
         self.kv: dict[str, float] = {}
         self.voltage_controlled: list[str] = []
+        # What injects in the model's own solution, and not in the feeder at its nominal load.
+        self.injections: list[Generator] = []
         self._lag_deg: dict[tuple[str, str], float] = {}
 
     def add_bus(self, name: str, kv: float) -> None:
+        self.kv[name] = kv if kv > 0 else 1.0  # so that what is on a faulty bus adds no faults
         self.draft.buses.append(Bus(id=name, kv=kv))
-        self.kv[name] = kv
+
+    def add_load(self, name: str, bus: str, kva: complex) -> None:
+        self.draft.add_load(name, bus, Connection(), kva.real, kva.imag)
+        if kva.imag and 0 <= kva.real <= MIN_POWER_FACTOR * abs(kva):  # its site has no vars
+            self.injections.append(Generator(id=name, bus=bus, kw=0, kvar=-kva.imag))
 
     def add_line(self, name: str, ends: Sequence[str], ohm: complex, siemens: float = 0) -> None:
         self.draft.lines.append(
@@ -75,7 +91,7 @@ class BalancedDraft:
 
     def finish(self, name: str) -> Imported:
         draft = self.draft
-        if not draft.sources:
+        if not (draft.sources or draft.problems):
             draft.problems.append("it has no slack bus or external grid in service")
         if buses := dict.fromkeys(self.voltage_controlled):
             draft.problems.append(
@@ -84,6 +100,8 @@ class BalancedDraft:
             )
         draft.raise_problems()
         prune(draft)
+        live = {bus.id for bus in draft.buses}
+        self.injections = [unit for unit in self.injections if unit.bus in live]
         self._remove_phase_shifts()
         imported = draft.finish(name)
         kw, kvar_per_kw = stated_load(imported.feeder)

@@ -1,15 +1,15 @@
 """Reading a circuit's elements out of the engine, as plain data."""
 
-import re
 from collections.abc import Iterator
 from math import pi, sin, sqrt
 from typing import Any
 
 import numpy as np
 
-from kernelvar._grid.engine import Engine, Phasors, primitive_admittance
+from kernelvar._grid.engine import Phasors, primitive_admittance
 from kernelvar._grid.feeder import Inverter
 from kernelvar._grid.importers.draft import Draft, PvSystem, rounded
+from kernelvar._grid.importers.dss_element import Element, clamped
 from kernelvar._grid.importers.pruning import with_conductors
 from kernelvar._grid.network import (
     Branch,
@@ -17,87 +17,18 @@ from kernelvar._grid.network import (
     CapacitorControl,
     Connection,
     Generator,
-    Regulator,
-    Setpoint,
     Source,
     Transformer,
     Winding,
 )
 from shared._types import Floats
 
-_CONTROL_KINDS = {"cu": "current", "vo": "voltage", "kv": "kvar", "pf": "pf", "po": "pf"}
+_LARGEST_OHM = 1e15
 _FLOATING_STAR = 9999
 
 
-class Element:
-    """One of the engine's elements. Making another moves the engine's attention to that one."""
-
-    def __init__(self, engine: Engine, full_name: str) -> None:
-        self.engine, self.full_name = engine, full_name.lower()
-        self.kind, _, self.name = self.full_name.partition(".")
-        engine.Circuit.SetActiveElement(full_name)
-
-    def text(self, name: str) -> str:
-        return str(self.engine.Properties.Value(name)).strip().lower()
-
-    def number(self, name: str) -> float:
-        return float(self.text(name))
-
-    def numbers(self, name: str) -> list[float]:
-        return [float(value) for value in re.findall(r"[^\s,\[\]]+", self.text(name))]
-
-    def flag(self, name: str) -> bool:
-        return self.text(name).startswith(("y", "t"))
-
-    def edit(self, settings: str) -> None:
-        self.engine.Text.Command(f'edit "{self.full_name}" {settings}')
-
-    @property
-    def phases(self) -> int:
-        return int(self.engine.CktElement.NumPhases())
-
-    def terminals(self) -> list[tuple[str, tuple[int, ...]]]:
-        active = self.engine.CktElement
-        nodes, width = active.NodeOrder(), active.NumConductors()
-        return [
-            (bus.partition(".")[0].lower(), tuple(map(int, nodes[i * width : (i + 1) * width])))
-            for i, bus in enumerate(active.BusNames())
-        ]
-
-    def open_conductors(self) -> list[tuple[int, int]]:
-        """(terminal, conductor), counted from 1."""
-        active = self.engine.CktElement
-        return [
-            (terminal, conductor)
-            for terminal in range(1, active.NumTerminals() + 1)
-            if active.IsOpen(terminal, 0)
-            for conductor in range(1, active.NumConductors() + 1)
-            if active.IsOpen(terminal, conductor)
-        ]
-
-    def connection(self) -> tuple[str, Connection]:
-        """From the nodes really used: a one-phase delta element may well end on ground."""
-        bus, nodes = self.terminals()[0]
-        if self.text("conn").startswith(("d", "ll")) and self.phases > 1:
-            return bus, Connection(kind="delta", phases=tuple(n for n in nodes[:3] if n))
-        *phases, star = nodes[: self.phases + 1]
-        if phases == [0]:
-            phases, star = [star], 0
-        return bus, Connection(phases=tuple(phases), neutral=star)
-
-
-def elements(engine: Engine, *kinds: str) -> Iterator[Element]:
-    """The enabled elements of these classes."""
-    for kind in kinds:
-        engine.Basic.SetActiveClass(kind)
-        for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
-            element = Element(engine, f"{kind}.{name}")
-            if engine.CktElement.Enabled():
-                yield element
-
-
 def _symmetric(matrix: Floats, floor: float) -> tuple[tuple[float, ...], ...]:
-    mean = np.where(np.abs(matrix) > floor, matrix, 0.0)
+    mean = np.where(np.abs(matrix) > floor, matrix, 0.0).clip(-_LARGEST_OHM, _LARGEST_OHM)
     return tuple(tuple(map(rounded, row)) for row in ((mean + mean.T) / 2).tolist())
 
 
@@ -110,15 +41,18 @@ def read_source(element: Element) -> tuple[Source, float]:
     own = z.trace() / count
     mutual = (z.sum() - z.trace()) / (count * (count - 1)) if count > 1 else 0j
     z1, z0 = ((rounded(max(v.real, 0)), rounded(v.imag)) for v in (own - mutual, own + 2 * mutual))
+    kv, pu = element.number("basekv"), element.number("pu")
+    if pu > 0 and not 0.5 <= pu <= 1.5:  # basekv is then no rating, and pu gives the voltage
+        kv, pu = kv * pu, 1.0
     source = Source(
         bus=bus,
-        voltage_pu=element.number("pu"),
+        voltage_pu=pu,
         phases=nodes,
         angle_deg=element.number("angle"),
         z1_ohm=z1,
         z0_ohm=z0,
     )
-    return source, element.number("basekv") / (2 * sin(pi / count) if count > 1 else 1)
+    return source, kv / (2 * sin(pi / count) if count > 1 else 1)
 
 
 def read_branch(element: Element, opened: set[int]) -> Branch | None:
@@ -158,14 +92,23 @@ def read_delta_reactor(element: Element) -> Iterator[Branch]:
         )
 
 
+def has_tap_range(transformer: Element) -> bool:
+    """Of its active winding."""
+    low, high = transformer.number("mintap"), transformer.number("maxtap")
+    return transformer.number("numtaps") >= 1 and max(low, 1e-9) < high
+
+
 def read_transformer(element: Element) -> Transformer:
     auto, windings = element.kind == "autotrans", []
     for number, (bus, nodes) in enumerate(element.terminals(), 1):
         element.edit(f"wdg={number}")
         kind: Any = element.text("conn")
         earthed = not auto and kind == "wye" and nodes[-1] and element.number("rneut") >= 0
+        names = {"min_tap": "mintap", "max_tap": "maxtap", "tap_steps": "numtaps"}
+        taps = {ours: element.number(name) for ours, name in names.items()}
         windings.append(
-            Winding(
+            clamped(
+                Winding,
                 bus=bus,
                 nodes=nodes,
                 kind=kind,
@@ -173,13 +116,12 @@ def read_transformer(element: Element) -> Transformer:
                 kva=element.number("kva"),
                 r_percent=element.number("%r"),
                 tap=element.number("tap"),
-                min_tap=element.number("mintap"),
-                max_tap=element.number("maxtap"),
-                tap_steps=int(element.number("numtaps")),
                 neutral_ohm=(element.number("rneut"), element.number("xneut")) if earthed else None,
+                **(taps if has_tap_range(element) else {}),
             )
         )
-    return Transformer(
+    return clamped(
+        Transformer,
         id=element.full_name,
         phases=element.phases,
         windings=tuple(windings),
@@ -192,66 +134,6 @@ def read_transformer(element: Element) -> Transformer:
     )
 
 
-def _phase(text: str) -> Any:
-    return int(text) if text.isdecimal() else text
-
-
-def read_regulator(element: Element, draft: Draft) -> Regulator | None:
-    def setpoint(*names: str) -> Setpoint:
-        return Setpoint(**dict(zip(Setpoint.model_fields, map(element.number, names), strict=True)))
-
-    if not element.number("maxtapchange"):
-        draft.note("regulators with MaxTapChange=0 are held", element.name)
-        return None
-    unit = f"transformer.{element.text('transformer')}"
-    if all(known.id != unit for known in draft.transformers):
-        unit = f"autotrans.{element.text('transformer')}"
-    remote_bus, *remote_nodes = element.text("bus").split(".")
-    cogeneration = element.flag("cogen")
-    mode: Any = "neutral" if element.flag("revneutral") else "regulate"
-    reversible = cogeneration or element.flag("reversible")
-    return Regulator(
-        id=element.name,
-        transformer=unit,
-        winding=int(element.number("winding")),
-        tap_winding=int(element.number("tapwinding")),
-        forward=setpoint("vreg", "band", "r", "x", "ldc_z"),
-        reverse=setpoint("revvreg", "revband", "revr", "revx", "rev_z") if reversible else None,
-        reverse_mode="cogeneration" if cogeneration else mode,
-        reverse_threshold_kw=element.number("revthreshold"),
-        pt_ratio=element.number("remoteptratio" if remote_bus else "ptratio"),
-        pt_phase=_phase(element.text("ptphase")),
-        ct_amps=element.number("ctprim"),
-        remote_bus=remote_bus or None,
-        remote_nodes=tuple(map(int, remote_nodes)) or ((1, 2, 3) if remote_bus else (1,)),
-        limit_volts=element.number("vlimit"),
-        delay_s=element.number("delay"),
-    )
-
-
-def read_capacitor_control(element: Element, draft: Draft) -> CapacitorControl | None:
-    kind: Any = _CONTROL_KINDS.get(element.text("type")[:2])
-    bank, watched = element.text("capacitor"), element.text("element")
-    if kind is None:
-        draft.note("capacitors switched by a clock or a signal are held", bank)
-        return None
-    limits = (element.number("vmin"), element.number("vmax"))
-    return CapacitorControl(
-        kind=kind,
-        element=None if watched == f"capacitor.{bank}" else watched.removeprefix("line."),
-        terminal=int(element.number("terminal")),
-        on=element.number("onsetting"),
-        off=element.number("offsetting"),
-        pt_ratio=element.number("ptratio"),
-        ct_ratio=element.number("ctratio"),
-        pt_phase=_phase(element.text("ptphase")),
-        ct_phase=_phase(element.text("ctphase")),
-        override_volts=limits if element.flag("voltoverride") else None,
-        delay_on_s=element.number("delay"),
-        delay_off_s=element.number("delayoff"),
-    )
-
-
 def is_series_capacitor(element: Element) -> bool:
     (bus, nodes), *rest = element.terminals()
     if not rest or not any(rest[0][1]) or element.text("conn") == "delta":
@@ -259,8 +141,10 @@ def is_series_capacitor(element: Element) -> bool:
     return rest[0][0] != bus and len(set(rest[0][1])) == len(nodes)
 
 
-def read_capacitor(element: Element, steps_on: int, control: CapacitorControl | None) -> Capacitor:
-    """A shunt capacitor, from its admittance with every step switched in."""
+def read_capacitor(
+    element: Element, steps_on: int, control: CapacitorControl | None
+) -> Capacitor | None:
+    """A shunt capacitor, from its admittance with every step switched in. None if it has none."""
     y: Phasors = primitive_admittance(element.engine)
     (bus, nodes), *rest = element.terminals()
     kv = element.number("kv")
@@ -275,7 +159,10 @@ def read_capacitor(element: Element, steps_on: int, control: CapacitorControl | 
         connection, siemens = Connection(phases=nodes, neutral=star), y[0, 0].imag
         kv /= sqrt(3) if len(nodes) in (2, 3) else 1
     kvar = 1000 * siemens * kv**2 * len(connection.legs)
-    return Capacitor(
+    if not kvar:
+        return None
+    return clamped(
+        Capacitor,
         id=element.name,
         bus=bus,
         connection=connection,
@@ -286,12 +173,20 @@ def read_capacitor(element: Element, steps_on: int, control: CapacitorControl | 
     )
 
 
-def read_generator(element: Element, draft: Draft) -> Generator:
-    bus, connection = element.connection()
+def read_load(element: Element) -> complex:
+    """kW + j kvar after whatever scales them: each leg draws 1000 conj(Y) kV^2, Y in siemens."""
+    phases, delta = element.phases, element.text("conn") == "delta"
+    siemens = -primitive_admittance(element.engine)[0, 1 if delta else -1]
+    kv = element.number("kv") / (sqrt(3) if phases > 1 and not delta else 1)
+    return complex(1000 * phases * kv**2 * siemens.conjugate())
+
+
+def read_generators(element: Element, draft: Draft) -> list[Generator]:
+    bus, legs = element.connections()
     draft.note("generators are held at the model's kW and kvar", element.name)
-    scale = element.engine.Solution.GenMult()
-    kw, kvar = (rounded(scale * element.number(name)) for name in ("kw", "kvar"))
-    return Generator(id=element.name, bus=bus, connection=connection, kw=kw, kvar=kvar)
+    scale = 1 if element.text("status") == "fixed" else element.engine.Solution.GenMult()
+    kw, kvar = (rounded(scale * element.number(name) / len(legs)) for name in ("kw", "kvar"))
+    return [Generator(id=element.name, bus=bus, connection=leg, kw=kw, kvar=kvar) for leg in legs]
 
 
 def read_inverter(element: Element) -> PvSystem:

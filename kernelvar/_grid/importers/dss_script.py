@@ -1,12 +1,12 @@
 """Running an OpenDSS script without trusting it.
 
-The engine never sees the script or a file name. Each line is parsed here, and only commands that
-define the circuit are written out again for the engine.
+The engine never sees the script. Each line is parsed here, and only commands that define the
+circuit are written out again for the engine.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from math import isfinite
 from pathlib import Path
 
 from kernelvar._errors import FeederError
@@ -14,10 +14,20 @@ from kernelvar._grid import limits
 from kernelvar._grid.engine import Engine, engine_error
 from kernelvar._grid.importers import dss_vocabulary as vocabulary
 from kernelvar._grid.importers.draft import Draft
-from kernelvar._grid.importers.dss_properties import LineError, harmless, named, spelt
-from kernelvar._grid.importers.dss_syntax import Word, complete, locate, script_lines, split_words
+from kernelvar._grid.importers.dss_files import MissingScriptError, ModelFiles
+from kernelvar._grid.importers.dss_properties import (
+    LineError,
+    first_word,
+    harmless,
+    named,
+    spelt,
+    with_files_found,
+)
+from kernelvar._grid.importers.dss_syntax import Word, complete, split_words
+from kernelvar._grid.isolation import step
 
 _MAX_PROBLEMS = 100
+_BOILERPLATE = re.compile(r"^Error 303 .*Error Description:|Probable Cause:.*", re.DOTALL)
 
 
 class ScriptRunner:
@@ -25,44 +35,50 @@ class ScriptRunner:
 
     def __init__(self, engine: Engine, draft: Draft) -> None:
         self._engine, self._draft = engine, draft
-        self._open_files: list[Path] = []
-        self._folder = Path()
-        self._bytes_read = self._files_read = 0
+        self._files = ModelFiles(draft)
+        # Without a script or the circuit, what the engine says next would only follow from that.
+        self._incomplete = False
         self._variables: dict[str, Word] = {}
         self._start_circuit()
 
     def _start_circuit(self) -> None:
         self._active = ("", "")
         self._defined: set[tuple[str, str]] = set()
+        self._readable_shapes = {(kind, "default") for kind in vocabulary.SHAPES}
         self._kept_aside: dict[tuple[str, str], dict[str, Word]] = {}
         # Setting voltage bases takes a solve, which must wait until zero impedances are mended.
         self.base_commands: list[str] = []
+        self.named_bases: set[str] = set()
 
     def run(self, path: Path) -> None:
-        self._read(path)
+        """Raises `FeederError` with the script's faults."""
+        self._read(self._files.lines(path))
+        if not self._engine.Basic.NumCircuits():
+            raise FeederError(
+                f"{path} defines no circuit; give the master file, which holds `New Circuit`",
+                self._draft.problems[:3],
+            )
+        self._draft.raise_problems()
         for (kind, _), settings in self._kept_aside.items():
             if kind in vocabulary.SWITCHES:
                 self._apply_switch(settings)
+        self._draft.raise_problems()
 
-    def _read(self, path: Path) -> None:
-        self._open_files.append(path.resolve())
-        self._folder = path.parent
-        for number, line in script_lines(path):
-            self._bytes_read += len(line)
-            if self._bytes_read > limits.MAX_SCRIPT_BYTES:
-                raise FeederError(
-                    f"{self._draft.origin} is too large: its scripts exceed "
-                    f"{limits.MAX_SCRIPT_BYTES >> 20} MiB"
-                )
+    def _read(self, lines: Iterable[tuple[str, str]]) -> None:
+        for place, line in lines:
+            step(place)
             try:
                 if words := split_words(line):
                     self._command(words)
             except (LineError, engine_error()) as error:
-                why = " ".join(str(error.args[-1]).split())[:300]
-                self._draft.problems.append(f"{path.name}, line {number}: {why}")
+                if isinstance(error, LineError) or not self._incomplete:
+                    why = " ".join(_BOILERPLATE.sub("", str(error.args[-1])).split())[:300]
+                    self._draft.problems.append(f"{place}: {why}")
+                self._incomplete |= isinstance(error, MissingScriptError) or not (
+                    isinstance(error, LineError) or self._engine.Basic.NumCircuits()
+                )
             if len(self._draft.problems) >= _MAX_PROBLEMS:
                 self._draft.raise_problems()
-        self._open_files.pop()
 
     def _send(self, *parts: str) -> None:
         self._engine.Text.Command(" ".join(parts))
@@ -79,27 +95,32 @@ class ScriptRunner:
             case None:
                 raise LineError(f"unknown command {first.value[:40]!r}")
             case "new" | "edit" | "batchedit" | "select":
-                self._active = self._object(self._first(words, command))
+                self._active = self._object(first_word(words, command))
                 self._define("edit" if command == "select" else command, words[1:], command)
             case "more" | "m" | "~":
                 self._define("edit", words)
             case "open" | "close" | "enable" | "disable":
-                self._switch(command, self._object(self._first(words, command)), words[1:])
+                self._switch(command, self._object(first_word(words, command)), words[1:])
             case "set" | "solve":
                 self._set(words)
             case "redirect" | "compile":
-                self._redirect(self._first(words, command).value, stay=command == "compile")
+                written_path = first_word(words, command).value
+                self._read(self._files.redirected(written_path, stay=command == "compile"))
             case "cd":
-                self._change_folder(self._first(words, command).value)
+                self._files.change_folder(first_word(words, command).value)
             case "var":
                 self._variables |= {w.name: self._substitute(w) for w in written[1:] if w.name}
             case "clear" | "clearall":
                 self._send("clear")
                 self._start_circuit()
             case "buscoords" | "latlongcoords" | "setbusxy":
-                self._coordinates(command, words)
+                self._files.read_coordinates(command, words)
             case "calcvoltagebases" | "setkvbase":
                 self.base_commands.append(" ".join([command, *map(spelt, words)]))
+                if command == "calcvoltagebases":
+                    self.named_bases.clear()
+                else:
+                    self.named_bases |= {w.value.lower() for w in words if "bus".startswith(w.name)}
             case "allocateloads":
                 self._allocate_loads()
             case _ if command in vocabulary.PASSED_COMMANDS:
@@ -115,12 +136,6 @@ class ScriptRunner:
             if known := self._variables.get(name.lower()):
                 return known._replace(name=word.name, value=known.value + dot + rest)
         return word
-
-    @staticmethod
-    def _first(words: Sequence[Word], command: str) -> Word:
-        if not words:
-            raise LineError(f"{command} needs a name")
-        return words[0]
 
     def _object(self, word: Word) -> tuple[str, str]:
         kind, dot, name = word.value.lower().partition(".")
@@ -156,7 +171,35 @@ class ScriptRunner:
         if kind == "circuit":
             self._active = ("vsource", "source")
         target = ".".join((kind, name) if verb == "new" else self._active)
-        self._send(verb, f'"{target}"', *map(spelt, harmless(named(kind, words), kind)))
+        if verb == "new" and kind in vocabulary.SHAPES:
+            self._readable_shapes.add(self._active)
+        try:
+            self._send_values(verb, target, kind, words)
+        except (LineError, engine_error()):
+            if kind not in vocabulary.SHAPES:
+                raise
+            self._readable_shapes.discard(self._active)
+
+    def _send_values(self, verb: str, target: str, kind: str, words: Sequence[Word]) -> None:
+        try:
+            kept = [w for w in harmless(named(kind, words), kind) if self._is_usable(w, kind)]
+            values = [spelt(with_files_found(word, self._files.find)) for word in kept]
+        except LineError:
+            with suppress(engine_error()):  # so that what refers to it adds no more faults
+                self._send(verb, f'"{target}"')
+            raise
+        self._send(verb, f'"{target}"', *values)
+
+    def _is_usable(self, word: Word, kind: str) -> bool:
+        """All but a shape that sizes nothing, or that could not be read."""
+        if (shape := vocabulary.SHAPE_PROPERTIES.get(word.name)) is None:
+            return True
+        if kind not in ("load", "generator") or word.value.lower() == "none":
+            return False
+        if not (readable := (shape, word.value.lower()) in self._readable_shapes):
+            what = f"{kind}s whose shape cannot be read keep the script's kW, or OpenDSS's default"
+            self._draft.note(what, self._active[1])
+        return readable
 
     def _switch(self, command: str, target: tuple[str, str], words: Sequence[Word]) -> None:
         if target[0] in vocabulary.BUILT:
@@ -190,50 +233,11 @@ class ScriptRunner:
             if option in vocabulary.OPTIONS:
                 self._send("set", *map(spelt, harmless([word._replace(name=option)])))
             elif option == "datapath":
-                self._change_folder(word.value)
+                self._files.change_folder(word.value)
             elif option in ("object", "element"):
                 self._active = self._object(word)
             elif option == "controlmode" and word.value.lower().startswith("o"):
                 self._draft.note("controls stay active although the script sets ControlMode=OFF")
-
-    def _find(self, written: str) -> Path | None:
-        return locate(
-            written, [self._folder, self._open_files[-1].parent, self._open_files[0].parent]
-        )
-
-    def _change_folder(self, written: str) -> None:
-        if (folder := self._find(written)) and folder.is_dir():
-            self._folder = folder
-
-    def _redirect(self, written: str, *, stay: bool) -> None:
-        found = (self._find(name) for name in (written, f"{written}.dss"))
-        path = next((path for path in found if path and path.is_file()), None)
-        if path is None:
-            raise LineError(f"cannot find the file {written!r}")
-        self._files_read += 1
-        if path.resolve() in self._open_files:
-            raise LineError(f"{written!r} redirects to itself")
-        if len(self._open_files) >= limits.MAX_DEPTH or self._files_read > limits.MAX_SCRIPT_FILES:
-            raise FeederError(f"{self._draft.origin} redirects too deeply or too often")
-        folder = self._folder
-        self._read(path)
-        if not stay:
-            self._folder = folder
-
-    def _coordinates(self, command: str, words: Sequence[Word]) -> None:
-        rows = [words]
-        if command != "setbusxy":
-            written = self._first(words, command).value
-            if (path := self._find(written)) is None or not path.is_file():
-                self._draft.note("coordinate files were not found", written)
-                return
-            rows = [split_words(line) for _, line in script_lines(path)]
-        for row in rows:
-            with suppress(ValueError, IndexError):
-                x, y = float(row[1].value), float(row[2].value)
-                if isfinite(x + y):
-                    place = (y, x) if command == "latlongcoords" else (x, y)
-                    self._draft.coordinates[row[0].value.lower()] = place
 
     def _allocate_loads(self) -> None:
         for target, settings in self._kept_aside.items():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from kernelvar._grid.documents import decode_text
 from kernelvar._grid.feeder_file import read_bytes
 
-_CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
 _WORD = re.compile(rf"[\s,]*(?:(!|//)|({_TOKEN})(?:\s*(=)\s*({_TOKEN})?)?)")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")
@@ -25,12 +25,12 @@ class Word(NamedTuple):
     def quoted(self) -> str:
         """The value, written so that the engine reads exactly one token."""
         if self.quote:
-            return f"{self.quote}{self.value}{_CLOSERS[self.quote]}"
+            return f"{self.quote}{self.value}{CLOSERS[self.quote]}"
         return self.value
 
 
 def word(name: str, token: str) -> Word:
-    if closer := _CLOSERS.get(token[:1]):
+    if closer := CLOSERS.get(token[:1]):
         return Word(name, token[1:].removesuffix(closer), token[0])
     return Word(name, token)
 

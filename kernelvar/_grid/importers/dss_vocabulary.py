@@ -13,8 +13,18 @@ def _words(text: str) -> frozenset[str]:
 # Classes that make up the network. They go to the engine.
 BUILT = _words(
     "circuit vsource line transformer autotrans capacitor reactor load generator pvsystem "
-    "regcontrol capcontrol linecode xfmrcode wiredata cndata tsdata linespacing linegeometry"
+    "regcontrol capcontrol linecode xfmrcode wiredata cndata tsdata linespacing linegeometry "
+    "loadshape growthshape"
 )
+# They can size a load. One that cannot be read costs only a note on the loads that use it.
+SHAPES = _words("loadshape growthshape")
+SHAPE_PROPERTIES = {
+    "yearly": "loadshape",
+    "daily": "loadshape",
+    "duty": "loadshape",
+    "growth": "growthshape",
+}
+FILE_PROPERTIES = _words("csvfile pqcsvfile sngfile dblfile")
 # Only their open or closed state matters, and a solve must not trip them.
 SWITCHES = _words("swtcontrol fuse relay recloser")
 # Built only if the script allocates loads from them.
@@ -30,16 +40,16 @@ LEFT_OUT = {
 }
 UNSUPPORTED = _words("upfc vsconverter gicline gictransformer")
 
-# Properties that load code, write files, or refer to the curves and shapes that are not built.
+# Properties that load code, write files, or refer to the curves that are not built.
 DROPPED_PROPERTIES = _words(
-    "usermodel userdata shaftmodel shaftdata debugtrace eventlog action zonelist "
-    "yearly daily duty growth cvrcurve spectrum tyearly tdaily tduty effcurve p-tcurve "
+    "usermodel userdata shaftmodel shaftdata debugtrace eventlog zonelist memorymapping "
+    "cvrcurve spectrum tyearly tdaily tduty effcurve p-tcurve "
     "rcurve lcurve dynamiceq dynout controlsignal"
 )
 OPTIONS = _words(
     "defaultbasefrequency basefrequency frequency voltagebases loadmult genmult earthmodel "
     "cktmodel allocationfactors cfactors numallociterations longlinecorrection maxiterations "
-    "maxcontroliter"
+    "maxcontroliter year %growth"
 )
 # Commands that change the circuit and touch no file.
 PASSED_COMMANDS = _words("makeposseq setloadandgenkv makebuslist reprocessbuses")

@@ -10,15 +10,17 @@ from kernelvar._errors import FeederError
 from kernelvar._grid.documents import decode_text
 from kernelvar._grid.feeder_file import read_bytes
 from kernelvar._grid.importers.balanced import BalancedDraft
+from kernelvar._grid.importers.comparison import Solution, compared
 from kernelvar._grid.importers.draft import Imported, faults_named, rounded
 from kernelvar._grid.importers.matlab import run_case
-from kernelvar._grid.network import Connection, Generator, Source, Winding
+from kernelvar._grid.importers.matpower_flow import ISOLATED, SLACK, solve_case
+from kernelvar._grid.network import Generator, Source, Winding
 
-_PV, _SLACK, _ISOLATED = 2, 3, 4
+_PV = 2
 _COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
 
 
-def import_matpower(path: Path) -> Imported:
+def import_matpower(path: Path, accept_difference: bool = False) -> Imported:
     case = run_case(decode_text(read_bytes(path), str(path), fallback="cp1252"), str(path))
     base_mva, buses, generators, branches = _tables(case, path)
     built = BalancedDraft(str(path))
@@ -27,12 +29,12 @@ def import_matpower(path: Path) -> Imported:
     for number, kind, mw, mvar, shunt_mw, shunt_mvar, _, _, _, kv in buses:
         with faults_named(draft, f"bus {(bus := _name(number))}"):
             built.add_bus(bus, rounded(kv) or 1.0)  # a case in per unit need not state kV
-            if kind != _ISOLATED:
+            if kind != ISOLATED:
                 built.add_shunt(
                     f"shunt{bus}", bus, complex(shunt_mw, shunt_mvar) / built.kv[bus] ** 2
                 )
             if mw or mvar:
-                draft.add_load(f"s{bus}", bus, Connection(), 1000 * mw, 1000 * mvar)
+                built.add_load(f"s{bus}", bus, 1000 * complex(mw, mvar))
     angles = {_name(row[0]): row[8] for row in buses}
     for count, (number, mw, mvar, _, _, voltage_pu, _, status) in enumerate(generators, 1):
         with faults_named(draft, name := f"gen{count}"):
@@ -41,7 +43,7 @@ def import_matpower(path: Path) -> Imported:
             kind = kinds[bus := _name(number)]
             if kind == _PV:
                 built.voltage_controlled.append(bus)
-            elif kind != _SLACK:
+            elif kind != SLACK:
                 draft.note("generators are held at the model's kW and kvar", name)
                 draft.generators.append(Generator(id=name, bus=bus, kw=1000 * mw, kvar=1000 * mvar))
             elif all(source.bus != bus for source in draft.sources):
@@ -52,9 +54,22 @@ def import_matpower(path: Path) -> Imported:
         seen[name := "-".join(ends)] += 1
         name += f"_{seen[name]}" if seen[name] > 1 else ""
         with faults_named(draft, f"branch {name}"):
-            if row[10] > 0 and _ISOLATED not in (kinds[ends[0]], kinds[ends[1]]):
+            if row[10] > 0 and ISOLATED not in (kinds[ends[0]], kinds[ends[1]]):
                 _add_branch(built, name, ends, row, base_mva)
-    return built.finish(path.stem)
+    imported = built.finish(path.stem)
+    return compared(imported, _own_solution(case, built), str(path), accept_difference)
+
+
+def _own_solution(case: dict[str, Any], built: BalancedDraft) -> Solution | str:
+    tables = (case[name][:, :width] for name, width in _COLUMNS.items())
+    with np.errstate(all="ignore"):
+        solved = solve_case(float(np.ravel(case["baseMVA"])[0]), *tables)
+    if solved is None:
+        return "none was found from its tables"
+    names = [_name(number) for number in case["bus"][:, 0]]
+    voltages = {bus: {1: pu * built.kv[bus]} for bus, pu in zip(names, solved[0], strict=True)}
+    load_kw = dict(zip(names, 1000 * solved[1], strict=True))
+    return Solution(voltages, built.kv, load_kw, injections=built.injections)
 
 
 def _name(number: float) -> str:

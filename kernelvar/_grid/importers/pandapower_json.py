@@ -9,7 +9,9 @@ from pathlib import Path
 
 from kernelvar._grid.feeder import Inverter
 from kernelvar._grid.importers.balanced import BalancedDraft
+from kernelvar._grid.importers.comparison import compared
 from kernelvar._grid.importers.draft import Imported, PvSystem, faults_named, rounded
+from kernelvar._grid.importers.pandapower_results import stored_solution
 from kernelvar._grid.importers.pandapower_tables import Row, read_tables
 from kernelvar._grid.network import Connection, Generator, Source, Winding
 from kernelvar._grid.nominal import KVA_PER_KW
@@ -19,11 +21,14 @@ _SOLAR = re.compile(r"pv|solar|photovolt", re.IGNORECASE)
 _NO_TYPE = ("", "wye", "delta")
 
 
-def import_pandapower(document: object, path: Path) -> Imported:
+def import_pandapower(document: object, path: Path, accept_difference: bool = False) -> Imported:
     tables, fields = read_tables(document, str(path))
     name, hertz = fields.get("name"), fields.get("f_hz")
     reader = _Reader(tables, str(path), hertz if isinstance(hertz, int | float) else 50.0)
-    return reader.read().finish(name if name and isinstance(name, str) else path.stem)
+    built = reader.read()
+    imported = built.finish(name if name and isinstance(name, str) else path.stem)
+    solution = stored_solution(tables, reader.buses, built.injections)
+    return compared(imported, solution, str(path), accept_difference)
 
 
 class _Reader:
@@ -31,7 +36,7 @@ class _Reader:
         self._tables, self._hertz = tables, hertz
         self._built = BalancedDraft(origin)
         self._draft = self._built.draft
-        self._buses = self._names("bus", "")
+        self.buses = self._names("bus", "")
         self._out_of_service = {r["index"] for r in tables["bus"] if not r.get("in_service", True)}
         self._opened: set[tuple[str, str, str]] = set()
         self._inverters: list[PvSystem] = []
@@ -56,7 +61,7 @@ class _Reader:
             "storage": lambda name, row: self._hold(name, row, -self._power_kva(name, row)),
         }
         for table, add in steps.items():
-            names = self._buses if table == "bus" else self._names(table, table)
+            names = self.buses if table == "bus" else self._names(table, table)
             for row in self._in_service(table):
                 with faults_named(self._draft, f"{table} {row['index']}"):
                     add(names[row["index"]], row)
@@ -67,7 +72,7 @@ class _Reader:
             self._draft.note("pandapower controllers are left out, so taps stay as they are set")
         for row in self._tables.get("bus_geodata", ()):
             with suppress(LookupError, ValueError, TypeError):
-                self._draft.coordinates[self._buses[row["index"]]] = (
+                self._draft.coordinates[self.buses[row["index"]]] = (
                     row.number("x"),
                     row.number("y"),
                 )
@@ -91,7 +96,7 @@ class _Reader:
                 yield row
 
     def _bus(self, row: Row, column: str = "bus") -> str:
-        return self._buses[str(int(row[column]))]
+        return self.buses[str(int(row[column]))]
 
     def _add_bus(self, name: str, row: Row) -> None:
         self._built.add_bus(name, row.number("vn_kv"))
@@ -115,7 +120,7 @@ class _Reader:
             self._opened |= set() if closed else {(row["et"], element, self._bus(row))}
         elif closed and element not in self._out_of_service:
             ohm = row.number("z_ohm", 0) * (2 + 1j) / sqrt(5)  # pandapower's default R/X is 2
-            self._built.add_line(name, (self._bus(row), self._buses[element]), ohm)
+            self._built.add_line(name, (self._bus(row), self.buses[element]), ohm)
 
     def _add_line(self, name: str, row: Row) -> None:
         ends = [self._bus(row, "from_bus"), self._bus(row, "to_bus")]
@@ -223,14 +228,13 @@ class _Reader:
         return 1000 * mva * row.number("scaling", 1)
 
     def _add_load(self, name: str, row: Row) -> None:
-        power = self._power_kva(name, row)
-        self._draft.add_load(name, self._bus(row), Connection(), power.real, power.imag)
+        self._built.add_load(name, self._bus(row), self._power_kva(name, row))
 
     def _add_motor(self, name: str, row: Row) -> None:
         load = row.number("loading_percent", 100) / row.number("efficiency_percent", 100)
         kw = 1000 * row.number("pn_mech_mw") * load * row.number("scaling", 1)
         kvar = kw * sqrt(1 / row.number("cos_phi") ** 2 - 1)
-        self._draft.add_load(name, self._bus(row), Connection(), kw, kvar)
+        self._built.add_load(name, self._bus(row), complex(kw, kvar))
 
     def _add_static_generator(self, name: str, row: Row) -> None:
         kind = str(row.get("type", ""))
@@ -241,13 +245,16 @@ class _Reader:
             if not _SOLAR.search(f"{kind} {row.get('name', '')}"):
                 self._draft.note("static generators of no stated type are taken as PV", name)
             self._inverters.append((name, self._bus(row), Connection(), Inverter(kva=rounded(kva))))
+            self._built.injections.append(self._generator(name, row, self._power_kva(name, row)))
         else:
             self._hold(name, row, self._power_kva(name, row))
 
     def _hold(self, name: str, row: Row, kva: complex) -> None:
         self._draft.note("generators and storage are held at the model's kW and kvar", name)
-        unit = Generator(id=name, bus=self._bus(row), kw=rounded(kva.real), kvar=rounded(kva.imag))
-        self._draft.generators.append(unit)
+        self._draft.generators.append(self._generator(name, row, kva))
+
+    def _generator(self, name: str, row: Row, kva: complex) -> Generator:
+        return Generator(id=name, bus=self._bus(row), kw=rounded(kva.real), kvar=rounded(kva.imag))
 
 
 def _short_circuit(row: Row, side: str) -> tuple[float, float]:

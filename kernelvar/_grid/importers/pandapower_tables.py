@@ -31,7 +31,7 @@ def read_tables(document: Any, origin: str) -> tuple[dict[str, list[Row]], dict[
             for name, value in fields.items()
             if isinstance(value, dict)
             and value.get("_class") in ("DataFrame", "GeoDataFrame")
-            and not name.startswith(("res_", "_"))
+            and not name.startswith("_")
         }
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         tables = {}
