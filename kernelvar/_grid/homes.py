@@ -85,7 +85,7 @@ def _homes(first: list[Site], second: list[Site], across: list[Site]) -> list[li
     # A 240 V load may complete a home, but a two-phase load is a home already.
     whole = [site for site in across if len(site.connection.legs) > 1 and not _is_pv(site)]
     extras: dict[str, list[Site]] = {stem: [] for stem in homes}
-    unnamed = []
+    unnamed: list[Site] = []
     for site in (*across, *filter(_is_pv, (*first, *second))):
         owners = [stem for stem in homes if _mentions(site.id, stem)]
         if site not in whole:

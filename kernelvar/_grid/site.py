@@ -112,6 +112,11 @@ class Site(Part):
     loads: tuple[Load, ...] = Field(default=(), max_length=_MOST_LOADS)
 
     @property
+    def parts(self) -> tuple["Site | Load", ...]:
+        """Itself and its `loads`, which each have an id and a connection."""
+        return (self, *self.loads)
+
+    @property
     def load_shares(self) -> list[complex]:
         """The kW + j kvar that each of `loads` draws for each kW of the site's load."""
         total_kw = sum(load.nominal_load_kw for load in self.loads)

@@ -9,10 +9,8 @@ from kernelvar._grid.wording import some
 
 def phases_of(site: Site, bus: Bus) -> frozenset[int]:
     """Those that it touches: a 240 V connection has the second leg for its neutral."""
-    connections = (part.connection for part in (site, *site.loads))
-    return frozenset(n for each in connections for n in (*each.phases, each.neutral)).intersection(
-        bus.phases
-    )
+    nodes = (n for part in site.parts for n in (*part.connection.phases, part.connection.neutral))
+    return frozenset(nodes).intersection(bus.phases)
 
 
 def separated(site: Site) -> list[Site]:

@@ -4,6 +4,8 @@ import csv
 import io
 import re
 import unicodedata
+from contextlib import suppress
+from math import isfinite
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,7 +51,7 @@ def read_table(path: Path) -> Table:
         raise FeederError(f"{path} is a workbook; save the table as CSV")
     text = decode_text(data, str(path))
     for delimiter in ",;\t|":
-        lines = io.StringIO(text, newline=None)
+        lines = io.StringIO(text.replace("\0", ""), newline=None)
         try:
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
@@ -66,6 +68,11 @@ def read_table(path: Path) -> Table:
     raise FeederError(
         f"{path} needs a header with `site` and at least one of {', '.join(COLUMNS[1:])}"
     )
+
+
+def folded(name: str) -> str:
+    """Without letter case, and with one spelling of accents."""
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _column(cell: str) -> str:
@@ -92,7 +99,7 @@ def _number(column: str, cell: str, decimal_mark: str) -> float:
             raise ValueError(f"{column} {cell!r} could be read two ways; leave out the {mark}")
     elif grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        raise ValueError(f"{column} {cell!r} is not a number") from None
+    with suppress(ValueError):
+        if isfinite(number := float(text.replace(",", "."))):
+            return number
+    raise ValueError(f"{column} {cell!r} is not a number")

@@ -17,6 +17,7 @@ from kernelvar._grid.site_rows import (
     LOAD_COLUMNS,
     RATING_COLUMNS,
     cell_value,
+    folded,
     read_table,
 )
 from kernelvar._grid.topology import network_of
@@ -55,8 +56,8 @@ class _SiteEditor:
     """A site whose loads the table names is edited load by load, as one of `families`."""
 
     def __init__(self, feeder: Feeder, rows: Sequence[dict[str, str]], decimal_mark: str) -> None:
-        ids = [part.id for site in feeder.sites for part in (site, *site.loads)]
-        self._ids = {name.casefold(): name for name in ids} | {name: name for name in ids}
+        ids = [part.id for site in feeder.sites for part in site.parts]
+        self._ids = {folded(name): name for name in ids} | {name: name for name in ids}
         named = {self._id(row.get("site", "")) for row in rows}
         rated = {self._id(row.get("site", "")) for row in rows if "kva" in row}
         self.sites: dict[str, Site] = {}
@@ -71,7 +72,7 @@ class _SiteEditor:
                 self._hosts |= dict.fromkeys(self.families[-1], next(hosts, site.id))
             self.sites |= {member.id: member for member in members}
         buses = network_of(feeder).buses
-        self.buses = {bus.id.casefold(): bus for bus in buses} | {bus.id: bus for bus in buses}
+        self.buses = {folded(bus.id): bus for bus in buses} | {bus.id: bus for bus in buses}
         self.notes: dict[str, list[str]] = {}
         self._decimal_mark = decimal_mark
         self._given: dict[str, dict[str, Any]] = {}
@@ -101,8 +102,8 @@ class _SiteEditor:
         self.notes.setdefault(what, []).append(site.id)
 
     def _id(self, name: str) -> str:
-        folded = name.casefold()
-        spellings = (name, folded, folded.removeprefix("load."), folded.removeprefix("pvsystem."))
+        plain = folded(name)
+        spellings = (name, plain, plain.removeprefix("load."), plain.removeprefix("pvsystem."))
         return next((self._ids[each] for each in spellings if each in self._ids), name)
 
     def _site(self, row: dict[str, str]) -> Site:
@@ -114,9 +115,9 @@ class _SiteEditor:
                 raise ValueError(f"unknown site {name!r}; give a bus to add it as a new one")
             return site
         bus_name, phases = row["bus"], ""
-        if bus_name.casefold() not in self.buses:
+        if folded(bus_name) not in self.buses:
             bus_name, _, phases = bus_name.partition(".")
-        bus = self.buses.get(bus_name) or self.buses.get(bus_name.casefold())
+        bus = self.buses.get(bus_name) or self.buses.get(folded(bus_name))
         if bus is None:
             raise ValueError(f"unknown bus {row['bus']!r}")
         if site is not None:

@@ -166,7 +166,7 @@ def _line_problems(feeder: Feeder) -> Iterator[str]:
         yield "source: a feeder without a network takes only bus and voltage_pu"
     single_phase = Connection()
     for site in feeder.sites:
-        if any(part.connection != single_phase for part in (site, *site.loads)):
+        if any(part.connection != single_phase for part in site.parts):
             yield f"site {site.id!r}: a feeder without a network is single-phase: drop connection"
 
 

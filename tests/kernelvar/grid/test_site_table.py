@@ -2,8 +2,9 @@ import pytest
 
 from kernelvar._grid.attach import add_inverters
 from kernelvar._grid.feeder import Inverter
+from kernelvar._grid.feeder_file import parse_feeder
 from kernelvar._grid.site_table import apply_site_table
-from tests.kernelvar.grid.support import model, refusal
+from tests.kernelvar.grid.support import fork, model, refusal
 
 
 def applied(folder, text, encoding="utf-8"):
@@ -31,6 +32,13 @@ def test_a_table_as_people_save_it(tmp_path, text, encoding):
 @pytest.mark.parametrize("kva", ["1600.25", "1600,25", "1,600.25", "1.600,25", "1\xa0600,25"])
 def test_numbers_that_can_be_read_one_way(tmp_path, kva):
     assert applied(tmp_path, f"site;kva\na;{kva}")[0]["a"].inverter.kva == 1600.25
+
+
+def test_accents_padding_and_a_repeated_header_make_no_new_site(tmp_path):
+    feeder = parse_feeder(fork(sites=[{"id": "caf\u00e9", "bus": "b"}]))
+    (tmp_path / "sites.csv").write_text("site,bus,kva\nCafe\u0301\0,b,5\nsite,bus,kva\n", "utf-8")
+    (site,) = apply_site_table(feeder, tmp_path / "sites.csv")[0].sites
+    assert (site.id, site.inverter.kva) == ("caf\u00e9", 5)
 
 
 def test_a_row_with_a_bus_adds_a_site(tmp_path):
@@ -107,6 +115,7 @@ def test_a_later_table_replaces_what_an_inverter_does_and_keeps_the_rest(tmp_pat
 @pytest.mark.parametrize(
     ("columns", "cells", "message"),
     [
+        ("kva", "NaN", "kva 'NaN' is not a number"),
         ("kva,agent", "5,maybe", "agent 'maybe' is not yes or no"),
         ("kva,curve", "5,tuned", "curve 'tuned' is not default"),
         ("kva,agent,curve", "5,yes,default", "only an inverter with agent: false"),
@@ -117,5 +126,5 @@ def test_a_later_table_replaces_what_an_inverter_does_and_keeps_the_rest(tmp_pat
         ("curve", "default", "the site has no inverter: give its kva"),
     ],
 )
-def test_a_behaviour_that_is_unclear_is_refused(tmp_path, columns, cells, message):
+def test_an_inverter_that_is_unclear_is_refused(tmp_path, columns, cells, message):
     assert f"line 2: {message}" in refusal(applied, tmp_path, f"site,{columns}\na,{cells}\n")
