@@ -1,12 +1,10 @@
 """Running the API and the workers until they are told to end."""
 
-import gc
 import logging
 import os
 import signal
 import socket
 import ssl
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -17,13 +15,14 @@ import uvicorn
 from fastapi import FastAPI
 
 from operator_service._api.app import create_app
-from operator_service._designing.background import designing
+from operator_service._designing.background import designing, designing_apart
 from operator_service._designing.processes import die_with_parent
 from operator_service._errors import DatabaseAwayError
 from operator_service._logs import configure_logs, log, log_config
 from operator_service._service import Operator
 from operator_service._settings import Settings, load_settings
 from operator_service._store.migrate import migrate
+from operator_service._tuning import tune_for_requests
 from shared._errors import InputError
 from shared._lockstep import connect_clock
 
@@ -34,7 +33,7 @@ _BACKLOG = 4096
 
 
 def serve(settings: Settings) -> None:
-    """Only this process schedules and runs designs, however many answer requests."""
+    """One process schedules and runs designs, however many answer requests."""
     _check_tls(settings)
     first_token = settings.first_token()
     with _listen(settings) as listener, _running(settings) as operator:
@@ -48,7 +47,9 @@ def serve(settings: Settings) -> None:
         if not settings.tls_cert and listener.getsockname()[0] not in ("127.0.0.1", "::1"):
             log(logging.WARNING, "tokens cross the network unencrypted: set KERNELVAR_TLS_CERT")
         options = _server_options(settings)
-        with designing(operator, slots=settings.design_workers, schedule=True):
+        # On simulated time nothing waits for an answer in real time.
+        is_apart = settings.processes == 1 and not settings.clock
+        with designing_apart(settings) if is_apart else designing(operator):
             if settings.processes == 1:
                 uvicorn.Server(uvicorn.Config(_tuned_app(operator), **options)).run([listener])
                 return
@@ -70,10 +71,7 @@ def serve(settings: Settings) -> None:
 def work(settings: Settings) -> None:
     if not settings.design_workers:
         raise InputError("a worker needs KERNELVAR_DESIGN_WORKERS of 1 or more")
-    with (
-        _running(settings) as operator,
-        designing(operator, slots=settings.design_workers, schedule=True),
-    ):
+    with _running(settings) as operator, designing(operator):
         log(logging.INFO, "working", database=str(operator.database), slots=settings.design_workers)
         while True:
             time.sleep(1)
@@ -125,10 +123,7 @@ def _migrate_when_reachable(operator: Operator) -> None:
 
 def _tuned_app(operator: Operator) -> FastAPI:
     app = create_app(operator)
-    # Both shorten the slowest answers: the collector skips the libraries' objects, and a busy
-    # thread hands the interpreter back to the event loop sooner.
-    gc.freeze()
-    sys.setswitchinterval(0.001)
+    tune_for_requests()
     return app
 
 

@@ -24,11 +24,12 @@ class Guard:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        started, status = time.perf_counter(), 0
+        started, status, answered = time.perf_counter(), 0, 0.0
 
         async def answer(message: Message) -> None:
-            nonlocal status
+            nonlocal status, answered
             if message["type"] == "http.response.start":
+                answered = time.perf_counter()  # a held request goes on for minutes
                 status, headers = message["status"], list(message.get("headers", ()))
                 named = {name for name, _ in headers}
                 message["headers"] = headers + [pair for pair in _HEADERS if pair[0] not in named]
@@ -50,7 +51,7 @@ class Guard:
             if status:
                 raise
             await problem(500, "the operator failed: see its log")(scope, receive, answer)
-        self._record(scope, status, time.perf_counter() - started)
+        self._record(scope, status, (answered or time.perf_counter()) - started)
 
     def _record(self, scope: Scope, status: int, duration_s: float) -> None:
         """Only the route's pattern is kept, since a caller may put a secret into a URL."""

@@ -1,6 +1,8 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
+import sqlite3
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
@@ -14,6 +16,7 @@ from operator_service._errors import DatabaseAwayError, DatabaseLockedError, Sch
 from shared._errors import InputError
 
 _WAIT_S = 10
+_RETRY_S = 0.001
 STATEMENT_S = 15
 _LOCK_TIMEOUT, _READ_ONLY = "55P03", "25006"  # SQLSTATEs; a failover can leave a server read-only
 _URL_FORMS = "sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE"
@@ -49,6 +52,26 @@ def _prepare_sqlite(connection: Any, _record: object) -> None:
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")  # a commit outlives a power cut
     connection.execute("PRAGMA journal_size_limit = 67108864")
+
+
+def _begin_writing(connection: sa.Connection) -> None:
+    """SQLite's own waits for another process's writer grow to 100 ms each, so ask more often."""
+    driver: Any = connection.connection.driver_connection
+    give_up_at = time.monotonic() + _WAIT_S
+    driver.execute("PRAGMA busy_timeout = 0")
+    try:
+        while time.monotonic() < give_up_at:
+            try:
+                driver.execute("BEGIN IMMEDIATE")
+            except sqlite3.Error as error:
+                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                    break
+                time.sleep(_RETRY_S)
+            else:
+                return
+        connection.exec_driver_sql("BEGIN IMMEDIATE")  # whose error is translated like any other
+    finally:
+        driver.execute(f"PRAGMA busy_timeout = {1000 * _WAIT_S:.0f}")
 
 
 class Database:
@@ -109,7 +132,10 @@ class Database:
         """A transaction, which is on disk when the block ends."""
         turn = nullcontext() if self.is_postgres else self._turn_to_write()
         with turn, self.read() as connection, connection.begin():
-            connection.exec_driver_sql("BEGIN" if self.is_postgres else "BEGIN IMMEDIATE")
+            if self.is_postgres:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                _begin_writing(connection)
             yield connection
 
     @contextmanager

@@ -108,8 +108,8 @@ def design_status(client, design, feeder=F):
 
 
 def design_processes(process):
-    children = psutil.Process(process.process.pid).children()
-    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    parent = psutil.Process(process.process.pid)
+    return [child for child in parent.children(recursive=True) if child.nice() > parent.nice()]
 
 
 def has_ended(process):
@@ -156,6 +156,18 @@ def test_a_design_that_hangs_or_dies_holds_up_nobody(sqlite_url, tmp_path):
         frozen.kill()
         wait_for(lambda: design_status(api.admin, behind) == "published")
         assert design_status(api.admin, hanging) == "published"
+
+
+def test_a_scheduling_process_that_dies_is_replaced(sqlite_url, tmp_path):
+    with OperatorProcess(tmp_path, database_url=sqlite_url, **QUIET) as api:
+        set_up_feeder(api.admin, end=datetime.now(UTC))
+        design = ok(api.admin.post(f"{F}/designs?wait_s=0"))
+        [child] = wait_for(lambda: design_processes(api))
+        assert child.ppid() != api.process.pid
+        child.parent().kill()
+        wait_for(lambda: design_status(api.admin, design) == "published")
+        family = psutil.Process(api.process.pid).children(recursive=True)
+    wait_for(lambda: all(map(has_ended, [child, *family])))
 
 
 def test_a_design_that_takes_too_long_is_recorded_as_failed(sqlite_url, tmp_path):

@@ -2,11 +2,13 @@
 
 import json
 import re
+import resource
 import socket
 import ssl
 from datetime import UTC, datetime
 
 import httpx
+import psutil
 import pytest
 import trustme
 
@@ -27,9 +29,15 @@ def test_a_first_start_over_tls_shows_one_token_and_designs_by_itself(tmp_path):
     certificate.private_key_pem.write_to_path(tmp_path / "key.pem")
     settings = {"tls_cert": "cert.pem", "tls_key": "key.pem", "admin_token": None}
     api = OperatorProcess(tmp_path, design_period_s=2, log_level="debug", **settings)
+    server, most_files = (
+        psutil.Process(api.process.pid),
+        resource.getrlimit(resource.RLIMIT_NOFILE)[1],
+    )
+    server.rlimit(resource.RLIMIT_NOFILE, (256, most_files))
     try:
         admin = api.ready(ssl.create_default_context(cafile=ca_file)).admin
         assert api.url.startswith("https://127.0.0.1:")
+        assert server.rlimit(resource.RLIMIT_NOFILE) == (most_files, most_files)
         [first_token] = re.findall(r"kv_\S+", api.output())
         admin.headers.update(bearer(first_token))
         set_up_feeder(admin, end=datetime.now(UTC))

@@ -1,0 +1,51 @@
+"""Settings of the interpreter and the system that keep an API process's slowest answers short."""
+
+import gc
+import sys
+import threading
+import time
+from contextlib import suppress
+
+from threadpoolctl import threadpool_limits
+
+# The event loop needs the interpreter back for each event, and SQLite's driver for each row.
+# Beside a thread that computes, each of these waits this long.
+_SWITCH_S = 0.0002
+_NEVER = 2**30
+_COLLECTION_SHARE = 0.002  # of the time
+_COLLECT_EVERY_S = 30  # at most
+_MOST_FILES = 2**20
+
+
+def tune_for_requests() -> None:
+    """Call it once, when the application is built."""
+    sys.setswitchinterval(_SWITCH_S)
+    threadpool_limits(1)  # BLAS's threads would spin on the other processes' processors
+    _allow_many_connections()
+    gc.freeze()  # the collector skips the libraries' objects
+    gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+    threading.Thread(target=_collect_rarely, name="collector", daemon=True).start()
+
+
+def _collect_rarely() -> None:
+    """A full collection halts the process for a time that grows with its connections.
+
+    Python would start one whenever a quarter of them had been renewed.
+    """
+    pause_s = 0.0
+    while True:
+        time.sleep(max(_COLLECT_EVERY_S, pause_s / _COLLECTION_SHARE))
+        started = time.thread_time()
+        gc.collect()
+        pause_s = time.thread_time() - started
+
+
+def _allow_many_connections() -> None:
+    """Each agent keeps one open, and a process often starts with room for 1,024."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        most = _MOST_FILES if hard == resource.RLIM_INFINITY else hard
+        with suppress(ValueError, OSError):  # macOS may allow less than it says
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
