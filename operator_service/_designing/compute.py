@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
-from kernelvar._design.designer import design_from_snapshots, history_start
+from kernelvar._design.designer import calibration_for, design_from_snapshots, history_start
 from kernelvar._errors import DesignRefusedError
 from kernelvar._readings.align import align
 from operator_service._designing.roster import Roster
@@ -44,13 +44,16 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
             snapshots,
             at,
             linear=inputs.linear,
+            calibration=calibration_for(model, snapshots, linear=inputs.linear),
             without_load_meter=roster.without_load_meter,
             # The certificate does not count on shadow agents, and one may go live at any time.
             without_voltage={*roster.without_voltage, *roster.shadow},
         )
-        design = design_without(exclude=roster.left_out)
+        live = model.agents.keys() - roster.left_out.keys() - set(roster.shadow)
+        is_mixed = bool(live and roster.shadow)
+        design = design_without(exclude=roster.left_out, curves=not is_mixed)
         rules = design.rules
-        if 0 < len(roster.shadow) < len(rules):
+        if is_mixed:
             # Shadow agents deliver nothing, so the others need rules that do without them.
             design = design_without(exclude=[*roster.left_out, *roster.shadow])
             rules = rules | design.rules

@@ -10,6 +10,7 @@ from operator_service._designing.roster import Roster
 from operator_service._errors import ConflictError
 from operator_service._service import Operator
 from operator_service._store.rules import unpack_rule
+from shared._curve import Curve
 from shared._rule import Evaluator, Expansion, Rule, expansions_of
 
 # Another processor rounds differently, and the solver carries that into the last digits.
@@ -48,7 +49,10 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
         }
     comparable = outcome.status == row.status and _shape(then) == _shape(now)
     differences = {
-        site: max(map(_difference_kvar, expansions_of(then[site]), expansions_of(now[site])))
+        site: max(
+            *map(_difference_kvar, expansions_of(then[site]), expansions_of(now[site])),
+            _curve_difference_kvar(then[site].curve, now[site].curve),
+        )
         for site in then
         if comparable
     }
@@ -68,7 +72,19 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
 
 
 def _shape(rules: dict[str, Rule]) -> dict[str, object]:
-    return {site: [each.inputs for each in expansions_of(rule)] for site, rule in rules.items()}
+    return {
+        site: ([each.inputs for each in expansions_of(rule)], rule.curve is None)
+        for site, rule in rules.items()
+    }
+
+
+def _curve_difference_kvar(then: Curve | None, now: Curve | None) -> float:
+    """Two curves are furthest apart at a point of one of them."""
+    if then is None or now is None:
+        return 0.0
+    points = [*then.voltage_pu, *now.voltage_pu]
+    one, other = (np.interp(points, curve.voltage_pu, curve.q_kvar) for curve in (then, now))
+    return float(np.abs(one - other).max())
 
 
 def _difference_kvar(then: Expansion, now: Expansion) -> float:

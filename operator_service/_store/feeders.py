@@ -22,6 +22,7 @@ from operator_service._store.schema import (
     stops,
 )
 from shared._clock import Clock
+from shared._curve import Curve
 from shared._errors import InputError
 
 MAX_NAME_LENGTH = 100
@@ -164,7 +165,14 @@ class FeederStore:
             for site in two.sites
             if site.id in places
         )
-        return not moved and one.model_dump(exclude=_NOT_GRID) == two.model_dump(exclude=_NOT_GRID)
+        if moved or _own_curves(one) != _own_curves(two):
+            return False
+        return one.model_dump(exclude=_NOT_GRID) == two.model_dump(exclude=_NOT_GRID)
+
+
+def _own_curves(model: Feeder) -> dict[str, Curve]:
+    """Inverters that follow one by themselves are part of the loop."""
+    return {site: curve for site, one in model.inverters.items() if (curve := one.own_curve)}
 
 
 def _document(connection: sa.Connection, feeder_id: int, revision: int) -> str:
