@@ -17,7 +17,7 @@ from benchmarks._support import hardware, print_table, reference_folder
 from kernelvar import Feeder, Readings, backtest, read_feeder, read_readings, readings_from_frame
 from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.result import Backtest
-from kernelvar._backtest.run import DEFAULT_CONTROLLERS
+from kernelvar._backtest.run import default_controllers
 from kernelvar._backtest.window import resolve_time
 
 CASES = ("ieee13", "baran33", "ieee123")
@@ -134,9 +134,11 @@ def main() -> None:
     parser.add_argument("--settings", nargs="+", choices=[*SETTINGS, "band"], default=["11-18"])
     parser.add_argument("--days", type=int, choices=range(1, 7), default=DAYS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    parser.add_argument("--controllers", nargs="+", default=DEFAULT_CONTROLLERS[1:])
+    parser.add_argument("--controllers", nargs="+", help="by default all that the conditions have")
     parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
     options = parser.parse_args()
+    linear = "linear" in options.conditions
+    options.controllers = options.controllers or default_controllers(linear=linear)[1:]
     print(f"Gap in % (move in % of the rating); days scored: {options.days}; {hardware()}\n")
     settings = [setting for setting in options.settings if setting in SETTINGS]
     trials = [

@@ -36,6 +36,11 @@ BASELINES = ("none", "optimal", "central", "stale", "volt-var", TUNED)
 DEFAULT_CONTROLLERS = (*BASELINES, "paper-linear", "paper-gaussian", "rules", "rules-local")
 
 
+def default_controllers(*, linear: bool) -> list[str]:
+    closed_only = ("central", TUNED)  # on the linear model, central dispatch is the optimum
+    return [name for name in DEFAULT_CONTROLLERS if not (linear and name in closed_only)]
+
+
 def backtest(
     feeder: Feeder,
     readings: Readings,
@@ -66,8 +71,7 @@ def backtest(
     world, applied = World(feeder, conditions_named(conditions), seed), applied or {}
     linear = conditions == "linear"
     if controllers is None:
-        closed_only = ("central", TUNED)  # on the linear model, central dispatch is the optimum
-        controllers = [name for name in DEFAULT_CONTROLLERS if not (linear and name in closed_only)]
+        controllers = default_controllers(linear=linear)
     names = _checked_names(controllers, applied)
     if not feeder.inverters:
         raise InputError(f"feeder {feeder.name!r} has no inverters; give at least one site one")

@@ -28,6 +28,12 @@ def curves_command(
     every_inverter: Annotated[
         bool, typer.Option("--all", help="Also for the inverters that have no agent.")
     ] = False,
+    reactive_priority: Annotated[
+        bool,
+        typer.Option(
+            "--reactive-priority", help="For inverters that put vars first: ask for at most 44 %."
+        ),
+    ] = False,
     epri: EpriOption = None,
     opendss: OpenDssOption = None,
     voltage_weight: settings.WeightOption = None,
@@ -44,7 +50,9 @@ def curves_command(
     )
     time = resolve_time(at, feeder)
     readings = read_readings(readings_path, feeder, read_options)
-    design = design_curves(feeder, readings, time, every_inverter=every_inverter)
+    design = design_curves(
+        feeder, readings, time, every_inverter=every_inverter, reactive_priority=reactive_priority
+    )
     write_curves(design, output)
 
     report, kept = design.report, len(feeder.inverters) - len(design.curves)

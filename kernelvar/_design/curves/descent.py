@@ -13,7 +13,7 @@ from shared._curve import CURVE_STEP
 from shared._types import Flags, Floats, Indices
 
 # Iterations. Each round settles the loop afresh, and looks for nodes that leave the band.
-_ROUNDS = (20, 40, 60)
+_ROUNDS = (15, 25, 30)
 _CORRECTIONS = 20
 _FIRST_REACH_PU = 0.01
 _FIRST_SHARE = 0.5  # of the steepest slope

@@ -16,9 +16,10 @@ from kernelvar._errors import DesignRefusedError
 from kernelvar._grid.feeder import Feeder, Inverter
 from kernelvar._readings.snapshots import Snapshots
 from kernelvar._readings.table import Readings
-from shared._inverter import InverterLimits
+from shared._inverter import VOLT_VAR_SHARE, InverterLimits
 
 _FEW_DAYS = 3
+_STANDARD_SHARE = max(VOLT_VAR_SHARE)
 _UNCALIBRATED = (
     "the readings hold no usable voltages, so the curves trust the feeder file's impedances and "
     "its source.voltage_pu. A supply that stands elsewhere will cost steady vars"
@@ -26,21 +27,36 @@ _UNCALIBRATED = (
 
 
 def design_curves(
-    feeder: Feeder, readings: Readings, at: datetime, *, every_inverter: bool = False
+    feeder: Feeder,
+    readings: Readings,
+    at: datetime,
+    *,
+    every_inverter: bool = False,
+    reactive_priority: bool = False,
 ) -> CurveDesign:
     """Tune the inverters' IEEE 1547 volt-var curves together, from the days before `at`.
 
     Inverters that the feeder file gives a behaviour of their own (`agent: false`) keep it, and the
     others' curves count on it. With `every_inverter`, or if none has an agent, they get curves too.
+    With `reactive_priority`, for inverters that give up active power for vars, no curve asks for
+    more than the standard's 44 % of the rating.
+
     Raises `DesignError` if the readings are too few or too old or span less than a day, if the
     feeder file cannot explain their voltages, or if the curves gain nothing.
     """
     at, snapshots = history_before(feeder, readings, at)
-    return curves_from_snapshots(feeder, snapshots, at, every_inverter=every_inverter)
+    return curves_from_snapshots(
+        feeder, snapshots, at, every_inverter=every_inverter, reactive_priority=reactive_priority
+    )
 
 
 def curves_from_snapshots(
-    feeder: Feeder, snapshots: Snapshots, at: datetime, *, every_inverter: bool = False
+    feeder: Feeder,
+    snapshots: Snapshots,
+    at: datetime,
+    *,
+    every_inverter: bool = False,
+    reactive_priority: bool = False,
 ) -> CurveDesign:
     """`design_curves` after alignment."""
     if not feeder.inverters:
@@ -66,10 +82,10 @@ def curves_from_snapshots(
             f"curves are trained on whole days, and the usable readings before {at.isoformat()} "
             f"span {hours:.1f} hours; give {LEAST_HOURS} or more"
         )
-    sites = list(feeder.agents)
+    sites, most_share = list(feeder.agents), _STANDARD_SHARE if reactive_priority else 1.0
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
-        draft = draft_curves(feeder, usable, calibration, sites, sites)
+        draft = draft_curves(feeder, usable, calibration, sites, sites, most_share=most_share)
         replay = Replay(Sensors.of(draft.objective, calibration), usable, np.ones(len(usable)))
         outside = replay.outcome_of_curves(draft.every).nodes_outside_band()
         certificate = certify(draft.objective, [], draft.every)
@@ -84,6 +100,13 @@ def curves_from_snapshots(
         warnings.append(_UNCALIBRATED)
     if hours < 24 * _FEW_DAYS - 1:
         warnings.append(f"the readings span only {hours:.0f} hours; a week shows more weather")
+    ratings = {site: inverter.kva for site, inverter in feeder.agents.items()}
+    asked = max(max(map(abs, c.q_kvar)) / ratings[site] for site, c in draft.curves.items())
+    if asked > _STANDARD_SHARE + 1e-6:
+        warnings.append(
+            f"the curves ask for up to {asked:.0%} of the rating in vars, and count on active power "
+            "coming first. For inverters that put vars first, design with reactive priority"
+        )
     check = draft.unseen.check()
     report = CurveReport(
         scenarios=draft.scenarios,
@@ -96,7 +119,6 @@ def curves_from_snapshots(
         buses_outside_band=outside,
         warnings=tuple(warnings),
     )
-    ratings = {site: inverter.kva for site, inverter in feeder.agents.items()}
     return CurveDesign(
         feeder=feeder.name, curves=draft.curves, ratings_kva=ratings, time=at, report=report
     )

@@ -49,9 +49,11 @@ def draft_curves(
     sites: Sequence[str],
     tuned_sites: Collection[str],
     absent: Collection[str] = (),
+    most_share: float = 1.0,
 ) -> CurveDraft:
     """Curves for the `tuned_sites` among `sites`, which leave a share of the gain to `absent`.
 
+    None asks for more than `most_share` of its inverter's rating.
     Raises `DesignRefusedError` unless they do as well as both no control and the default curve.
     """
     objective = Objective(feeder, with_autonomous(feeder, sites), ac=True)
@@ -59,6 +61,7 @@ def draft_curves(
     inverters = feeder.inverters
     names = [site for site, chosen in zip(objective.sites, tuned, strict=True) if chosen]
     capability = np.array([inverters[site].capability_kvar for site in names]) / feeder.base_kva
+    capability = np.minimum(capability, most_share * objective.rating[tuned, None])
     steepest = SLOPE_PER_BUDGET * gain_budget(objective, names, absent)[tuned]
     shapes = Shapes(*capability.T, steepest, objective.rating[tuned], objective.band)
 

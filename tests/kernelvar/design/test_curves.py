@@ -175,6 +175,14 @@ def test_var_limits_hold_and_unmeasured_voltages_are_noted():
     assert any("no usable voltages" in warning for warning in design.report.warnings)
 
 
+def test_inverters_that_put_vars_first_are_asked_for_no_more_than_the_standard_does():
+    design = design_curves(FEEDER, day_of_readings(FEEDER), NEXT_DAY, reactive_priority=True)
+    for site, curve in design.curves.items():
+        assert max(map(abs, curve.q_kvar)) <= 0.44 * design.ratings_kva[site] + 1e-9
+    assert not any("active power" in warning for warning in design.report.warnings)
+    assert any("count on active power coming first" in each for each in tuned().report.warnings)
+
+
 def test_each_rule_carries_a_curve_once_there_is_a_day_of_readings():
     assert all(rule.curve for rule in rules().rules.values())
     assert rules().report.certificate.contraction < 1
