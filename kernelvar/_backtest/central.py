@@ -58,9 +58,8 @@ class Central:
         output = tick.q_kvar / feeder.base_kva
         q[objective.columns] += output
         supply_pu = feeder.source.voltage_pu + np.array([0, _SUPPLY_PU])
-        twice = (np.tile(each, (2, 1)) for each in (p, q))
-        load = np.tile(now.load_kw / feeder.base_kva, (2, 1))
-        flows = self._flow.solve(*twice, supply_pu, v_target=objective.model.v_target, load_pu=load)
+        p2, q2, load = (np.tile(each, (2, 1)) for each in (p, q, now.load_kw / feeder.base_kva))
+        flows = self._flow.solve(p2, q2, supply_pu, v_target=objective.model.v_target, load_pu=load)
         if not (flows.solved.all() and np.isfinite(tick.site_pu).all()):
             return tick.q_kvar
         voltage, by_supply = flows.voltage_pu[0], np.diff(flows.voltage_pu, axis=0)[0]

@@ -98,7 +98,7 @@ def gain_budget(objective: Objective, closed: Collection[str], absent: Collectio
 
     def fits(scale: float) -> bool:
         gain = (scale * budget + taken) * (1 + MAX_MEMORY)
-        memory = MAX_MEMORY * (sharing + taken > 0)
+        memory = np.where(sharing + taken > 0, MAX_MEMORY, 0.0)
         return contraction(gain, memory, reactances) <= _SLOW_CONTRACTION
 
     scale = (_FAST_CONTRACTION + MAX_MEMORY) / (1 + MAX_MEMORY) / REACTANCE_FACTOR

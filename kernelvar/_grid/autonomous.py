@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kernelvar._grid.feeder import Feeder, Inverter
 from shared._curve import Curve
 from shared._types import Floats
+
+# Training runs in single precision.
+_Voltages = TypeVar("_Voltages", Floats, NDArray[np.float32])
 
 _SETTLED = 1e-9  # of the largest output
 _STEPS_PER_GAIN = 30
@@ -41,14 +45,14 @@ class Curves:
         """(N, 4): by how much each point steepens the fall."""
         return np.diff(np.pad(self.slopes, ((0, 0), (1, 1))))
 
-    def output(self, voltage: Floats) -> Floats:
+    def output(self, voltage: _Voltages) -> _Voltages:
         """q = Q1 - sum_j slope_j (clip(v, V_j, V_j+1) - V_j), for voltages (N, T)."""
         points, q = self.voltage.T[:, :, None], self.q[:, :1]
         for start, end, slope in zip(points, points[1:], self.slopes.T[:, :, None], strict=False):
             q = q - slope * (np.minimum(np.maximum(voltage, start), end) - start)
-        return q
+        return cast(_Voltages, q)
 
-    def slope_at(self, voltage: Floats) -> Floats:
+    def slope_at(self, voltage: _Voltages) -> _Voltages:
         """-dq/dv at voltages (N, T)."""
         slope = np.zeros_like(voltage)
         for point, bend in zip(self.voltage.T, self.bends.T, strict=True):

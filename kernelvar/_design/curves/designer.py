@@ -104,8 +104,8 @@ def curves_from_snapshots(
     asked = max(max(map(abs, c.q_kvar)) / ratings[site] for site, c in draft.curves.items())
     if asked > _STANDARD_SHARE + 1e-6:
         warnings.append(
-            f"the curves ask for up to {asked:.0%} of the rating in vars, and count on active power "
-            "coming first. For inverters that put vars first, design with reactive priority"
+            f"the curves ask for up to {asked:.0%} of the rating in vars, and count on active "
+            "power coming first. For inverters that put vars first, design with reactive priority"
         )
     check = draft.unseen.check()
     report = CurveReport(

@@ -63,10 +63,11 @@ def draft_curves(
     capability = np.array([inverters[site].capability_kvar for site in names]) / feeder.base_kva
     capability = np.minimum(capability, most_share * objective.rating[tuned, None])
     steepest = SLOPE_PER_BUDGET * gain_budget(objective, names, absent)[tuned]
-    shapes = Shapes(*capability.T, steepest, objective.rating[tuned], objective.band)
+    absorbed, injected = capability.T
+    shapes = Shapes(absorbed, injected, steepest, objective.rating[tuned], objective.band)
 
     unseen = unseen_blocks(snapshots)
-    stretches, seen = training_stretches(objective, snapshots, 1.0 * ~unseen)
+    stretches, seen = training_stretches(objective, snapshots, np.where(unseen, 0.0, 1.0))
     stretches = replace(stretches, supply_pu=_moving_supply(feeder, stretches))
     shape = descend_curves(*training_loop(sensors, stretches), shapes, tuned)
     curves = dict(zip(names, _published(shapes, shape, feeder), strict=True))
@@ -74,7 +75,10 @@ def draft_curves(
     def every(own: Sequence[Curve]) -> Curves:
         return objective.every_curve(tuned, Curves.of(own, feeder.base_kva))
 
-    replay, published = Replay(sensors, snapshots, 1.0 * unseen), every([*curves.values()])
+    replay, published = (
+        Replay(sensors, snapshots, np.where(unseen, 1.0, 0.0)),
+        every([*curves.values()]),
+    )
     outcome = replay.outcome_of_curves(published)
     default = every([default_curve(inverters[site].kva) for site in names])
     check, cost_default = outcome.check(), replay.outcome_of_curves(default).check().cost_rules
