@@ -141,16 +141,21 @@ def _gap(score: Score) -> str:
     return "n/a" if score.gap_percent is None else f"{score.gap_percent:.3f}"
 
 
-def print_scores(result: Backtest) -> None:
+def print_heading(result: Backtest) -> None:
     summary = result.summary()
-    low, high = result.feeder.objective.voltage_band_pu
     print(
         f"{summary['feeder']}: {summary['scored_minutes']:,} minutes from {summary['from']} "
         f"to {summary['to']}\n"
         f"Conditions: {wording.conditions(result)}.\nSupply: {wording.supply(result)}."
     )
-    fleet = wording.fleet(result.feeder)
-    print(f"Inverters: {fleet}.\n" if fleet else "")
+    if fleet := wording.fleet(result.feeder):
+        print(f"Inverters: {fleet}.")
+
+
+def print_scores(result: Backtest) -> None:
+    low, high = result.feeder.objective.voltage_band_pu
+    print_heading(result)
+    print()
     switching = any(s.tap_operations or s.capacitor_operations for s in result.scores.values())
     table = new_table(
         "Gap\n%",
@@ -175,7 +180,7 @@ def print_scores(result: Backtest) -> None:
             *([f"{score.tap_operations}/{score.capacitor_operations}"] if switching else []),
         )
     print_table(table)
-    why = summary["why_no_gap"]
+    why = result._gain.why_no_gap
     gap = f"n/a, because {why}" if why else wording.gap(result)
     print(
         f"\nGap: {gap}.\nMove: {wording.MOVE}.\n"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kernelvar._backtest.result import Score
+from kernelvar._backtest.tuned import TUNED
 from kernelvar._design_settings import METHODS
 from kernelvar._report.controllers import describe
 from kernelvar._report.numbers import amount, fixed
@@ -59,10 +60,10 @@ def judge(
     why_no_gap: str | None = None,
 ) -> Verdict:
     """Judge the default rules, or the nearest thing to them that was scored."""
-    preferred = (*METHODS, "volt-var-tuned", "volt-var", *reversed(list(scores)))
+    preferred = (*METHODS, TUNED, "volt-var", *reversed(list(scores)))
     subject = next(name for name in preferred if name in scores)
     score, who = scores[subject], describe(subject).phrase
-    others = (*BASELINES, "volt-var-tuned")
+    others = (*BASELINES, TUNED)
     baselines = {name: scores[name] for name in others if name in scores and name != subject}
     measures = [_OUTSIDE, _DEVIATION, _LOSSES, _REACTIVE]
     if any(_SWITCHING.of(other) for other in (score, *baselines.values())):

@@ -1,0 +1,1 @@
+"""Hosting capacity: how much PV a feeder can take before its voltage leaves the band."""
