@@ -1,9 +1,7 @@
 """The `kernelvar-agent` command. Each command imports its own parts, to start quickly."""
 
-import io
 import logging
 import signal
-import sys
 import threading
 from dataclasses import asdict
 from enum import StrEnum
@@ -21,6 +19,7 @@ from inverter_agent._console import (
 )
 from inverter_agent._settings import AgentSettings, DeviceSettings, IdentitySettings, load_settings
 from shared._clock import SystemClock
+from shared._console import run_app
 from shared._errors import KernelvarError
 
 app = typer.Typer(
@@ -143,12 +142,4 @@ def health(as_json: JsonFlag = False, **options: Any) -> None:
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a maker's name may not fit the terminal
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        app()
-    except KernelvarError as error:
-        sys.exit(f"Error: {error}")
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        sys.exit(f"Error: {where}{error.strerror or error}")
+    run_app(app)

@@ -1,5 +1,6 @@
 """`kernelvar-agent curve`. Each command imports its own parts, so that others start quickly."""
 
+from collections.abc import Callable
 from contextlib import closing
 from enum import StrEnum
 from pathlib import Path
@@ -9,6 +10,7 @@ import typer
 from pydantic import ValidationError
 
 from inverter_agent._console import (
+    Command,
     DeviceArgument,
     JsonFlag,
     given_options,
@@ -54,7 +56,7 @@ class Priority(StrEnum):
     reactive = "reactive"
 
 
-def _only(names: set[str]) -> Any:
+def _only(names: set[str]) -> Callable[[Command], Command]:
     return with_options(DeviceSettings, omit=DeviceSettings.model_fields.keys() - names)
 
 

@@ -18,6 +18,10 @@ from shared._curve import Curve
 from shared._errors import InputError, KernelvarError
 
 _RATING_TOLERANCE = 0.02
+_VARS_FIRST = (
+    "The inverter cannot be told to put active power first, so the curve may curtail it; "
+    "--priority reactive accepts that"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +63,7 @@ def install(inverter: CurveInverter, job: Installation) -> dict[str, Any]:
                 f"{error}. {_undo(inverter, before, error, saved is None)}"
             ) from error
     error_kvar = inverter.scaling.error_kvar(after.live, job.curve)
-    warnings = _warnings(job, before, after)
+    warnings = _warnings(job, kva, before, after)
     if saved is not None and saved.site != job.site:
         warnings.append(f"this inverter was once given the curve of site {saved.site!r}")
     return {
@@ -130,6 +134,8 @@ def _forms(
     settings = in_force(before.spare | before.live | {"ActPt": 0})
     if "Pri" in settings:
         settings["Pri"] = float(job.reactive_priority)
+    elif not job.reactive_priority:
+        raise DeviceError(_VARS_FIRST)
     forms = scaling.forms(job.curve, settings, volt_var.model.read(), volt_var.pairs)
     errors = [scaling.error_kvar(form, job.curve) for form in forms]
     if (least := min(errors, default=math.inf)) > allowed_kvar:
@@ -155,6 +161,8 @@ def _write(
     for form in [] if held in forms else forms:
         try:
             held = volt_var.fill(before.spare_number or 0, form)
+            if form.get("Pri") == 0 and held.get("Pri") != 0:
+                raise DeviceError(_VARS_FIRST)
             if inverter.scaling.error_kvar(held, curve) > allowed_kvar or any(
                 held.get(name) != form.get(name) for name in ("VRef", "VRefAutoEna", "RspTms")
             ):
@@ -190,10 +198,16 @@ def _undo(inverter: CurveInverter, before: VoltVarState, cause: Exception, is_fi
     return "; ".join(["Its var settings are as before", *left])
 
 
-def _warnings(job: Installation, before: VoltVarState, after: VoltVarState) -> list[str]:
+def _warnings(
+    job: Installation, kva: float, before: VoltVarState, after: VoltVarState
+) -> list[str]:
     warnings = []
     if after.live.get("Pri") != 0:
-        warnings.append("the curve assumes that active power comes first; vars may now curtail it")
+        left = math.sqrt(max(1 - (min(job.curve.q_kvar[-1], 0) / kva) ** 2, 0))
+        warnings.append(
+            f"vars come first: from {job.curve.voltage_pu[-1]:g} pu up, they leave {left:.0%} of "
+            "the rating for active power"
+        )
     if "RspTms" not in after.live:
         warnings.append(
             f"the response time cannot be set; see that it is at least "

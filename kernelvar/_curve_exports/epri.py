@@ -91,5 +91,6 @@ def _curtailment_notes(units: list[Unit]) -> list[str]:
     return [
         "the curves assume that active power comes first, and these files cannot set that. An "
         "IEEE 1547 inverter cuts it to make room for vars: at the high-voltage end of a curve, "
-        f"here to as little as {sqrt(1 - absorbed**2):.0%} of its kVA rating"
+        f"here to as little as {sqrt(1 - absorbed**2):.0%} of its kVA rating. Give the inverters "
+        "active priority, or state max_absorb_kvar in the feeder file and design again"
     ]

@@ -175,16 +175,24 @@ def test_too_few_points_do_for_a_straight_line_only(commands):
     assert agent.install(curve=OTHER)["voltage_pu"] == [0.96, 1.04]
 
 
-def test_a_base_or_a_priority_that_the_inverter_lacks_gives_way(commands):
+def test_a_base_that_the_inverter_lacks_gives_way(commands):
     model = inverter()
     model.adopts = lambda n: (
         model.set(AdptCrvRslt=FAILED) if model[f"{n}DeptRef"] == 3 else model.adopt(n)
     )
-    refusing(model, "3Pri")
     agent = commands(model)
     report = agent.install()
     assert (report["percent_of"], agent.live()[2]) == ("WMax", [55, 12.5, -6.25, -45])
-    assert (report["priority"], len(report["warnings"])) == ("reactive", 1)
+
+
+def test_vars_come_before_active_power_only_if_the_user_says_so(commands):
+    model = inverter()
+    refusing(model, "3Pri")
+    agent, before = commands(model), model.settings()
+    assert "--priority reactive accepts that" in agent.install()
+    assert model.settings() == before
+    (warning,) = agent.install("--priority", "reactive")["warnings"]
+    assert "from 1.05 pu up, they leave 93% of the rating" in warning
 
 
 def test_uneven_var_limits_as_the_base_bend_the_curve_and_that_is_reported(commands):
@@ -192,7 +200,7 @@ def test_uneven_var_limits_as_the_base_bend_the_curve_and_that_is_reported(comma
     refusing(model, "3DeptRef")
     report = (agent := commands(model)).install()
     assert (report["percent_of"], agent.live()[2]) == ("VarMax", [88, 20, -12.5, -90])
-    assert report["largest_error_kvar"] == pytest.approx(1.5 * 20 / 32.5 * -1 + 1, abs=1e-6)
+    assert report["largest_error_kvar"] == pytest.approx(1 - 1.5 * 20 / 32.5, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +234,9 @@ def test_optional_points_may_be_absent_and_the_earlier_curve_empty(commands):
     for number in (1, 2, 3):
         model.set(number, ActPt=0, V1=0xFFFF, **absent)
     refusing(model, "RvrtTms", *(f"3{name}" for name in absent))
-    report = (agent := commands(model)).install("--vref", "moves-points")
+    agent = commands(model)
+    assert "--priority reactive accepts that" in agent.install()
+    report = agent.install("--vref", "moves-points", "--priority", "reactive")
     assert (agent.live()[1], len(report["warnings"])) == ([97, 101, 103, 105], 2)
     assert "volt-var is off as before" in agent.restore()["warnings"][0]
     assert model["Ena"] == 0

@@ -1,19 +1,23 @@
 """The script, as OpenDSS's own InvControl runs it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from feeder_lab._synthetic import synthetic_readings
+from kernelvar import backtest, readings_from_frame
 from kernelvar._curve_exports.opendss import feeder_script_path, write_opendss
 from kernelvar._grid.attach import add_inverters
 from kernelvar._grid.engine import lend_engine, phasors
 from kernelvar._grid.feeder_file import parse_feeder
+from kernelvar._grid.homes import pair_legs
 from kernelvar._grid.nominal import KVA_PER_KW, nominal_load_kw, stated_load
 from kernelvar._grid.power_flow import PowerFlow
 from kernelvar._grid.topology import network_of, sources_of, voltage_probes
 from shared._curve import CURVE_STEP, Curve
 from tests.kernelvar.curve_exports.support import random_curves
-from tests.kernelvar.grid.support import MODEL_NAMES, MODELS, edited_model, fork, line, model
-from tests.kernelvar.support import small_feeder
+from tests.kernelvar.grid.support import MODEL_NAMES, edited_model, fork, line, model
+from tests.kernelvar.support import MIDNIGHT, small_feeder
 
 HELD = ("batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no")
 
@@ -40,6 +44,20 @@ class OpenDss:
             ]
         )
 
+    def solve_at(self, feeder, powers):
+        """`powers` has a row for each site."""
+        for site in feeder.sites:
+            kw, kvar, pv_kw = powers.loc[site.id, ["load_kw", "load_kvar", "pv_kw"]]
+            shares = {load.id: x for load, x in zip(site.loads, site.load_shares, strict=True)}
+            rest_kvar = kvar - kw * sum(shares.values()).imag
+            for name, share in (shares or {site.id: 1}).items():
+                own_kvar = kw * share.imag + rest_kvar * share.real
+                self.run(f"edit load.{name} kw={kw * share.real} kvar={own_kvar}")
+            if site.inverter:
+                sun = pv_kw * KVA_PER_KW / site.inverter.kva
+                self.run(f"edit pvsystem.kernelvar_{site.id} irradiance={sun}")
+        self.run("solve")
+
     def kvar(self, site):
         self.engine.Circuit.SetActiveElement(f"pvsystem.kernelvar_{site}")
         return -phasors(self.engine.CktElement.Powers()).imag.sum()
@@ -51,7 +69,7 @@ def settle(feeder, curves, sun=1.0):
     load_kvar, q_kvar = load_kw * stated_load(feeder)[1], np.zeros(len(feeder.sites))
     pv_kw = np.array([sun * s.inverter.kva / KVA_PER_KW if s.inverter else 0 for s in feeder.sites])
     for _ in range(200):
-        state = flow.solve(pv_kw - load_kw, q_kvar - load_kvar)
+        state = flow.solve(pv_kw - load_kw, q_kvar - load_kvar, load_kw=load_kw)
         move = -q_kvar
         for at, site in enumerate(feeder.sites):
             voltage = state.site_voltage_pu[at]
@@ -109,6 +127,37 @@ def test_imported_feeders_with_every_kind_of_connection(tmp_path, name):
     assert_alike(exported(tmp_path, feeder, curves), feeder, curves, sun=0.6)
 
 
+def test_a_home_of_several_loads(tmp_path):
+    more = "New Load.fridge phases=1 bus1=home2.2 kv=0.12 kw=4 pf=0.8"
+    feeder = add_inverters(pair_legs(edited_model(tmp_path, "services", add=more).feeder)[0])
+    assert any(site.loads and site.inverter for site in feeder.sites)
+    curves = random_curves(feeder)
+    assert_alike(exported(tmp_path, feeder, curves), feeder, curves, sun=0.6)
+
+
+@pytest.mark.parametrize("name", ["hand-written", "services"])
+def test_tuned_curves_give_the_backtests_voltages_and_vars(tmp_path, name):
+    feeder = small_feeder() if name == "hand-written" else add_inverters(model(name))
+    table = synthetic_readings(feeder, MIDNIGHT, 37 * 60, seed=1).sites
+    keys = [table["time"].dt.floor("15min"), "site"]
+    means = table.groupby(keys, observed=True)[["load_kw", "load_kvar", "pv_kw"]].mean()
+    readings = readings_from_frame(means.reset_index().assign(interval_s=900), feeder)
+    start = MIDNIGHT + pd.Timedelta(hours=36)
+    window = {"start": start, "end": start + pd.Timedelta(minutes=15)}
+    result = backtest(feeder, readings, **window, controllers=["volt-var-tuned"])
+    curves = result._traces["volt-var-tuned"].cycle.curves
+    assert curves.keys() == feeder.inverters.keys()
+
+    dss = exported(tmp_path, feeder, curves)
+    dss.solve_at(feeder, means.loc[start])
+    score, voltage_pu = result.scores["volt-var-tuned"], dss.voltages_pu(feeder)
+    extremes = (score.min_voltage_pu, score.max_voltage_pu)
+    assert (voltage_pu.min(), voltage_pu.max()) == pytest.approx(extremes, abs=5e-5)
+    for row in result.setpoints().query("controller == 'volt-var-tuned'").itertuples():
+        kva = feeder.inverters[row.site].kva
+        assert dss.kvar(row.site) == pytest.approx(row.q_kvar, abs=2e-3 * kva)
+
+
 def test_the_script_replaces_the_pv_and_its_control_in_the_users_own_model(tmp_path):
     """The bus `vee` has nodes 2 and 3 only, and the inverter there is between them."""
     more = """
@@ -124,7 +173,7 @@ def test_the_script_replaces_the_pv_and_its_control_in_the_users_own_model(tmp_p
         *(f'redirect "{tmp_path / name}"' for name in ("edited.dss", "curves.dss")),
         "batchedit load..* model=1 vminpu=0.1 vmaxpu=2",
     )
-    assert MODELS.joinpath("services.dss").read_text().count("PVSystem") + 1 == len(curves)
+    assert len(curves) == 3
     assert_alike(dss, feeder, curves, sun=0.7)
 
 
