@@ -66,9 +66,8 @@ class SyntheticScenario:
         return self._span(self._history_start(start), start)
 
     def readings(self, start: datetime, end: datetime) -> Readings:
-        # With slow meters, a baseline guesses the loads from earlier days.
-        slow = self.world.conditions.slow_meters
-        return self._span(self._history_start(start) if slow else start - 30 * MINUTE, end)
+        # Tuned curves are trained on earlier days, from which slow meters' loads are guessed too.
+        return self._span(self._history_start(start), end)
 
     def minute(self, start: datetime) -> Minute:
         second = int(start.timestamp())

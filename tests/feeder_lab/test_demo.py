@@ -46,7 +46,9 @@ def has_ended(process):
 def test_the_demo_closes_the_loop_in_the_field_and_scores_it_beside_the_baselines(tmp_path):
     report = demo("--minutes=15", cwd=tmp_path)
     scores = report["controllers"]
-    assert scores.keys() == {"none", "optimal", "central", "stale", "volt-var", "rules"}
+    baselines = {"none", "optimal", "central", "stale", "volt-var", "volt-var-tuned"}
+    assert scores.keys() == {*baselines, "rules"}
+    assert scores["volt-var-tuned"]["gap_percent"] < scores["volt-var"]["gap_percent"] / 2
     assert all(score.keys() >= FIGURES for score in scores.values())
     assert (report["conditions"], report["seed"], report["synthetic"]) == ("field", 0, True)
     assert report["supply"]["deviation_pu"] > 0.001

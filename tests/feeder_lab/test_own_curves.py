@@ -10,7 +10,7 @@ import yaml
 from feeder_lab._cli.running import score_minutes
 from feeder_lab._compose import compose_file
 from feeder_lab._feeders import random_feeder
-from feeder_lab._scenario import SyntheticScenario
+from feeder_lab._scenario import MINUTE, SyntheticScenario
 from feeder_lab._sunspec.devices import Meter
 from shared._curve import CURVE_STEP, Curve, CurveFile
 from tests.feeder_lab.support import NOON, run, world, write_feeder
@@ -64,7 +64,7 @@ def test_without_an_agent_it_moves_at_the_ticks_towards_its_curve_or_keeps_its_p
 def test_a_mixed_fleet_is_scored_and_its_meters_send_the_voltages_that_no_agent_does():
     with running(SyntheticScenario(world(MIXED))) as lab:
         list(islice(lab.minutes(), 10))  # the backtest starts settled
-        lab.start += 10 * (NOON.replace(minute=1) - NOON)
+        lab.start += 10 * MINUTE
         scores = score_minutes(lab, 10, lambda: None).scores
         sent = set(lab.meters.table("site", "voltage_pu")["site"])
         assert sent == COLUMN.keys() - {AGENT}
