@@ -12,7 +12,8 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from shared._errors import InputError, KernelvarError
+from shared._console import run_app as run_app
+from shared._errors import InputError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 
@@ -21,18 +22,6 @@ def new_app(summary: str) -> typer.Typer:
     return typer.Typer(
         help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
-
-
-def run_app(app: typer.Typer) -> None:
-    """Run a command line, turning a user's mistake into one message and exit status 1."""
-    try:
-        app()
-    except KernelvarError as error:
-        sys.exit(f"Error: {error}")
-    except OSError as error:
-        sys.exit(
-            f"Error: {error.filename}: {error.strerror}" if error.filename else f"Error: {error}"
-        )
 
 
 def print_json(document: object) -> None:

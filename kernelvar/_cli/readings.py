@@ -74,9 +74,9 @@ def check_command(
     *,
     read_options: ReadOptions,
 ) -> None:
-    """Show each site's span, energy and voltage; with --feeder, also coverage and faulty meters."""
+    """Show each site's energy and voltage, and what was left out; with --feeder, faulty meters."""
     feeder = None if feeder_path is None else load_model(feeder_path)
-    summary = summarise(read_paths(paths, feeder, read_options), feeder)
+    summary = summarise(*read_paths(paths, feeder, read_options), feeder)
     if as_json:
         print_json(summary)
         return
@@ -88,6 +88,7 @@ def check_command(
     for key, meters in (("Site", summary["sites"]), ("Bus", summary["buses"])):
         _print_voltages(key, meters, "voltage_pu", 4)
         _print_voltages(key, meters, "voltage_v", 1)
+    _print_account(summary["account"])
     if summary["coverage"]:
         print(f"\n{summary['coverage']['measured_share']:.1%} of the feeder's data is measured.")
     warn(summary["notes"])
@@ -101,6 +102,18 @@ def _print_energies(key: str, meters: dict[str, dict[str, Any]]) -> None:
         every = f"{meter['interval_s'] / 60:.3g} min"
         rows.append([name, f"{meter['readings']:,}", every, *energy])
     _print_table(key, ["Readings", "Every", *totals], rows)
+
+
+def _print_account(account: dict[str, Any]) -> None:
+    totals = list(account["input"]["energy"])
+    entries = {"In the files": account["input"], "Used": account["used"]}
+    entries |= {f"Left out: {entry['reason']}": entry for entry in account["left_out"]}
+    rows = []
+    for name, entry in entries.items():
+        energy = (f"{entry['energy'][t]:,.3f}" if t in entry["energy"] else "" for t in totals)
+        rows.append([name, f"{entry['rows']:,}", f"{entry['values']:,}", *energy])
+    _print_table("Account", ["Rows", "Values", *totals], rows)
+    print("The account balances." if account["balanced"] else "The account does not balance.")
 
 
 def _print_voltages(key: str, meters: dict[str, dict[str, Any]], field: str, digits: int) -> None:
@@ -143,7 +156,7 @@ def convert_command(
     if output.suffix.lower() in (".xlsx", ".json", ".xml", ".zip"):
         raise InputError(f"the output is CSV, so give it a name that ends in .csv, not {output}")
     feeder = None if feeder_path is None else load_model(feeder_path)
-    readings = read_paths(paths, feeder, read_options)
+    readings, _ = read_paths(paths, feeder, read_options)
     write_readings(readings, output, feeder.timezone if feeder else "UTC")
     if as_json:
         print_json({"output": str(output), "readings": len(readings), "notes": readings.notes})

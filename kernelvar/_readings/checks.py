@@ -3,15 +3,16 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
 import numpy as np
 
 from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.linear import line_ids
+from kernelvar._readings.ledger import Ledger, Reason, power_tally
 from kernelvar._readings.problems import Problem, ProblemLog, quoted
-from kernelvar._readings.table import Rows, Seconds
+from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 from shared._types import Flags
 
 LARGEST_KW = 1e7
@@ -21,6 +22,7 @@ UNREAD_TIME = np.iinfo(np.int64).min  # stands for a time whose fault is already
 UNNAMED = "\0"  # stands for the site of a file that names none
 _SUGGESTIONS = 5
 _UNKNOWN_LISTED = 1000
+_SPREADSHEET_ID = re.compile(r"""(\d+)\.0|['`\u2019](\d\w*)'?|="(.+)"|=(\d+)""")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,25 @@ class Sent:
     part: str | None = None
     channel: str = ""
     unasked: bool = False
+    ledger: Ledger | None = None  # of its file
+
+    def leave_out(self, rows: Flags, reason: Reason, field: str) -> None:
+        """Say in the ledger why the values of `field` in these rows are not used."""
+        if self.ledger is None:
+            return
+        rows = rows & ~np.isnan(self.rows.values[field])
+        if field in (VOLTAGE, VOLTS):
+            self.ledger.pass_over(reason, self.row_numbers[rows], self.part)
+        else:
+            tally = power_tally(self.rows.values[field][rows], self.rows.interval[rows])
+            self.ledger.leave_out(reason, self.row_numbers[rows], field, tally, self.part)
+
+    def without(self, rows: Flags, reason: Reason) -> "Sent":
+        if not rows.any():
+            return self
+        for field in self.rows.values:
+            self.leave_out(rows, reason, field)
+        return replace(self, rows=self.rows.take(~rows), row_numbers=self.row_numbers[~rows])
 
     def problem(self, index: int, field: str, message: str) -> Problem:
         name = self.rows.names[self.rows.code[index]]
@@ -75,8 +96,10 @@ def check_values(sent: Sent, log: ProblemLog, latest_s: int | None = None) -> No
 
 
 def _tidy(name: str) -> str:
-    """One spelling of accents, and no ".0" from a spreadsheet that took the id for a number."""
-    return re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFC", name))
+    """One spelling of accents, without what a spreadsheet adds to digits or needs to keep them."""
+    name = unicodedata.normalize("NFC", name)
+    match = _SPREADSHEET_ID.fullmatch(name)
+    return match[match.lastindex or 0] if match else name
 
 
 def _folded(name: str) -> str:

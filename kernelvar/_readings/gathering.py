@@ -1,24 +1,29 @@
 """From meters and their channels to sites."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
-from kernelvar._readings.checks import LONGEST_INTERVAL_S, Directory, Sent
+from kernelvar._readings.checks import Directory, Sent
+from kernelvar._readings.fates import Fates, latest, mark_replaced, settle
+from kernelvar._readings.ledger import CODES, Reason
 from kernelvar._readings.problems import listed
-from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
+from kernelvar._readings.sums import Term, mean_voltage, sum_power, time_keys
+from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
+from shared._types import Indices
 
 _VOLTAGES = (VOLTAGE, VOLTS)
-_KEY_WIDTH = LONGEST_INTERVAL_S + 1
 
 
-def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Rows:
+def gather(
+    sents: Sequence[Sent], directory: Directory, notes: list[str], *, holes_are_zero: bool = False
+) -> Rows:
     """Merge rows under their sites' or lines' ids, leaving out names that stand for nothing."""
     meters: dict[tuple[str, str], int] = {}  # by spelling and channel
     strangers: dict[str, None] = {}
-    parts = []
+    known, parts = [], []
     for sent in sents:
         lookup = np.full(len(sent.rows.names), -1, dtype=np.int32)
         for code, name in _used_names(sent.rows):
@@ -27,8 +32,9 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
                 strangers[name] = None
             else:
                 lookup[code] = meters.setdefault((spelling, sent.channel), len(meters))
-        part = replace(sent.rows, code=lookup[sent.rows.code])
-        parts.append(part if (lookup >= 0).all() else part.take(part.code >= 0))
+        unknown = (lookup < 0)[sent.rows.code]
+        known.append(sent.without(unknown, Reason.UNKNOWN_METER))
+        parts.append(replace(known[-1].rows, code=lookup[known[-1].rows.code]))
     if strangers:
         lacks = "'s voltage_meters lack" if sents[0].key == "bus" else " does not have"
         names = listed(name or "rows without a name" for name in strangers)
@@ -40,6 +46,7 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
     ids = directory.ids or tuple(sorted(set(owners)))
     position = {name: index for index, name in enumerate(ids)}
     owner_codes = np.array([position[owner] for owner in owners], dtype=np.int32)
+    fates = {field: np.zeros(len(rows), dtype=np.uint8) for field in rows.values}
     by_load = {
         owner
         for (spelling, _), owner in zip(meters, owners, strict=True)
@@ -51,15 +58,66 @@ def gather(sents: Sequence[Sent], directory: Directory, notes: list[str]) -> Row
             f"Only some of the loads of {listed(partly)} were read by name. "
             "What was read is added up and taken as the whole site's."
         )
-    groups = _shared_sites(meters, owners, by_load, range(len(meters)))
-    if groups:
-        exports = {code for (_, channel), code in meters.items() if channel.startswith("export")}
+    groups = dict.fromkeys(rows.values, _shared_sites(meters, owners, by_load, range(len(meters))))
+    combined, places = rows, dict[str, Indices]()
+    if any(groups.values()):
         powers = rows.only(field for field in rows.values if field not in _VOLTAGES)
-        means = [_average(rows.only([field]), groups, notes) for field in _VOLTAGES]
-        added = _shared_sites(meters, owners, by_load, set(np.unique(powers.code).tolist()))
-        rows = Rows.join([_add_up(powers, added, exports, notes), *means])
+        powered = set(np.flatnonzero(np.bincount(powers.code)).tolist())
+        groups |= dict.fromkeys(powers.values, _shared_sites(meters, owners, by_load, powered))
+        combined, places = _combined(rows, list(meters), groups, fates, notes, holes_are_zero)
     notes += _channel_notes(sents, directory)
-    return replace(rows, names=ids, code=owner_codes[rows.code]).merged()
+    combined = replace(combined, names=ids, code=owner_codes[combined.code])
+    result = combined.merged()
+    if any(sent.ledger for sent in sents):
+        mark_replaced(combined, result, places, fates)
+        settle(known, fates, notes)
+    return result
+
+
+def _combined(
+    rows: Rows,
+    meters: Sequence[tuple[str, str]],
+    groups: Mapping[str, Mapping[str, list[int]]],
+    fates: Fates,
+    notes: list[str],
+    holes_are_zero: bool,
+) -> tuple[Rows, dict[str, Indices]]:
+    """`rows` with the values of each field's `groups` of meters as one, and where each went."""
+    keys = time_keys(rows.time, rows.interval)
+    order = np.lexsort((keys, rows.code))
+    by_meter = np.split(order, np.searchsorted(rows.code[order], np.arange(1, len(meters))))
+    totals, count = [], 0
+    rest = {field: column.copy() for field, column in rows.values.items()}
+    places = {field: np.full(len(rows), -1) for field in rows.values}
+    findings: dict[str, Counter[str]] = {}
+    for field, column in rows.values.items():
+        for site, codes in groups[field].items():
+            held = {c: by_meter[c][~np.isnan(column[by_meter[c]])] for c in codes}
+            last = {c: latest(own, keys, column, fates[field]) for c, own in held.items()}
+            terms = [Term(*meters[c], keys[i], column[i]) for c, i in last.items() if len(i)]
+            if not terms:
+                continue
+            if field in _VOLTAGES:
+                total = mean_voltage(terms)
+            else:
+                total = sum_power(terms, holes_are_zero=holes_are_zero)
+            members, place = np.concatenate([*last.values()]), np.concatenate(total.places)
+            hole = (place < 0) | np.isnan(total.values[place])
+            fates[field][members[hole]] = CODES[Reason.HOLE]
+            places[field][members[~hole]] = count + place[~hole]
+            rest[field][np.concatenate([*held.values()])] = np.nan
+            code = np.full(len(total.time), codes[0], dtype=rows.code.dtype)
+            totals.append(Rows(total.time, total.interval, rows.names, code, {field: total.values}))
+            count += len(code)
+            for note, times in total.findings.items():
+                sites = findings.setdefault(note, Counter())
+                sites[site] = max(sites[site], times)
+    notes += [note.format(listed(+own), own.total()) for note, own in findings.items() if +own]
+    alone = np.flatnonzero(np.any([~np.isnan(column) for column in rest.values()], axis=0))
+    for field, column in rest.items():
+        own = np.flatnonzero(~np.isnan(column[alone]))
+        places[field][alone[own]] = count + own
+    return Rows.join([*totals, replace(rows, values=rest).take(alone)]), places
 
 
 def _shared_sites(
@@ -112,97 +170,3 @@ def _channel_notes(sents: Sequence[Sent], directory: Directory) -> list[str]:
 
 def _used_names(rows: Rows) -> list[tuple[int, str]]:
     return [(code, rows.names[code]) for code in np.flatnonzero(np.bincount(rows.code)).tolist()]
-
-
-def _members(rows: Rows, groups: Mapping[str, list[int]]) -> Iterator[tuple[str, list[Rows]]]:
-    """The rows of each group's meters, for the groups that have any."""
-    order = np.argsort(rows.code, kind="stable")
-    edges = np.searchsorted(rows.code[order], np.arange(len(rows.names) + 1))
-    for site, codes in groups.items():
-        members = (order[edges[code] : edges[code + 1]] for code in codes)
-        if meters := [rows.take(member).merged() for member in members if len(member)]:
-            yield site, meters
-
-
-def _keys(meter: Rows) -> Seconds:
-    return meter.time * _KEY_WIDTH + meter.interval
-
-
-def _ungrouped(rows: Rows, groups: Mapping[str, list[int]]) -> Rows:
-    return rows.take(~np.isin(rows.code, [code for codes in groups.values() for code in codes]))
-
-
-def _average(rows: Rows, groups: Mapping[str, list[int]], notes: list[str]) -> Rows:
-    """Replace each group's voltages by their mean. Without one phase, the mean would jump."""
-    means, holed, apart = [], [], []
-    for site, meters in _members(rows, groups):
-        fullest, shared = max(meters, key=len), reduce(np.intersect1d, map(_keys, meters))
-        if 2 * len(shared) < len(fullest):
-            means.append(fullest)
-            apart.append(site)
-            continue
-        holed += [site] * (len(shared) < len(fullest))
-        parts = [meter.take(np.searchsorted(_keys(meter), shared)) for meter in meters]
-        mean = {field: np.mean([p.values[field] for p in parts], axis=0) for field in rows.values}
-        means.append(replace(parts[0], values=mean))
-    if holed:
-        notes.append(f"Voltages that lack a phase or a meter were left out at {listed(holed)}.")
-    if apart:
-        notes.append(
-            f"The voltages of {listed(apart)} were seldom read together, "
-            "so the phase or meter with the most readings was taken alone."
-        )
-    return Rows.join([*means, _ungrouped(rows, groups)])
-
-
-def _add_up(
-    rows: Rows, groups: Mapping[str, list[int]], exports: set[int], notes: list[str]
-) -> Rows:
-    """Replace each group of meters by its sum, under the first one's code."""
-    sums, holed, partial = [], [], []
-    for site, meters in _members(rows, groups):
-        total, has_holes, spans_differ = _sum(meters, groups[site][0], exports)
-        sums.append(total)
-        holed += [site] * has_holes
-        partial += [site] * spans_differ
-    if holed:
-        notes.append(
-            f"Times at which a meter or channel has no value were left out at {listed(holed)}."
-        )
-    if partial:
-        notes.append(
-            f"The meters or channels of {listed(partial)} cover different spans: "
-            "each counts from its first reading to its last."
-        )
-    return Rows.join([*sums, _ungrouped(rows, groups)])
-
-
-def _sum(meters: Sequence[Rows], code: int, exports: set[int]) -> tuple[Rows, bool, bool]:
-    """A meter counts from its first reading to its last; a hole in it is a hole in the sum.
-
-    Also tells whether there were holes, and whether some meter counted for only part of the time.
-    """
-    keys = np.unique(np.concatenate([_keys(meter) for meter in meters]))
-    time, interval = np.divmod(keys, _KEY_WIDTH)
-    values = {}
-    has_holes = spans_differ = False
-    for field in meters[0].values:
-        total, counted = np.zeros(len(keys)), np.zeros(len(keys), dtype=np.intp)
-        holders = [held for m in meters if len(held := m.take(~np.isnan(m.values[field])))]
-        # Export may start later than import, when a roof is fitted; the reverse is a hole.
-        founded = np.full(len(keys), all(held.code[0] in exports for held in holders))
-        for held in holders:
-            column = np.full(len(keys), np.nan)
-            column[np.searchsorted(keys, _keys(held))] = held.values[field]
-            end = held.time[-1] + max(held.interval[-1], 1)
-            active = (time >= held.time[0]) & (time < end)
-            total[active] += column[active]
-            counted += active
-            if held.code[0] not in exports:
-                founded |= active
-        total[(counted > 0) & ~founded] = np.nan
-        values[field] = np.where(counted > 0, total, np.nan)
-        has_holes |= len(holders) > 1 and bool(np.isnan(total).any())
-        spans_differ |= bool(((counted > 0) & (counted < len(holders))).any())
-    rows = Rows(time, interval, meters[0].names, np.full(len(keys), code), values)
-    return rows, has_holes, spans_differ

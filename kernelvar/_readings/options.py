@@ -32,6 +32,10 @@ class ReadOptions(BaseModel):
     repeated_hour: Literal["in-order", "first", "second", "skip"] | None = Field(
         None, description="How to take the local hour that occurs twice when clocks go back."
     )
+    skipped_hour: Literal["shift", "skip"] | None = Field(
+        None,
+        description="What to do with a local time that clocks skip: shift takes 02:00 as 03:00.",
+    )
     site: str | None = Field(None, description="The site or meter of a file that holds just one.")
     column: list[str] = Field(
         [],
@@ -52,6 +56,13 @@ class ReadOptions(BaseModel):
     )
     unknown_sites: Literal["refuse", "skip"] | None = Field(
         None, description="What to do with meters that the feeder lacks. Default: refuse."
+    )
+    holes: Literal["gap", "zero"] | None = Field(
+        None,
+        description="What it means if only some of a site's channels have a value. Default: gap.",
+    )
+    large_loss: Literal["refuse", "accept"] | None = Field(
+        None, description="What to do if most of a file cannot be used. Default: refuse."
     )
     nominal_voltage: list[str] = Field(
         [],

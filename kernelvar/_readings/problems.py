@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -89,6 +90,10 @@ class ProblemLog:
             )
             raise InvalidReadingsError(f"cannot read {self.origin}", ordered)
 
+    def stop_at(self, problem: Problem) -> NoReturn:
+        """Raise for a fault that makes reading on pointless."""
+        raise InvalidReadingsError(f"cannot read {self.origin}", [problem, *self._problems])
+
     def refusal(
         self, message: str, row: int | None = None, field: str | None = None
     ) -> InvalidReadingsError:
@@ -106,7 +111,7 @@ def quoted(value: object) -> str:
 
 def option(name: str, value: str) -> str:
     """An option as the command line spells it, and as the API and Python do."""
-    typed = f'"{value}"' if set(value) & set(" ;|()[]*&") else value
+    typed = f'"{value}"' if set(value) & set(" ;|()[]*&<>#'") else value
     return f"--{name.replace('_', '-')} {typed} (API: {name}={value})"
 
 

@@ -6,12 +6,14 @@ from os import PathLike
 from pathlib import Path
 
 from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.account import Account
 from kernelvar._readings.checks import UNNAMED, Directory, Sent, check_values
 from kernelvar._readings.files.formats import sheet_rows, text_rows
-from kernelvar._readings.files.power import side_by_side
+from kernelvar._readings.files.series import side_by_side
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.files.workbook import workbook_sheets
+from kernelvar._readings.ledger import Ledger
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import Limits, ProblemLog, listed, option, quoted
 from kernelvar._readings.records import merge
@@ -27,13 +29,13 @@ def read_readings(
     With a `feeder`, meter ids become site ids, unknown names are refused, and times without an
     offset are in its zone. Raises `ReadingsError`, which lists each fault with its row and field.
     """
-    return read_paths([Path(path)], feeder, options)
+    return read_paths([Path(path)], feeder, options)[0]
 
 
 def read_paths(
     paths: Iterable[Path], feeder: Feeder | None, options: ReadOptions | None
-) -> Readings:
-    """`read_readings` for several paths at once."""
+) -> tuple[Readings, Account]:
+    """`read_readings` for several paths at once, with the account of their rows and energy."""
     unpacker = Unpacker(Limits())
     files = (file for path in paths for file in unpacker.from_path(path))
     return _read(files, unpacker, feeder, options or ReadOptions(), Limits())
@@ -52,7 +54,7 @@ def parse_readings(
     limits = limits or Limits()
     unpacker = Unpacker(limits)
     files = unpacker.from_file(File(origin, "", data))
-    return _read(files, unpacker, feeder, options or ReadOptions(), limits, default_site)
+    return _read(files, unpacker, feeder, options or ReadOptions(), limits, default_site)[0]
 
 
 def _read(
@@ -62,13 +64,14 @@ def _read(
     options: ReadOptions,
     limits: Limits,
     default_site: str | None = None,
-) -> Readings:
+) -> tuple[Readings, Account]:
     directories = {key: Directory(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
     bases = Bases(feeder, directories, options.nominal_voltage)
     sents: list[Sent] = []
     noted: dict[str, list[str]] = {}
-    count = sources = 0
+    ledgers: list[tuple[str, Ledger]] = []
+    count = 0
     for file in files:
         whole = Source(
             ProblemLog(file.origin),
@@ -81,8 +84,8 @@ def _read(
             default_site,
         )
         for source, own in _parts(file, whole):
-            sents += _checked(own, source)
-            sources += 1
+            sents += [replace(sent, ledger=source.ledger) for sent in _checked(own, source)]
+            ledgers.append((source.log.origin, source.ledger))
             count += _count(own)
             limits.check_rows(count, file.origin)
             if not any(len(sent.rows) for sent in own):
@@ -91,10 +94,15 @@ def _read(
                 noted.setdefault(note, []).append(source.stem or source.log.origin)
         del file  # its bytes are as large as its readings
     notes = [
-        note if len(names) == sources else f"{listed(names, 3)}: {note}"
+        note if len(names) == len(ledgers) else f"{listed(names, 3)}: {note}"
         for note, names in noted.items()
     ]
-    return merge(sents, directories, [*unpacker.notes, *notes])
+    notes = [*unpacker.notes, *notes]
+    readings = merge(sents, directories, notes, holes_are_zero=options.holes == "zero")
+    account = Account(ledgers, readings)
+    if options.large_loss != "accept":
+        account.refuse_losses()
+    return readings, account
 
 
 def _count(sents: list[Sent]) -> int:
@@ -113,7 +121,7 @@ def _parts(file: File, source: Source) -> Iterator[tuple[Source, list[Sent]]]:
     for title, sheet in sheets.items():
         log = ProblemLog(f"sheet {quoted(title)} of {file.origin}")
         stem = title if len(sheets) > 1 or source.knows(title) else source.stem
-        page = replace(source, log=log, stem=stem, notes=list(source.notes))
+        page = replace(source, log=log, stem=stem, notes=list(source.notes), ledger=Ledger())
         yield page, sheet_rows(sheet, page)
 
 

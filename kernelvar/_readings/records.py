@@ -83,12 +83,19 @@ def readings_from_frame(
     return replace(merge(sents, directories, notes), telemetry=reported.to_table("site"))
 
 
-def merge(sents: Sequence[Sent], directories: dict[str, Directory], notes: list[str]) -> Readings:
+def merge(
+    sents: Sequence[Sent],
+    directories: dict[str, Directory],
+    notes: list[str],
+    *,
+    holes_are_zero: bool = False,
+) -> Readings:
     """Checked rows as `Readings`."""
     tables = {}
     for key, table in TABLES.items():
         if chosen := [sent for sent in sents if sent.key == key]:
-            tables[table] = gather(chosen, directories[key], notes).to_table(key)
+            rows = gather(chosen, directories[key], notes, holes_are_zero=holes_are_zero)
+            tables[table] = rows.to_table(key)
     return Readings(**tables, notes=tuple(dict.fromkeys(notes)))
 
 

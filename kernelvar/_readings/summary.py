@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._grid.feeder import Feeder
+from kernelvar._readings.account import Account
 from kernelvar._readings.align import align
 from kernelvar._readings.table import VOLTAGE, VOLTS, Readings, Rows
 from kernelvar._readings.tracks import MINUTE_S, rows_by_name
 
 
-def summarise(readings: Readings, feeder: Feeder | None) -> dict[str, Any]:
+def summarise(readings: Readings, account: Account, feeder: Feeder | None) -> dict[str, Any]:
     """Plain JSON values. Coverage and faulty meters need the feeder."""
     zone = ZoneInfo(feeder.timezone) if feeder else UTC
     times = pd.concat([table["time"] for table in readings.tables().values()])
@@ -25,6 +26,7 @@ def summarise(readings: Readings, feeder: Feeder | None) -> dict[str, Any]:
         "sites": _meters(Rows.from_table(readings.sites, "site"), zone),
         "lines": _meters(Rows.from_table(readings.flows, "line"), zone),
         "buses": _meters(Rows.from_table(readings.voltages, "bus"), zone),
+        "account": account.as_json(),
         "coverage": coverage.model_dump(mode="json", exclude={"notes"}) if coverage else None,
         "notes": [*readings.notes, *(coverage.notes if coverage else ())],
     }

@@ -2,7 +2,7 @@
 
 import gzip
 import io
-import os
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import TextIO
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._readings.table import FLOW_VALUES, VALUES, VOLTS, Readings
+from shared._files import atomic_file
 
 _ALWAYS = ("time", "site", "load_kw", "load_kvar", "pv_kw")
 _ORDER = ("time", "site", *VALUES["site"], VOLTS, "line", *FLOW_VALUES, "bus", "interval_s")
@@ -28,23 +29,12 @@ def write_readings(
 
     `origin` labels every row, as "synthetic" does generated ones.
     """
-    target = Path(path)
-    if target.exists() and not target.is_file():
-        with target.open("w", encoding="utf-8", newline="") as device:
-            _write(readings, device, timezone, origin)
-        return
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("wb") as file:
-            packed = target.suffix.lower() == ".gz"
-            sink = gzip.GzipFile("", "wb", 6, file, mtime=0) if packed else file
-            with io.TextIOWrapper(sink, encoding="utf-8", newline="") as text:
-                _write(readings, text, timezone, origin)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with atomic_file(path) as file:
+        packed = Path(path).suffix.lower() == ".gz"
+        with gzip.GzipFile("", "wb", 6, file, mtime=0) if packed else nullcontext(file) as sink:
+            text = io.TextIOWrapper(sink, encoding="utf-8", newline="")
+            _write(readings, text, timezone, origin)
+            text.detach()  # which flushes it, and leaves the file open to be synced
 
 
 def _write(readings: Readings, text: TextIO, timezone: str, origin: str | None) -> None:

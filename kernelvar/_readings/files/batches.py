@@ -13,9 +13,10 @@ from kernelvar._readings.files import numbers
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.spellings import read_time
 from kernelvar._readings.files.times import TimeColumn, instants, wall_clock
+from kernelvar._readings.ledger import Reason, power_tally
 from kernelvar._readings.problems import Problem, listed, option, quoted
 from kernelvar._readings.records import FIELDS, Describe, meter_name, moment, whole_seconds
-from kernelvar._readings.table import Rows, Seconds
+from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 from shared._types import Floats, Indices
 
 _PARTS = {"readings": "site", "flows": "line", "voltages": "bus"}
@@ -55,6 +56,7 @@ def json_rows(document: object, source: Source) -> list[Sent]:
             raise log.refusal(f"is not a list: {_SHAPE}", field=part)
         source.limits.check_rows(len(records), log.origin)
         if records:
+            source.ledger.enter_rows(len(records), part, first=0)
             sents.append(_record_rows(records, key, part, source))
     return sents
 
@@ -86,9 +88,13 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
         if field in used
     }
     interval = whole_seconds(values.pop("interval_s", np.zeros(len(records))), describe, log)
-    empty = np.ones(len(records), dtype=bool)
-    for column in values.values():
+    empty, powerless = np.ones((2, len(records)), dtype=bool)
+    for field, column in values.items():
         empty &= np.isnan(column)
+        if field not in (VOLTAGE, VOLTS):
+            powerless &= np.isnan(column)
+            source.ledger.enter_values(field, power_tally(column.clip(-1e100, 1e100), interval))
+    source.ledger.pass_over(Reason.NO_VALUE, rows[powerless], part)
     if empty.any():
         wanted = f"has no value: give {' or '.join(fields[:4])}, or leave the reading out"
         bare = np.array([not record.keys() & fields for record in records])
@@ -96,8 +102,10 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
         source.notes.append(f"Rows of {part} without a value were left out: {empty.sum():,}.")
     texts = [record.get("time") for record in records]
     time = _times(texts, code.astype(np.intp), rows, part, describe, source)
-    kept = time != UNREAD_TIME if source.options.repeated_hour == "skip" else slice(None)
-    return Sent(key, Rows(time, interval, meters, code, values).take(kept), rows[kept], part)
+    sent = Sent(key, Rows(time, interval, meters, code, values), rows, part, ledger=source.ledger)
+    if "skip" in (source.options.repeated_hour, source.options.skipped_hour):
+        return sent.without(time == UNREAD_TIME, Reason.CLOCK_CHANGE)
+    return sent
 
 
 def _account_for(

@@ -10,6 +10,8 @@ from shared._types import Flags, Floats, Indices
 
 _RETURN_OVER_PEAK = 5.0  # a step back from zero or a fall is a jump from this many usual peaks
 _JUMP_OVER_PEAK, _JUMP_KW = 100.0, 100.0  # any other step is one from both of these
+# No larger load takes the very same energy in each of a few intervals, or of a hundred.
+_STEADY_KW, _LONG_STEADY_KW = 25.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,9 @@ class Steps:
     start: Indices  # into the readings
     interval_s: Seconds
     power_kw: Floats
-    faults: int  # readings and intervals that were left out
+    dropped: Indices  # readings that a step passes over
+    faulty: Indices  # readings whose step was left out
+    faulty_kwh: float  # of those steps
 
 
 def counter_steps(time: Seconds, energy_kwh: Floats, *, runs_backwards: bool) -> Steps:
@@ -43,8 +47,9 @@ def counter_steps(time: Seconds, energy_kwh: Floats, *, runs_backwards: bool) ->
         sound &= np.abs(power) <= limit
     else:
         sound &= ~doubtful | (np.abs(power) <= _JUMP_KW)
-    faults = len(time) - len(kept) + int((~sound).sum())
-    return Steps(kept[:-1][sound], interval_s[sound], power[sound], faults)
+    start, dropped = kept[:-1], np.delete(np.arange(len(time)), kept)
+    lost_kwh = np.diff(value)[~sound].sum()
+    return Steps(start[sound], interval_s[sound], power[sound], dropped, start[~sound], lost_kwh)
 
 
 def _dropouts(value: Floats) -> Flags:
@@ -63,13 +68,26 @@ def _blips(value: Floats) -> Flags:
     return blip
 
 
-def looks_cumulative(energy: Floats) -> bool:
-    """Whether values in time order rise as only a counter does."""
-    steps = np.diff(energy[energy != 0])
+def looks_cumulative(
+    time: Seconds, energy_kwh: Floats, *, mapped: bool, beside_counter: bool
+) -> bool:
+    """Whether values in time order rise, or stand still, as only a counter does.
+
+    A column that was `mapped` as energy is believed unless that is plainly wrong.
+    """
+    level = energy_kwh[energy_kwh != 0]
+    steps = np.diff(level)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
-    if rises >= 12 and rises > 10 * falls:
+    if not len(steps) or (falls and rises <= 10 * falls):
+        return False
+    if rises >= (500 if mapped else 12) or (beside_counter and not mapped and len(level) > 2):
         return True
-    return rises >= 2 and not falls and bool(energy.max() > 50 * steps.max())
+    if level.max() <= 50 * np.abs(steps).max():
+        return False
+    power_kw = level.max() * 3600 / np.median(np.diff(time))
+    is_long = len(level) >= 100
+    is_large = len(level) > 2 and power_kw > (_LONG_STEADY_KW if is_long else _STEADY_KW)
+    return bool(rises >= (1 if is_long else 2) or beside_counter or is_large)
 
 
 def looks_like_intervals(energy: Floats) -> bool:

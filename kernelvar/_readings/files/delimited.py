@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._readings.files.source import Source
+from kernelvar._readings.ledger import Reason
 from kernelvar._readings.problems import ReadingsTooLargeError
 from kernelvar._readings.table import Seconds
-from shared._types import Flags
+from shared._types import Flags, Indices
 
 UNIT_SEPARATOR = "\x1f"  # parts the cells once quotes are gone
 _HEAD_ROWS, _HEAD_BYTES = 120, 2**22
@@ -24,6 +25,7 @@ _BLOCK_BYTES = 2**23
 _EXACT_NUMBERS: dict[str, Any] = (
     {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0")) else {}
 )
+_FORMULA = re.compile(r'\s*=(?:T\()?"([^"]*)"\)?\s*')
 _BREAKS = re.compile(f"[\n\r{UNIT_SEPARATOR}]")
 
 
@@ -41,12 +43,25 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
+def _unwrapped(cell: str) -> str:
+    """Text that is written as a formula, so that a spreadsheet leaves it alone, without that."""
+    match = _FORMULA.fullmatch(cell)
+    return match[1] if match else cell
+
+
 def joined(cells: list[str]) -> str:
     """A line of cells that needs no quotes."""
     line = UNIT_SEPARATOR.join(cells)
     if "\n" in line or "\r" in line or line.count(UNIT_SEPARATOR) >= len(cells):
         line = UNIT_SEPARATOR.join(_BREAKS.sub(" ", cell) for cell in cells)
     return line + "\n"
+
+
+def distinct(cells: "pd.Series[str]") -> tuple[list[str], Indices]:
+    """A column's different texts, and each cell's index into them."""
+    code, found = pd.factorize(cells.to_numpy())
+    texts = [text.strip() for text in found]
+    return [*texts, ""], np.where(code < 0, len(texts), code)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,8 +156,9 @@ class Sheet:
             skipinitialspace=self.delimiter != " ",
             quoting=csv.QUOTE_NONE if self.delimiter == UNIT_SEPARATOR else csv.QUOTE_MINIMAL,
         )
+        has_formulas = b'="' in self.data
         for cells in reader:
-            yield line + reader.line_num, cells
+            yield line + reader.line_num, [*map(_unwrapped, cells)] if has_formulas else cells
 
     def check_size(self, source: Source) -> None:
         source.limits.check_rows(self.data.count(b"\n") - _HEAD_ROWS, source.log.origin)
@@ -175,6 +191,8 @@ class Sheet:
             for last, cells in self._records(offset, line):
                 if last > line + 1 and self._swallows_rows(cells):
                     raise source.log.refusal(unclosed, line + 1)
+                if last > line + 1:
+                    source.ledger.pass_over(Reason.CONTINUED, range(line + 2, last + 1))
                 lines.append(joined(cells))
                 numbers.append(line + 1)
                 line, size = last, size + len(lines[-1])

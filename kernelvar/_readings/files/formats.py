@@ -10,7 +10,7 @@ from kernelvar._readings.files.decoding import as_utf8
 from kernelvar._readings.files.delimited import Sheet
 from kernelvar._readings.files.exports import named_export
 from kernelvar._readings.files.green_button import green_button_rows
-from kernelvar._readings.files.layout import best_header, header_score
+from kernelvar._readings.files.header_row import best_header, header_score
 from kernelvar._readings.files.nem12 import is_nem, nem12_rows
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.tables import table_rows
@@ -37,6 +37,7 @@ def text_rows(data: bytes, source: Source) -> list[Sent]:
 def sheet_rows(sheet: Sheet, source: Source) -> list[Sent]:
     if not sheet.head:
         raise source.log.refusal("it holds no rows of a table")
+    source.ledger.enter_rows(sheet.data.count(b"\n") + (not sheet.data.endswith(b"\n")))
     kind = source.options.format
     if kind == "nem12" or (kind is None and is_nem(sheet)):
         return nem12_rows(sheet, source)

@@ -1,6 +1,7 @@
 """Green Button, the Atom feed of NAESB's Energy Services Provider Interface."""
 
 import io
+import re
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, ParseError
 
@@ -9,16 +10,22 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
 from kernelvar._readings.checks import LONGEST_INTERVAL_S, UNNAMED, Sent
+from kernelvar._readings.files.directions import with_usual_sign
 from kernelvar._readings.files.measures import Measure
 from kernelvar._readings.files.numbers import read_number
-from kernelvar._readings.files.power import Series, mean_power
+from kernelvar._readings.files.power import mean_power
+from kernelvar._readings.files.series import Series
 from kernelvar._readings.files.source import Source
+from kernelvar._readings.ledger import Reason
 from kernelvar._readings.problems import Problem, quoted
 
 _UNITS = {"72": "wh", "38": "w", "73": "varh", "63": "var"}
 _DIRECTIONS = {"": "import", "0": "import", "1": "import", "19": "export", "4": "net"}
 _REGISTERS = ("1", "2", "3")  # accumulationBehaviour of a running total
 _PART = "the interval readings"
+_READING = re.compile(
+    rb"<!--.*?-->|<!\[CDATA\[.*?\]\]>|<(?:[\w.-]+:)?(IntervalReading)[\s/>]", re.S
+)
 
 
 @dataclass(eq=False)
@@ -42,6 +49,7 @@ def green_button_rows(text: bytes, source: Source) -> list[Sent]:
     entries: dict[str, list[_Entry]] = {}
     for entry in _entries(text, source):
         entries.setdefault(entry.kind, []).append(entry)
+    source.ledger.enter_rows(sum(bool(match[1]) for match in _READING.finditer(text)), _PART)
     if "IntervalBlock" not in entries:
         raise source.log.refusal(
             "it is XML without Green Button interval readings: download the usage again"
@@ -93,6 +101,7 @@ def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source
         source.notes.append(
             f"Readings that are not electric import or export were not read ({said})."
         )
+        source.ledger.pass_over(Reason.OTHER_QUANTITY, table[:, 3].astype(np.int64), _PART)
         return None
     exponent = read_number(facts.get("powerOfTenMultiplier") or "0", ".")
     if exponent is None or abs(exponent) > 12:
@@ -102,20 +111,16 @@ def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source
     usual_s = read_number(facts.get("intervalLength", ""), ".") or 0
     table[:, 1] = np.nan_to_num(table[:, 1], nan=usual_s)
     is_counter = facts.get("accumulationBehaviour") in _REGISTERS
-    if not is_counter and (table[:, 1] > LONGEST_INTERVAL_S).any():
-        source.notes.append("Totals over more than a day were not read.")
-        table = table[table[:, 1] <= LONGEST_INTERVAL_S]
-    if not len(table):
-        return None
+    is_long = (table[:, 1] > LONGEST_INTERVAL_S) & (not is_counter)
+    if is_long.any():
+        source.notes.append(f"Totals over more than a day were not read: {is_long.sum():,}.")
     start, duration, rows = table[:, [0, 1, 3]].clip(-1e15, 1e15).astype(np.int64).T
     measure = Measure(direction, unit, "counter" if is_counter else "interval")
     time = start + duration if is_counter else start
     code = np.zeros(len(table), dtype=np.intp)
-    series = Series(
-        "value", measure, (name,), code, time, duration, table[:, 2] * 10**exponent, rows
-    )
-    sent = mean_power(series, "start", source)
-    return Sent(sent.key, sent.rows, sent.row_numbers, _PART, sent.channel)
+    value, omitted = table[:, 2] * 10**exponent, {Reason.LONG_TOTAL: is_long}
+    series = Series("value", measure, (name,), code, time, duration, value, rows, omitted, _PART)
+    return mean_power(with_usual_sign(series, source, defined=True), "start", source)
 
 
 def _tag(element: Element) -> str:

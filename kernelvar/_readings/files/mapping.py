@@ -8,11 +8,10 @@ from kernelvar._readings.files.measures import QUANTITIES, UNIT_NAMES, Measure, 
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.problems import option, quoted
 
-EXAMPLE = "load:kW"
 _GRAMMAR = (
     f"QUANTITY is one of {', '.join(QUANTITIES)}; UNIT is {UNIT_NAMES}, "
     "and for a voltage V, kV or pu; "
-    "a cumulative register has :counter after its unit"
+    "a cumulative register has :counter after its unit, and the opposite sign :negated"
 )
 _DURATION = re.compile(r"(\d{1,6}) ?(s|sec|seconds?|m|min|minutes?|h|hours?|d|days?)")
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}

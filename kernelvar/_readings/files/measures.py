@@ -14,6 +14,7 @@ UNITS = {
     for prefix, scale in _PREFIXES.items()
     for base in ("w", "wh", "var", "varh")
 }
+SIGNS = ("signed", "negated")
 UNIT_NAMES = "W, kW, MW, Wh, kWh, MWh, var, kvar, Mvar, varh, kvarh or Mvarh"
 VOLTAGE_UNITS = {"v": 1.0, "kv": 1e3, "pu": 1.0}
 
@@ -25,7 +26,9 @@ class Measure:
     kind: Kind | None = None  # of energy; None where nobody has said
     meter: str | None = None  # the site or line, in a table that has a column for each
     part: str = ""  # tells apart columns that add up, such as phases
-    signed: bool = False  # a counter that also runs backwards
+    signed: bool = False  # it also runs the other way: as negative values, or a falling counter
+    negated: bool = False  # it is written with the opposite sign
+    mapped: bool = False  # by an option
 
     @property
     def is_energy(self) -> bool:
@@ -46,7 +49,7 @@ class Measure:
     @property
     def scale(self) -> float:
         """To kW or kWh, with export counted as negative import."""
-        return UNITS[self.unit] * (-1 if self.quantity == "export" else 1)
+        return UNITS[self.unit] * (-1 if (self.quantity == "export") != self.negated else 1)
 
     @property
     def channel(self) -> str:
@@ -80,14 +83,26 @@ class Gauge(Measure):
         return self.part and f"voltage {self.part}"
 
 
+def unit_name(unit: str) -> str:
+    """One of UNITS as people write it."""
+    return unit.replace("w", "W").replace("m", "M")
+
+
 def parse_measure(text: str) -> Measure | None:
-    """QUANTITY:UNIT, with `:counter` after an energy's; or a field's own name, such as load_kw."""
+    """QUANTITY:UNIT and any of its kind and its sign; or a field's own name, such as load_kw."""
     quantity, *rest = (part.strip() for part in text.lower().replace("_", ":").split(":"))
     quantity = {"q": "pv"}.get(quantity, quantity)
     if quantity == "voltage":
         return Gauge(quantity, rest[0]) if len(rest) == 1 and rest[0] in VOLTAGE_UNITS else None
     if quantity not in QUANTITIES or not rest or rest[0] not in UNITS:
         return None
-    measure = Measure(quantity, rest[0], "counter" if rest[1:] == ["counter"] else "interval")
-    sound = len(rest) == 1 or (measure.is_energy and rest[1:] in (["counter"], ["interval"]))
+    unit, *said = rest
+    kind: Kind | None = (
+        "counter" if "counter" in said else "interval" if "interval" in said else None
+    )
+    sign = next((word for word in said if word in SIGNS), None)
+    measure = Measure(
+        quantity, unit, kind, signed=sign == "signed", negated=sign == "negated", mapped=True
+    )
+    sound = len(said) == bool(kind and measure.is_energy) + bool(sign)
     return measure if sound and measure.field != "flow_kvar" else None

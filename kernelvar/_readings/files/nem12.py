@@ -1,6 +1,7 @@
 """NEM12, the interval data format of Australia's electricity market."""
 
 import csv
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,10 +10,13 @@ import numpy as np
 from kernelvar._readings.checks import Sent
 from kernelvar._readings.files import numbers
 from kernelvar._readings.files.delimited import Row, Sheet
+from kernelvar._readings.files.directions import with_usual_sign
 from kernelvar._readings.files.measures import UNITS, Gauge, Measure
-from kernelvar._readings.files.power import Series, mean_power
+from kernelvar._readings.files.power import mean_power
+from kernelvar._readings.files.series import Series
 from kernelvar._readings.files.source import Source
 from kernelvar._readings.files.spellings import read_time
+from kernelvar._readings.ledger import Reason
 from kernelvar._readings.problems import Problem, listed, quoted
 
 _MARKET_OFFSET_S = 10 * 3600  # from UTC, in every state, all year
@@ -38,15 +42,20 @@ def nem12_rows(sheet: Sheet, source: Source) -> list[Sent]:
     )
     sents = []
     others: dict[str, None] = {}
+    unread: dict[str, list[int]] = {}  # by NMI, the days of other channels of energy
     for details, records in _channels(sheet, source):
         suffix, unit = details.cell(4).upper(), details.cell(7).lower()
+        days = [row.number for row in records if row.cell(0) == "300"]
         if suffix[:1] == "V" and unit in ("", "v", "kv"):
+            source.ledger.pass_over(Reason.NO_VALUE, days)
             with source.sparing(unasked=True) as spared:
                 gauge = Gauge("voltage", unit or "v", part=suffix[1:])
                 sent = _channel(details, records, gauge, mark, spared)
                 sents.append(sent and replace(sent, unasked=True))
         elif suffix[:1] not in _DIRECTIONS:
             others[f"{suffix} ({details.cell(7)})"] = None
+            source.ledger.pass_over(Reason.OTHER_QUANTITY, days)
+            unread.setdefault(details.cell(1), []).extend(days if unit.endswith("wh") else ())
         elif unit not in UNITS or ("var" in unit) != (suffix[0] in "QK"):
             message = f"{quoted(details.cell(7))} is not a unit of channel {suffix}"
             source.log.add(Problem(message, details.number, "UOM"))
@@ -55,15 +64,26 @@ def nem12_rows(sheet: Sheet, source: Source) -> list[Sent]:
             sents.append(_channel(details, records, measure, mark, source))
     if others:
         source.notes.append(f"Channels that were not read: {listed(others)}.")
-    return [sent for sent in sents if sent is not None]
+    read = [sent for sent in sents if sent is not None]
+    for name in unread.keys() - {s.rows.names[0] for s in read if "net_kw" in s.rows.values}:
+        source.ledger.pass_over(Reason.UNREAD_CHANNEL, unread[name])
+    return read
 
 
 def _channels(sheet: Sheet, source: Source) -> Iterator[tuple[Row, list[Row]]]:
     """Each 200 record, with the days and events below it."""
     details, records, last = None, list[Row](), ""
+    line = 0
     try:
         for row in sheet.rows():
             kind = row.cell(0)
+            if any(re.search(r"\n[23]00\W", cell) for cell in row.cells if row.number > line + 1):
+                raise source.log.refusal("a quotation mark is opened and not closed", line + 1)
+            source.ledger.pass_over(Reason.CONTINUED, range(line + 1, row.number))
+            if kind != "300":
+                reason = Reason.HEADER if row.width else Reason.EMPTY
+                source.ledger.pass_over(reason, [row.number])
+            line = row.number
             if kind == "250" or (kind == "100" and row.cell(1).upper() == "NEM13"):
                 message = "it is NEM13, which holds only totals between reads: ask for NEM12"
                 raise source.log.refusal(message, row.number)
@@ -103,13 +123,16 @@ def _channel(
         return None
     lines = ["100,NEM12,,,", f"200,meter,,,channel,,,,{minutes},", *checked, "900"]
     readings = NEMFile("").parse_nem_file(lines).readings["meter"]["channel"]
-    value = np.array([np.nan if r.quality_method == "N" else r.read_value for r in readings], float)
+    value = np.array([reading.read_value for reading in readings], float)
+    null = np.array([reading.quality_method == "N" for reading in readings])
     start = np.array([r.t_start for r in readings[:: 1440 // minutes]], "datetime64[s]")
     time = (start.view(np.int64)[:, None] + np.arange(0, 86_400, 60 * minutes)).ravel()
     rows = np.repeat([row.number for row in records if row.cell(0) == "300"], 1440 // minutes)
     held = ~np.isnan(value)
-    if not held.all():
-        source.notes.append("Intervals that are empty or flagged as null were left out.")
+    source.ledger.pass_over(Reason.NO_VALUE, np.setdiff1d(rows, rows[held]))
+    if gaps := np.count_nonzero(null | ~held):
+        name = f"{details.cell(1)} {details.cell(4)}"
+        source.notes.append(f"Intervals of {name} that are empty or null were left out: {gaps:,}.")
     if any(reading.quality_method in "EFS" for reading in readings):
         source.notes.append("Some values are the meter data provider's estimates or substitutes.")
     count = int(held.sum())
@@ -122,8 +145,9 @@ def _channel(
         np.full(count, 60 * minutes),
         value[held],
         rows[held],
+        {Reason.NULL: null[held]},
     )
-    return mean_power(series, "start", source)
+    return mean_power(with_usual_sign(series, source, defined=True), "start", source)
 
 
 def _checked(row: Row, count: int, mark: str, source: Source) -> str | None:

@@ -18,6 +18,7 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")  # as billing systems write it
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 
 
@@ -26,6 +27,8 @@ def read_number(text: str, mark: str) -> float | None:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     match = _PATTERNS[mark].fullmatch(text.strip())
+    if match is None and (negative := _NEGATIVE.fullmatch(text.strip())):
+        match = _PATTERNS[mark].fullmatch(f"-{negative[1] or negative[2]}")
     if match is None:
         return None
     digits = match[0].replace(match["group"], "") if match["group"] else match[0]

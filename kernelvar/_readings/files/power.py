@@ -1,86 +1,111 @@
 """From a column's power, energy or counter to mean power over known intervals."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from kernelvar._readings.checks import Sent
 from kernelvar._readings.files.counters import counter_steps, looks_cumulative, looks_like_intervals
-from kernelvar._readings.files.measures import Measure
+from kernelvar._readings.files.directions import with_usual_sign
+from kernelvar._readings.files.measures import Gauge, Measure
+from kernelvar._readings.files.series import Series
 from kernelvar._readings.files.source import Source
-from kernelvar._readings.problems import InvalidReadingsError, listed, option
-from kernelvar._readings.table import Rows, Seconds
-from shared._types import Floats, Indices
+from kernelvar._readings.files.spacing import refuse_overlaps, spacings
+from kernelvar._readings.ledger import KWH, MAGNITUDE, Reason, energy_tally, power_tally
+from kernelvar._readings.problems import option
+from shared._types import Flags, Floats, Indices
 
 _ABSURD = 1e100  # refused later like any other value that is too large, but cannot overflow
-_SLOWER_RUN = 12  # this many equal longer steps in a row are a changed interval, not gaps
 
 
-@dataclass(frozen=True, eq=False)
-class Series:
-    """One column's values, without its empty cells."""
+def mean_powers(table: Sequence[Series], stamp: str | None, source: Source) -> list[Sent]:
+    """`mean_power` of one table's columns, which tell something of each other's sign and kind."""
+    parts: dict[tuple[str | None, str], list[Series]] = {}
+    for series in table:
+        parts.setdefault((series.measure.meter, series.measure.field), []).append(series)
 
-    header: str
-    measure: Measure
-    names: tuple[str, ...]
-    code: Indices
-    time: Seconds
-    interval: Seconds  # 0 where the file does not say
-    value: Floats
-    rows: Seconds
+    def beside(series: Series) -> list[Series]:
+        own = parts[series.measure.meter, series.measure.field]
+        return [other for other in own if other.measure is not series.measure]
 
-    def meters(self) -> Iterator[Indices]:
-        """Each meter's rows in time order. Of two at one time, the later counts."""
-        order = np.lexsort((self.time, self.code))
-        last = np.diff(self.time[order], append=-1) != 0
-        last |= np.diff(self.code[order], append=-1) != 0
-        order = order[last]
-        yield from np.split(order, np.flatnonzero(np.diff(self.code[order])) + 1)
+    def is_paired(series: Series) -> bool:
+        return {"import", "export"} <= {s.measure.quantity for s in (series, *beside(series))}
 
-    def sent(self, rows: Indices | slice, time: Seconds, interval: Seconds, power: Floats) -> Sent:
-        measure = self.measure
-        table = Rows(time, interval, self.names, self.code[rows], {measure.field: power + 0.0})
-        return Sent(measure.key, table, self.rows[rows], channel=measure.channel)
-
-    def refusal(self, row: int, message: str, source: Source) -> InvalidReadingsError:
-        return source.log.refusal(message, int(self.rows[row]), self.header)
-
-    def mapping(self, kind: str) -> str:
-        measure = self.measure
-        meaning = f"{measure.quantity}:{measure.unit.replace('w', 'W')}:{kind}"
-        if measure.meter == self.header:
-            return option("values", meaning)
-        return option("column", f"{self.header}={meaning}")
+    table = [with_usual_sign(series, source, paired=is_paired(series)) for series in table]
+    _refuse_counters(table, source)
+    return [mean_power(series, stamp, source, beside(series)) for series in table]
 
 
-def mean_power(series: Series, stamp: str | None, source: Source) -> Sent:
+def _refuse_counters(table: Sequence[Series], source: Source) -> None:
+    """Stop at energies that nobody has called a counter's, if they look like one."""
+    unstated = [s for s in table if s.measure.is_energy and s.measure.kind is None]
+
+    def suspects(counted: set[str | None]) -> list[tuple[Series, int]]:
+        found = []
+        for series in unstated:
+            measure = series.measure
+            energy = np.abs(_scaled(series.value, measure))
+            said = {"mapped": measure.mapped, "beside_counter": measure.meter in counted}
+            rows = (
+                r for r in series.meters() if looks_cumulative(series.time[r], energy[r], **said)
+            )
+            if (first := next(rows, None)) is not None:
+                found.append((series, int(first[0])))
+        return found
+
+    counted = {
+        s.measure.meter for s in table if s.measure.is_energy and s.measure.kind == "counter"
+    }
+    if found := suspects(counted):
+        for series, row in suspects(counted | {series.measure.meter for series, _ in found}):
+            message = (
+                f"only rises or stands still, as a counter does. If it is one, give "
+                f"{series.mapping('counter')}; if it is energy per interval, give :interval "
+                "in place of :counter"
+            )
+            source.log.add(series.problem(row, message))
+        source.log.raise_if_any()
+
+
+def mean_power(
+    series: Series, stamp: str | None, source: Source, beside: Sequence[Series] = ()
+) -> Sent:
     """`stamp` is "start" or "end" where something says which the times mark."""
     measure = series.measure
     if measure.is_energy and measure.kind == "counter":
         return _from_counter(series, source)
-    if measure.is_energy and measure.kind is None:
-        for rows in series.meters():
-            if looks_cumulative(series.value[rows]):
-                message = (
-                    f"keeps rising, as a counter does. If it is one, give "
-                    f"{series.mapping('counter')}; "
-                    "if it is energy per interval, end that in :interval"
-                )
-                raise series.refusal(rows[0], message, source)
     interval = series.interval
-    if (measure.is_energy or stamp) and not interval.all():
-        interval = np.where(interval == 0, _spacings(series, source)[series.code], interval)
+    if measure.is_energy and source.options.interval:
+        refuse_overlaps(series, source)
+    if (measure.is_energy or stamp) and not interval[series.kept].all():
+        interval = np.where(interval == 0, spacings(series, beside, stamp, source), interval)
     if interval.any() and stamp is None and measure.is_energy:
         source.notes.append(
             "Each time was taken as the start of its interval; "
             f"if it is the end, give {option('stamp', 'end')}."
         )
-    power = _scaled(series.value, measure)
+    value = _scaled(series.value, measure)
+
+    def tally(rows: Flags | slice) -> Floats:
+        if measure.is_energy:
+            return energy_tally(value[rows])
+        return power_tally(value[rows], interval[rows])
+
+    if not isinstance(measure, Gauge):
+        source.ledger.enter_values(measure.field, tally(slice(None)))
+        for reason, flags in series.omitted.items():
+            _leave_out(series, flags, reason, tally(flags), source)
+    rows = slice(None) if series.kept.all() else np.flatnonzero(series.kept)
+    time, interval, power = series.time[rows], interval[rows], value[rows]
     if measure.is_energy:
         power = power * (3600 / interval)
-    time = series.time - interval if stamp == "end" else series.time
-    return series.sent(slice(None), time, interval, power)
+    return series.sent(rows, time - interval if stamp == "end" else time, interval, power)
+
+
+def _leave_out(
+    series: Series, rows: Flags | Indices, reason: Reason, tally: Floats, source: Source
+) -> None:
+    source.ledger.leave_out(reason, series.rows[rows], series.measure.field, tally, series.part)
 
 
 def _scaled(value: Floats, measure: Measure) -> Floats:
@@ -89,41 +114,29 @@ def _scaled(value: Floats, measure: Measure) -> Floats:
     return value * measure.scale if abs(measure.scale) >= 1 else value / round(1 / measure.scale)
 
 
-def _spacings(series: Series, source: Source) -> Seconds:
-    """Each meter's interval, by its code, from the spacing of its times."""
-    spacing = np.zeros(len(series.names), dtype=np.int64)
-    remedy = f"give it, as in {option('interval', '15min')}, or add a column interval_s"
-    for rows in series.meters():
-        if series.interval[rows].all():
-            continue
-        steps = np.diff(series.time[rows])
-        if not len(steps):
-            raise series.refusal(rows[0], f"one time does not show the interval: {remedy}", source)
-        if steps.min() >= 50:
-            steps = np.where(np.abs((steps + 30) % 60 - 30) <= 10, (steps + 30) // 60 * 60, steps)
-        lengths, counts = np.unique(steps, return_counts=True)
-        starts = np.flatnonzero(np.diff(steps, prepend=0))
-        slower = (np.diff(starts, append=len(steps)) >= _SLOWER_RUN) & (steps[starts] > lengths[0])
-        if (lengths % lengths[0]).any() or counts[0] < counts.max() or slower.any():
-            row = rows[1 + np.argmax(steps != steps[0])]
-            seen = listed(map(_duration, lengths[np.argsort(-counts)]), 3)
-            message = f"times are {seen} apart, which shows no one interval: {remedy}"
-            raise series.refusal(row, message, source)
-        spacing[series.code[rows[0]]] = lengths[0]
-    found = listed(map(_duration, np.unique(spacing[spacing > 0])))
-    source.notes.append(f"The interval was taken from the spacing of the times: {found}.")
-    return spacing
-
-
-def _duration(seconds: int) -> str:
-    return f"{seconds} s" if seconds % 60 else f"{seconds // 60} min"
-
-
 def _from_counter(series: Series, source: Source) -> Sent:
+    """Each reading stands for the step that it starts. The file holds the last less the first."""
     measure = series.measure
-    energy = np.sign(measure.scale) * _scaled(series.value, measure)
+    sign = -1 if measure.quantity == "export" else 1
+    energy = sign * _scaled(series.value, measure)
+
+    def leave_out(rows: Indices, reason: Reason, energy_kwh: float = 0) -> None:
+        tally = np.array([len(rows), sign * energy_kwh, 0, 0])
+        _leave_out(series, rows, reason, tally, source)
+
+    given = np.array([len(energy), 0.0, 0.0, 0.0])
+    for rows in series.meters():
+        given[KWH] += sign * (energy[rows[-1]] - energy[rows[0]])
+        given[MAGNITUDE] += np.abs(np.diff(energy[rows])).sum()
+    source.ledger.enter_values(measure.field, given)
+    for reason, flags in series.omitted.items():
+        leave_out(np.flatnonzero(flags), reason)
+    for reason, rows in _replaced(series).items():
+        leave_out(rows, reason)
+
     starts, intervals, powers, faults = [np.zeros(0, np.intp)], [series.time[:0]], [energy[:0]], 0
     for rows in series.meters():
+        leave_out(rows[-1:], Reason.COUNTER_END)
         if len(rows) == 1:
             source.notes.append(
                 f"A counter needs two readings to give power; {series.header} has one, of "
@@ -132,39 +145,28 @@ def _from_counter(series: Series, source: Source) -> Sent:
             continue
         if not measure.channel and not energy[rows].any():
             source.notes.append(f"{series.header} stays at zero, and was taken as not measured.")
+            leave_out(rows[:-1], Reason.COUNTER_AT_ZERO)
             continue
         if not measure.runs_backwards and looks_like_intervals(energy[rows]):
             message = f"falls too often for a counter: give {series.mapping('interval')}"
-            raise series.refusal(rows[0], message, source)
+            source.log.stop_at(series.problem(rows[0], message))
         steps = counter_steps(
             series.time[rows], energy[rows], runs_backwards=measure.runs_backwards
         )
         starts.append(rows[steps.start])
         intervals.append(steps.interval_s)
-        powers.append(steps.power_kw * np.sign(measure.scale))
-        faults += steps.faults
+        powers.append(steps.power_kw * sign)
+        leave_out(rows[steps.faulty], Reason.COUNTER_FAULT, steps.faulty_kwh)
+        leave_out(rows[steps.dropped], Reason.COUNTER_DROPOUT)
+        faults += len(steps.faulty) + len(steps.dropped)
     if faults:
         source.notes.append(f"Resets, dropouts and jumps left out of {series.header}: {faults:,}.")
     start = np.concatenate(starts)
     return series.sent(start, series.time[start], np.concatenate(intervals), np.concatenate(powers))
 
 
-def side_by_side(sents: list[Sent]) -> list[Sent]:
-    """Put fields that were read from the same rows into one table, which is quicker to merge."""
-    result: list[Sent] = []
-    for sent in sents:
-        last = result[-1] if result else None
-        if (
-            last is not None
-            and (last.key, last.channel, last.rows.names)
-            == (sent.key, sent.channel, sent.rows.names)
-            and last.rows.values.keys().isdisjoint(sent.rows.values)
-            and np.array_equal(last.row_numbers, sent.row_numbers)
-            and np.array_equal(last.rows.time, sent.rows.time)
-            and np.array_equal(last.rows.interval, sent.rows.interval)
-        ):
-            values = {**last.rows.values, **sent.rows.values}
-            result[-1] = replace(last, rows=replace(last.rows, values=values))
-        else:
-            result.append(sent)
-    return result
+def _replaced(series: Series) -> dict[Reason, Indices]:
+    """A counter's readings that a later row of their time replaces."""
+    rows = np.setdiff1d(np.flatnonzero(series.kept), series.order, assume_unique=True)
+    same = np.isin(series.value[rows], series.value[series.order])
+    return {Reason.REPEATED: rows[same], Reason.CORRECTED: rows[~same]}

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from kernelvar._readings.checks import Directory
+from kernelvar._readings.ledger import Ledger
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.problems import InvalidReadingsError, Limits, ProblemLog
 from kernelvar._readings.voltage.bases import Bases
@@ -24,6 +25,7 @@ class Source:
     default_site: str | None = None  # of readings that name no meter
     notes: list[str] = field(default_factory=list)
     guessed_encoding: bool = False
+    ledger: Ledger = field(default_factory=Ledger)
 
     def knows(self, name: str, key: str = "site") -> bool:
         """Whether there is a feeder, and `name` stands for one of its sites, lines or buses."""

@@ -1,23 +1,19 @@
 """From times as written to instants: the order of dates, the zone, and changing clocks."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
 from kernelvar._readings.checks import UNREAD_TIME
 from kernelvar._readings.files.source import Source
-from kernelvar._readings.files.spellings import DAY_S, OFFSET, Spelt, offset_seconds
+from kernelvar._readings.files.spellings import DAY_S, Spelt
+from kernelvar._readings.files.zones import find_zone, offset_name, offsets_at, zone_for
 from kernelvar._readings.problems import Problem, option, quoted
 from kernelvar._readings.table import Seconds
 from shared._types import Flags, Indices
 
 _ORDERS = ("dmy", "mdy", "ymd")
-_FIXED_ZONE = re.compile(rf"(?:utc|gmt|z)?\s*(?:{OFFSET})?", re.IGNORECASE)
-_WALL_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +30,6 @@ class TimeColumn:
     def problem(self, row: int, message: str) -> Problem:
         text = quoted(self.texts[self.code[row]])
         return Problem(f"{text} {message}", int(self.rows[row]), self.header, part=self.part)
-
-
-def _find_zone(name: str, source: Source) -> tzinfo:
-    fixed = _FIXED_ZONE.fullmatch(name.strip())
-    try:
-        if fixed:
-            return timezone(timedelta(seconds=offset_seconds(fixed) if fixed["sign"] else 0))
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise source.log.refusal(
-            f"there is no time zone {quoted(name)}: give a name such as Europe/Berlin, "
-            "or an offset such as UTC+10:00"
-        ) from None
 
 
 def wall_clock(column: TimeColumn, stated_order: str | None, source: Source) -> Seconds:
@@ -83,35 +66,70 @@ def _date_order(column: TimeColumn, source: Source) -> str:
 
 
 def instants(
-    column: TimeColumn, wall: Seconds, meter: Indices, stated_zone: str | None, source: Source
+    column: TimeColumn,
+    wall: Seconds,
+    meter: Indices,
+    stated_zone: str | None,
+    source: Source,
+    blank: Flags | None = None,
 ) -> Seconds:
-    """Each row's seconds since the epoch. Rows that are faulty or skipped get `UNREAD_TIME`."""
-    offsets = np.array([[s.offset_s or 0] * 2 for s in column.spelt], np.int64).reshape(-1, 2)
-    readable = wall != UNREAD_TIME
-    local = np.flatnonzero(readable & np.array([s.offset_s is None for s in column.spelt], bool))
-    if len(local):
-        name = _zone_name(column, int(local[0]), stated_zone, source)
-        zone = _find_zone(name, source)
-        foreign = np.zeros(len(wall), dtype=bool)
-        for index in local.tolist():
-            found = _offsets(int(wall[index]), column.spelt[index].zone_name, zone)
-            foreign[index] = not found
-            offsets[index] = (found[0], found[-1]) if found else 0
-        remedy = f"give the file's zone, as in {option('timezone', 'UTC+01:00')}"
-        for faulty, message in (
-            (foreign, f"names a zone that {name} is not in then: {remedy}"),
-            (
-                offsets[:, 0] < offsets[:, 1],
-                f"does not exist in {name}, whose clocks skip it. If the meter keeps standard "
-                f"time all year, {remedy}",
-            ),
-        ):
-            source.log.add_each(faulty[column.code], lambda i, m=message: column.problem(i, m))  # type: ignore[misc]
-    time = np.where(readable, wall - offsets[:, 0], UNREAD_TIME)[column.code]
+    """Each row's seconds since the epoch. Rows that are faulty or skipped get `UNREAD_TIME`.
+
+    A `blank` row has no value, so that it does no harm in the hour that clocks skip.
+    """
+    offsets = utc_offsets(column, wall, stated_zone, source)
+    time = np.where(wall != UNREAD_TIME, wall - offsets[:, 0], UNREAD_TIME)[column.code]
     repeat_s = offsets[:, 0] - offsets[:, 1]
+    if (repeat_s < 0).any():
+        skipped = (repeat_s < 0)[column.code] & (True if blank is None else ~blank)
+        _settle_skips(column, time, skipped, int(offsets[repeat_s.argmin(), 0]), source)
     if (repeat_s > 0).any():
         _settle_repeats(column, time, repeat_s[column.code], meter, source)
     return time
+
+
+def utc_offsets(
+    column: TimeColumn, wall: Seconds, stated_zone: str | None, source: Source
+) -> Seconds:
+    """For each of the column's `texts`, its offset before and after any change of the clocks."""
+    offsets = np.array([[s.offset_s or 0] * 2 for s in column.spelt], np.int64).reshape(-1, 2)
+    is_local = np.array([s.offset_s is None for s in column.spelt], bool)
+    local = np.flatnonzero((wall != UNREAD_TIME) & is_local).tolist()
+    if not local:
+        return offsets
+    name = _zone_name(column, local[0], stated_zone, source)
+    zone = find_zone(name, source)
+    foreign = np.zeros(len(wall), dtype=bool)
+    for index in local:
+        found = offsets_at(int(wall[index]), column.spelt[index].zone_name, zone)
+        foreign[index] = not found
+        offsets[index] = (found[0], found[-1]) if found else 0
+    if foreign.any():
+        named = [(int(wall[i]), said) for i in local if (said := column.spelt[i].zone_name)]
+        remedy = f"give the file's zone, as in {option('timezone', zone_for(named))}"
+        message = f"names a zone that {name} is not in then: {remedy}"
+        source.log.add_each(foreign[column.code], lambda row: column.problem(row, message))
+    return offsets
+
+
+def _settle_skips(
+    column: TimeColumn, time: Seconds, skipped: Flags, standard_s: int, source: Source
+) -> None:
+    """`time` has the skipped hour by the clock before the change, which shifts it forward."""
+    choice = source.options.skipped_hour
+    if choice is None:
+        message = (
+            f"does not exist in the file's zone, whose clocks skip it. To take it by the clock "
+            f"before the change, give {option('skipped_hour', 'shift')}, or skip to leave it out. "
+            f"If the meter keeps standard time all year, give "
+            f"{option('timezone', offset_name(standard_s))}"
+        )
+        source.log.add_each(skipped, lambda row: column.problem(row, message))
+    elif count := np.count_nonzero(skipped):
+        if choice == "skip":
+            time[skipped] = UNREAD_TIME
+        done = "left out" if choice == "skip" else "taken by the clock before the change"
+        source.notes.append(f"Rows in the hour that clocks skip were {done}: {count:,}.")
 
 
 def _zone_name(column: TimeColumn, index: int, stated: str | None, source: Source) -> str:
@@ -127,17 +145,6 @@ def _zone_name(column: TimeColumn, index: int, stated: str | None, source: Sourc
         f"Times without an offset were read in the feeder's zone, {source.feeder_timezone}."
     )
     return source.feeder_timezone
-
-
-def _offsets(wall_s: int, zone_name: str | None, zone: tzinfo) -> list[int]:
-    """The zone's offsets at this time by the clock, before and after any change."""
-    shown = _WALL_EPOCH + timedelta(seconds=min(max(wall_s, 0), 2**33))
-    moments = (shown.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-    return [
-        int((moment.utcoffset() or timedelta()).total_seconds())
-        for moment in moments
-        if zone_name in (None, moment.tzname())
-    ]
 
 
 def _settle_repeats(

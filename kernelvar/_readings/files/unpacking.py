@@ -10,7 +10,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import IO
 
+from kernelvar._readings.files.sniffing import holds_readings
 from kernelvar._readings.problems import Limits, ProblemLog, ReadingsTooLargeError, listed
 
 _PACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
@@ -22,6 +24,12 @@ ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _DATA_NAME = re.compile(r"([^.]+|.+\.(csv|tsv|txt|dat|xml|json|xls[xm]?|ods|zip|gz|bz2|xz))", re.I)
 _PAPERWORK = re.compile(r"(readme|licen[cs]e|notice|feeder)(\.\w+)?|[.~].*", re.I)
+# Copies and documents, whose content would pass for readings or for an archive of them.
+_NEVER_DATA = re.compile(
+    r".*(~|\.(bak|old|orig|tmp|part|crdownload|doc[xm]|pptx|od[tp]|jar|whl|npz|tgz|md|html?|py))",
+    re.I,
+)
+_SNIFFED_BYTES = 2**14
 _DEEPEST = 3
 _MOST_FILES = 20_000
 
@@ -59,19 +67,39 @@ class Unpacker:
         yield from self._unpack(file, 0)
 
     def _folder(self, folder: Path) -> list[Path]:
-        paths = [path for path in sorted(folder.iterdir()) if path.is_file()]
-        wanted = self._choose([path.name for path in paths], str(folder))
-        return [path for path in paths if path.name in wanted]
+        paths = [path for path in sorted(folder.iterdir()) if path.is_file() or path.is_dir()]
+        names = [path.name + "/" * path.is_dir() for path in paths]
+        return [paths[i] for i in self._choose(names, lambda i: paths[i].open("rb"), str(folder))]
 
-    def _choose(self, names: list[str], origin: str) -> set[str]:
+    def _choose(
+        self, names: list[str], opened: Callable[[int], IO[bytes]], origin: str
+    ) -> list[int]:
+        """The files that hold readings, by their names or else by how they begin."""
         if len(names) > _MOST_FILES:
             raise ReadingsTooLargeError(f"{origin} holds more than {_MOST_FILES:,} files")
-        wanted = {n for n in names if _DATA_NAME.fullmatch(n) and not _PAPERWORK.fullmatch(n)}
+
+        def is_wanted(index: int) -> bool:
+            name = names[index]
+            if name.endswith("/") or _PAPERWORK.fullmatch(name) or _NEVER_DATA.fullmatch(name):
+                return False
+            if _DATA_NAME.fullmatch(name):
+                return True
+            try:
+                with opened(index) as stream:
+                    start = stream.read(_SNIFFED_BYTES)
+            except (*DAMAGE, RuntimeError):
+                return False
+            return start.startswith((*_PACKERS, *ZIP_MAGIC)) or holds_readings(start)
+
+        wanted = dict.fromkeys(filter(is_wanted, range(len(names))))
+        others = listed(n for i, n in enumerate(names) if i not in wanted and n[:1] not in ".~")
         if not wanted:
-            raise ProblemLog(origin).refusal("it holds no CSV, xlsx, XML or JSON file of readings")
-        if others := [name for name in names if name not in wanted and name[0] not in ".~"]:
-            self.notes.append(f"Not read from {origin}: {listed(others)}.")
-        return wanted
+            remedy = f", only {others}: give a file by itself to have it read" if others else ""
+            fault = f"it holds no CSV, xlsx, XML or JSON file of readings{remedy}"
+            raise ProblemLog(origin).refusal(fault)
+        if others:
+            self.notes.append(f"Not read from {origin}: {others}.")
+        return list(wanted)
 
     def _check_size(self, size: int, origin: str) -> None:
         if size > self._limits.file_bytes:
@@ -127,11 +155,10 @@ class Unpacker:
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             return None
         names = [PurePosixPath(entry.filename).name for entry in entries]
-        wanted = self._choose(names, file.origin)
+        wanted = self._choose(names, lambda i: archive.open(entries[i]), file.origin)
         return (
             File(f"{name} in {file.origin}", name, archive.open(entry).read(entry.file_size + 1))
-            for entry, name in zip(entries, names, strict=True)
-            if name in wanted
+            for entry, name in ((entries[i], names[i]) for i in wanted)
         )
 
 

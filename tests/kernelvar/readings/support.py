@@ -10,6 +10,7 @@ from kernelvar._readings.problems import InvalidReadingsError
 from kernelvar._readings.reader import parse_readings
 
 MIDNIGHT = pd.Timestamp("2026-06-21T00:00Z")
+NOON = 1782043200  # UTC
 ARRAYS = ("times", "load_kw", "load_kvar", "pv_kw", "flow_kw", "measured", "trainable")
 FEEDER_FILE = {
     "name": "lane",
@@ -29,6 +30,12 @@ FEEDER_FILE = {
     "flow_meters": ["1-2"],
 }
 FEEDER = parse_feeder(FEEDER_FILE)
+
+
+def table(header, rows, step_s=900):
+    """A file of site a, from noon on."""
+    lines = (f"{NOON + step_s * index},a,{cells}\n" for index, cells in enumerate(rows))
+    return f"time,site,{header}\n{''.join(lines)}"
 
 
 def read(content, feeder=FEEDER, **options):

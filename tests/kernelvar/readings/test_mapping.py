@@ -6,14 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kernelvar._readings.files.counters import counter_steps
-from tests.kernelvar.readings.support import column, has_note, read, refusal, utc_times
-
-NOON = 1782043200  # UTC
-
-
-def series(header, values, step_s=900):
-    rows = (f"{NOON + step_s * index},a,{value}\n" for index, value in enumerate(values))
-    return f"time,site,{header}\n{''.join(rows)}"
+from tests.kernelvar.readings.support import NOON, column, has_note, read, refusal, table, utc_times
 
 
 @pytest.mark.parametrize(
@@ -29,7 +22,7 @@ def series(header, values, step_s=900):
     ],
 )
 def test_a_header_gives_quantity_and_unit(header, value, field, expected):
-    assert column(read(series(header, [value] * 2)), field) == [expected] * 2
+    assert column(read(table(header, [value] * 2)), field) == [expected] * 2
 
 
 def test_columns_can_be_mapped():
@@ -46,13 +39,13 @@ def test_columns_can_be_mapped():
 
 
 def test_net_power_is_import_less_export():
-    readings = read(series("Import Wh,Export Wh", ["500,0", "100,350", ",100", "0,250"]))
+    readings = read(table("Import Wh,Export Wh", ["500,0", "100,350", ",100", "0,250"]))
     assert column(readings, "net_kw") == pytest.approx([2, -1, -1])
     assert has_note(readings, "has no value")
 
 
 def test_import_alone_at_a_site_with_an_inverter_is_noted():
-    assert has_note(read(series("Import kW", [1])), "Only import")
+    assert has_note(read(table("Import kW", [1])), "Only import")
 
 
 @pytest.mark.parametrize(
@@ -92,9 +85,9 @@ def test_flows_stand_beside_sites():
 
 @pytest.mark.parametrize("header", ["load_kwh", "load_kw"])
 def test_a_time_may_mark_the_end(header):
-    readings = read(series(header, [1, 2]), stamp="end")
+    readings = read(table(header, [1, 2]), stamp="end")
     assert (utc_times(readings), column(readings, "interval_s")) == (["11:45", "12:00"], [900, 900])
-    assert utc_times(read(series(header, [1, 2]).replace("time", "Interval end"))) == [
+    assert utc_times(read(table(header, [1, 2]).replace("time", "Interval end"))) == [
         "11:45",
         "12:00",
     ]
@@ -111,20 +104,16 @@ def test_start_and_end_give_the_interval(ends):
 
 
 def test_a_gap_does_not_lengthen_an_interval():
-    readings = read(series("load_kwh", [1, 1, "", "", 1, 1]))
+    readings = read(table("load_kwh", [1, 1, "", "", 1, 1]))
     assert column(readings, "load_kw") == [4] * 4
 
 
 def test_each_meter_has_its_own_interval():
-    content = series("load_kwh", [1, 1]) + f"{NOON},b,1\n{NOON + 1800},b,1\n"
+    content = table("load_kwh", [1, 1]) + f"{NOON},b,1\n{NOON + 1800},b,1\n"
     assert column(read(content), "load_kw") == [4, 2, 4, 2]
 
 
-@pytest.mark.parametrize(
-    "minutes",
-    [[0], [0, 15, 25, 45], [*range(0, 600, 15), *range(600, 1200, 30)]],
-    ids=["one", "uneven", "changed"],
-)
+@pytest.mark.parametrize("minutes", [[0], [0, 15, 25, 45]], ids=["one", "uneven"])
 def test_an_interval_that_the_times_do_not_show_must_be_given(minutes):
     content = "time,site,load_kwh\n" + "".join(f"{NOON + 60 * m},a,1\n" for m in minutes)
     assert "--interval" in str(refusal(content))
@@ -132,8 +121,8 @@ def test_an_interval_that_the_times_do_not_show_must_be_given(minutes):
 
 
 def test_a_counter_is_not_taken_for_energy_nor_the_reverse():
-    assert "pv:kWh:counter" in str(refusal(series("pv_kwh", [5000, 5001, 5003])))
-    assert ":interval" in str(refusal(series("pv counter kWh", [1, 2] * 10)))
+    assert "pv:kWh:counter" in str(refusal(table("pv_kwh", [5000, 5001, 5003])))
+    assert ":interval" in str(refusal(table("pv counter kWh", [1, 2] * 10)))
 
 
 @pytest.mark.parametrize(
@@ -160,12 +149,12 @@ def test_a_counter_is_not_taken_for_energy_nor_the_reverse():
     ],
 )
 def test_a_counter_gives_no_spike(counter, power):
-    readings = read(series("Total", counter, 3600), column=["Total=pv:kWh:counter"])
+    readings = read(table("Total", counter, 3600), column=["Total=pv:kWh:counter"])
     assert column(readings, "pv_kw") == power
 
 
 def test_a_net_counter_runs_both_ways():
-    readings = read(series("Net counter kWh", [500, 501, 499, 0, 498, 499], 3600))
+    readings = read(table("Net counter kWh", [500, 501, 499, 0, 498, 499], 3600))
     assert column(readings, "net_kw") == [1, -2, 1]
 
 

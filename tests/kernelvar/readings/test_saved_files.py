@@ -217,7 +217,7 @@ def test_a_later_row_corrects_the_values_that_it_holds():
 
 def test_rows_that_an_unread_column_tells_apart_are_no_corrections():
     rows = "".join(f"{NOON + 60 * n},a,{leg},{n + leg}\n" for n in range(5) for leg in (1, 2))
-    assert "leg=site" in str(refusal(f"time,site,leg,load_kw\n{rows}"))
+    assert "leg=quantity" in str(refusal(f"time,site,leg,load_kw\n{rows}"))
 
 
 def test_one_sheet_of_several_must_be_chosen():

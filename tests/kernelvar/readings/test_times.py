@@ -1,5 +1,7 @@
 """Dates, zones and changing clocks."""
 
+import re
+
 import pytest
 
 from tests.kernelvar.readings.support import column, has_note, places, read, refusal, utc_times
@@ -134,3 +136,89 @@ def test_a_single_pass_is_placed_as_told(choice, times):
     content = table("2026-10-25 01:30", "2026-10-25 02:30")
     assert utc_times(read(content, repeated_hour=choice)) == ["23:30", *times]
     assert "do not show" in str(refusal(content, repeated_hour="in-order"))
+
+
+@pytest.mark.parametrize(
+    ("times", "zone", "expected"),
+    [
+        (["2026-06-21 12:00 PDT"], "America/Los_Angeles", ["19:00"]),
+        (
+            ["2026-01-21 12:00 AEDT", "2026-06-21 12:00 AEST"],
+            "Australia/Sydney",
+            ["01:00", "02:00"],
+        ),
+        (["2026-06-21 12:00 CST"], "UTC-06:00", ["18:00"]),
+        (["2026-03-29 02:30"], "UTC+01:00", ["01:30"]),
+    ],
+)
+def test_the_zone_that_is_advised_reads_the_file(times, zone, expected):
+    assert re.findall(r"--timezone (\S+)", str(refusal(table(*times))))[0] == zone
+    assert utc_times(read(table(*times), timezone=zone)) == expected
+
+
+def test_a_row_without_a_value_may_lie_in_the_skipped_hour():
+    assert len(read(table("2026-03-29 01:30") + "2026-03-29 02:30;a;\n")) == 1
+
+
+@pytest.mark.parametrize(
+    ("day", "clocks", "first"),
+    [
+        ("2026-03-29", "01:00-01:30 01:30-02:00 03:00-03:30", "00:00"),
+        ("2026-03-29", "01:00-01:30 01:30-03:00 03:00-03:30", "00:00"),
+        ("2026-03-29", "22:30-23:00 23:00-23:30 23:30-00:00", "20:30"),
+        ("2026-10-25", "22:30-23:00 23:00-23:30 23:30-00:00", "21:30"),
+        ("2026-10-25", "02:00-02:30 02:30-02:00 02:00-02:30 02:30-03:00", "00:00"),
+        ("2026-10-25", "02:00-02:30 02:30-03:00 02:00-02:30 02:30-03:00", "00:00"),
+        ("2026-10-25", "01:00-02:00 02:00-03:00 02:00-03:00 03:00-04:00", "23:00"),
+        ("2026-10-25", "01:00-02:00 02:00-02:00 02:00-03:00 03:00-04:00", "23:00"),
+    ],
+)
+@pytest.mark.parametrize("header", ["Date;From;To", "Date;Period"])
+def test_an_end_follows_its_start_when_clocks_change(day, clocks, first, header):
+    periods = clocks.replace("-", ";" if "To" in header else "-").split()
+    readings = read(
+        table(*(f"{day};{p}" for p in periods), header=header), repeated_hour="in-order"
+    )
+    (step_s,) = set(readings.sites["time"].diff().dt.total_seconds()[1:])
+    assert (utc_times(readings)[0], column(readings, "interval_s")) == (
+        first,
+        [step_s] * len(periods),
+    )
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "2026-06-21 14:{}\u00a0to 2026-06-21 14:{}",
+        "2026-06-21 14:{} - 2026-06-21 14:{}",
+        "21.06.2026 14:{} bis 21.06.2026 14:{}",
+        "21/06/2026 14:{}\u201314:{}",
+        "21-06-2026 14:{}-14:{}",
+        "2026-06-21 14:{} - 14:{}",
+        "2026/06/21 14:{}~2026/06/21 14:{}",
+        "6/21/2026 2:{} PM to 2:{} PM",
+        "2026-06-21T05:{}:00-07:00/2026-06-21T05:{}:00-07:00",
+        "2026-06-21 12:{} to 12:{} UTC",
+    ],
+)
+def test_a_period_in_one_cell(form):
+    readings = read(table(form.format("00", "15"), form.format("15", "30"), header="Period"))
+    assert (utc_times(readings), column(readings, "interval_s")) == (["12:00", "12:15"], [900, 900])
+
+
+def test_an_end_is_told_from_an_offset():
+    periods = read(table("2026-06-21 06:00-07:00", "2026-06-21 07:00-08:00"), timezone="UTC")
+    assert (utc_times(periods), column(periods, "interval_s")) == (["06:00", "07:00"], [3600] * 2)
+    assert utc_times(read(table("2026-06-21 06:00-07:00", "2026-06-21 06:30-07:00"))) == [
+        "13:00",
+        "13:30",
+    ]
+    assert utc_times(read(table("2026-03-08 01:00-08:00", "2026-03-08 03:00-07:00"))) == [
+        "09:00",
+        "10:00",
+    ]
+
+
+def test_periods_and_single_times_do_not_mix():
+    times = ("2026-06-21 11:00", "2026-06-21 12:00 to 12:15", "2026-06-21 13:00")
+    assert places(refusal(table(*times))) == [(3, "time")]
