@@ -78,10 +78,11 @@ def _read(path: Path, site: str) -> CurveFile:
 
 
 @app.command("install")
-@_only({"site"} | _REACHING | _FINDING_AGENT)
+@_only(_REACHING | _FINDING_AGENT)
 def install_command(
     curves: Annotated[Path, typer.Argument(help="The file that `kernelvar curves` wrote.")],
     device: DeviceArgument = None,
+    site: Annotated[str, typer.Option(envvar="KERNELVAR_SITE", help="Whose curve it is.")] = "",
     serial_number: Annotated[str | None, typer.Option(help="Refuse any other inverter.")] = None,
     replace_modes: Annotated[
         bool, typer.Option("--replace-modes", help="Switch its other var modes off.")
@@ -104,11 +105,11 @@ def install_command(
     from inverter_agent._curve_inverter import CurveInverter
 
     settings = _settings(device=device, **options)
-    file = _read(curves, settings.site)
+    file = _read(curves, site)
     job = Installation(
-        site=settings.site,
-        curve=file.curves[settings.site],
-        rating_kva=file.ratings_kva.get(settings.site),
+        site=site,
+        curve=file.curves[site],
+        rating_kva=file.ratings_kva.get(site),
         serial_number=serial_number,
         reactive_priority=priority is Priority.reactive,
         replace_modes=replace_modes,
