@@ -1,15 +1,18 @@
 """The structured solver against OSQP, PIQP and Clarabel, on the paper's QP with 30 scenarios.
 
 Each peer gets every formulation, and its loosest tolerance that meets the accuracy asked of ours:
-the objective within 1e-5 and the limits within 1e-4. Its time is setup and solve; writing the
-matrices is free. The kernels' eigenvectors, which all use, are outside every time.
+the objective within 1e-5 and the limits within 1e-4. Its time is the processor's, for setup and
+solve. Writing the matrices is free, and so are the kernels' eigenvectors, which all use.
 """
 
 import argparse
 import multiprocessing
+import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import TypeVar
 
 import clarabel
 import numpy as np
@@ -33,16 +36,19 @@ START = datetime(2024, 6, 10, 12, tzinfo=UTC) - timedelta(minutes=30)
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 FORMS = ("network", "lifted", "reduced")
 MOST_DENSE_ENTRIES = 20_000_000
+REPEAT_S = 0.5
+COLD_START_S = 0.05
+
+Result = TypeVar("Result")
 
 
 def make_problem(inverters: int, kind: str) -> tuple[Objective, KernelQP]:
     feeder = random_feeder(inverters, inverters)
     snapshots = align(feeder, synthetic_readings(feeder, START, 30))
     objective = Objective(feeder, list(feeder.inverters))
-    values = input_values(
-        feeder, snapshots, objective.sites, select_inputs(feeder, objective.sites)
-    )
-    inputs = standardise(values, objective.kva)[0]
+    names = select_inputs(feeder, objective.sites)
+    values = input_values(feeder, snapshots, objective.sites, names)
+    inputs = standardise(values, objective.kva, names)[0]
     spectrum = Spectrum.of_kernels(Kernel(type=kind, gamma=70).matrix(inputs, inputs))
     scenarios, mu = objective.scenarios(snapshots), 1e-3 * curvatures(objective.g).mean()
     return objective, KernelQP(
@@ -99,11 +105,22 @@ def by_clarabel(qp: Program, tolerance: float) -> np.ndarray:
     return np.array(solver.solve().x)
 
 
-PEERS = {"OSQP": by_osqp, "PIQP": by_piqp, "Clarabel": by_clarabel}
+# The one that is most often fastest comes first, since it cuts the others short.
+PEERS = {"PIQP": by_piqp, "Clarabel": by_clarabel, "OSQP": by_osqp}
 
 
 def is_accurate(solution: Solution, best: float) -> bool:
     return abs(solution.objective / best - 1) <= 1e-5 and solution.limit_violation <= 1e-4
+
+
+def timed(solve: Callable[[], Result]) -> tuple[float, Result]:
+    """The least processor time of up to 20 runs, as many as begin within half a second."""
+    times: list[float] = []
+    while len(times) < 20 and sum(times) < REPEAT_S:
+        began = time.thread_time()  # under an interval timer the process's clock is coarse
+        result = solve()
+        times.append(time.thread_time() - began)
+    return min(times), result
 
 
 def attempt(peer: str, qp: Program, tolerance: float, best: float, cap_s: float) -> tuple | None:
@@ -111,26 +128,31 @@ def attempt(peer: str, qp: Program, tolerance: float, best: float, cap_s: float)
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
 
-    def solve() -> None:
-        began = time.perf_counter()
-        x = PEERS[peer](qp, tolerance)
-        sender.send((time.perf_counter() - began, is_accurate(qp.solution(x), best)))
+    def run() -> np.ndarray:
+        signal.setitimer(signal.ITIMER_PROF, cap_s + COLD_START_S)  # which ends the process
+        return PEERS[peer](qp, tolerance)
 
-    child = context.Process(target=solve)
+    def report() -> None:
+        seconds, x = timed(run)
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        sender.send((seconds, is_accurate(qp.solution(x), best)))
+
+    child = context.Process(target=report)
     child.start()
-    outcome = receiver.recv() if receiver.poll(cap_s) else None
-    child.kill()
     child.join()
-    return outcome
+    if child.exitcode not in (0, -signal.SIGPROF):
+        raise SystemExit(f"{peer} failed with exit code {child.exitcode}")
+    return receiver.recv() if child.exitcode == 0 else None
 
 
 def fastest(
     peer: str, programs: dict[str, Program], best: float, cap_s: float
 ) -> tuple[float, str]:
-    record = (np.inf, "")
+    """Its least time and the formulation that gave it, or the cap and no formulation."""
+    record = (cap_s, "")
     for form, qp in programs.items():
         for tolerance in TOLERANCES:
-            outcome = attempt(peer, qp, tolerance, best, min(cap_s, record[0] + 0.1))
+            outcome = attempt(peer, qp, tolerance, best, record[0])
             if outcome is None:
                 break
             if outcome[1]:
@@ -140,26 +162,28 @@ def fastest(
 
 
 def rows(
-    sizes: list[int], kinds: list[str], wanted: list[str], cap_s: float
+    sizes: list[int], kinds: list[str], wanted: list[str], cap_s: float, patience: float
 ) -> Iterator[list[object]]:
     for kind, inverters in ((kind, size) for kind in kinds for size in sizes):
         objective, problem = make_problem(inverters, kind)
-        best = solve_admm(problem, 1e-7).objective
-        ours = np.inf
-        for _ in range(3):
-            began = time.perf_counter()
-            solution = solve_admm(problem)
-            ours = min(ours, time.perf_counter() - began)
-        if not (solution.converged and is_accurate(solution, best)):
+        reference = solve_admm(problem, 1e-7)
+        best = reference.objective
+        ours, solution = timed(partial(solve_admm, problem))
+        if not (reference.converged and solution.converged and is_accurate(solution, best)):
             raise SystemExit(f"our solver missed the accuracy at {inverters} inverters")
         coordinates = problem.spectrum.values.size
         entries = {"network": 0, "lifted": 30 * inverters**2, "reduced": coordinates**2}
         forms = [form for form in wanted if entries[form] <= MOST_DENSE_ENTRIES]
         programs = {form: formulate(objective, problem, form) for form in forms}
-        peers = [fastest(peer, programs, best, cap_s) for peer in PEERS]
-        cells = [f"{seconds:.3g} ({form})" if form else f"> {cap_s:g}" for seconds, form in peers]
+        peers: list[tuple[float, str]] = []
+        for peer in PEERS:
+            enough_s = max(patience * min(peers)[0], 1.0) if peers else cap_s
+            peers.append(fastest(peer, programs, best, min(cap_s, enough_s)))
+        cells = [
+            f"{seconds:.3g} ({form})" if form else f"> {seconds:.3g}" for seconds, form in peers
+        ]
         seconds, form = min(peers)
-        ratio = f"{seconds / ours:.1f}" if form else f"> {cap_s / ours:.0f}"
+        ratio = f"{seconds / ours:.1f}" if form else f"> {seconds / ours:.0f}"
         yield [kind, inverters, f"{ours:.3g}", *cells, ratio]
 
 
@@ -168,11 +192,23 @@ def main() -> None:
     parser.add_argument("--inverters", nargs="+", type=int, default=[10, 30, 100, 300, 1000])
     parser.add_argument("--kernels", nargs="+", default=["gaussian", "linear"])
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
-    parser.add_argument("--cap", type=float, default=30, help="seconds for one solve by a peer")
+    parser.add_argument("--cap", type=float, default=45, help="seconds for one solve by a peer")
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=1.0,
+        help="a peer that has had a second is stopped at this many times the fastest peer's time",
+    )
     arguments = parser.parse_args()
-    print(f"Seconds on one thread; {hardware()}\n")
+    print(f"Processor seconds on one thread; {hardware()}\n")
     with threadpool_limits(1):
-        table = rows(arguments.inverters, arguments.kernels, arguments.forms, arguments.cap)
+        table = rows(
+            arguments.inverters,
+            arguments.kernels,
+            arguments.forms,
+            arguments.cap,
+            arguments.patience,
+        )
         print_table(["Kernel", "Inverters", "Ours", *PEERS, "Fastest peer / ours"], table)
 
 

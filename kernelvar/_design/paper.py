@@ -1,6 +1,7 @@
 """The recipe of Garg et al. (2018): the last 30 readings, and 5-fold cross-validation."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +19,10 @@ _FOLDS = 5
 # mu is searched as a share of G's mean diagonal, so the grid suits any feeder and base.
 _MU_SHARES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _GAMMAS_PER_INPUT = (2.0, 10.0, 50.0)
-_FOLD_TOLERANCE = 1e-3
-_FINAL_TOLERANCE = 2e-5
+# ADMM stops as soon as the objective is within its tolerance. A rule's outputs beyond its scenarios
+# settle later than that, so it gets a tighter one than OSQP, whose tolerance is on the slopes.
+_FOLD_TOLERANCE = {"admm": 3e-6, "osqp": 1e-3}
+_FINAL_TOLERANCE = {"admm": 1e-7, "osqp": 2e-5}
 _ALLOWED_LIMIT_VIOLATION = 1e-3
 
 
@@ -44,15 +47,19 @@ def _held_out_outputs(
     objective: Objective, scenarios: Scenarios, matrices: Floats, mus: Floats
 ) -> Floats:
     """Outputs (mus, N, T), each from rules that were not trained on that scenario's fold."""
-    solve = SOLVERS[objective.feeder.design.solver]
+    solver = objective.feeder.design.solver
     outputs = np.empty((len(mus), *scenarios.h.shape))
     everything = np.arange(len(scenarios))
     for fold in np.array_split(everything, _FOLDS):
         rest = np.setdiff1d(everything, fold)
         inner = matrices[:, rest][:, :, rest]
-        spectrum, training = Spectrum.of_kernels(inner), scenarios.take(rest)
+        problem = _problem(objective, scenarios.take(rest), Spectrum.of_kernels(inner), mus[0])
+        start = None
         for index, mu in enumerate(mus):
-            solution = solve(_problem(objective, training, spectrum, mu), _FOLD_TOLERANCE)
+            solution = SOLVERS[solver](
+                replace(problem, mu=mu, start=start), _FOLD_TOLERANCE[solver]
+            )
+            start = solution.checkpoint
             a, b = _coefficients(solution, inner)
             across = matrices[:, fold][:, :, rest]
             outputs[index][:, fold] = np.einsum("nft,nt->nf", across, a) + b[:, None]
@@ -81,7 +88,7 @@ def fit_paper(
     matrices = kernel.matrix(inputs, inputs)
     problem = _problem(objective, scenarios, Spectrum.of_kernels(matrices), mu)
     solver = objective.feeder.design.solver
-    solution = SOLVERS[solver](problem, _FINAL_TOLERANCE)
+    solution = SOLVERS[solver](problem, _FINAL_TOLERANCE[solver])
     if not solution.converged:
         raise DesignError(f"{solver} did not converge in {solution.iterations} iterations")
     if not solution.limit_violation <= _ALLOWED_LIMIT_VIOLATION:

@@ -7,9 +7,11 @@ The intercepts are free, so each a_n sums to zero and only the centred K_n matte
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from kernelvar._design.objective import curvatures
 from shared._types import Floats
 
 _NEGLIGIBLE_EIGENVALUE = 1e-11
@@ -19,7 +21,7 @@ _NEGLIGIBLE_EIGENVALUE = 1e-11
 class Spectrum:
     """Centred kernel matrices as vectors' diag(values) vectors. Unused rows are zero."""
 
-    vectors: Floats  # (N, r, T) orthonormal rows
+    vectors: Floats  # (N, r, T) orthonormal rows, each summing to zero
     values: Floats  # (N, r)
 
     @classmethod
@@ -44,9 +46,10 @@ class Spectrum:
     def _trimmed(cls, vectors: Floats, values: Floats, size: Floats) -> "Spectrum":
         kept = values > _NEGLIGIBLE_EIGENVALUE * size[:, None]
         used = kept.any(axis=0)
-        return cls(
-            np.ascontiguousarray((vectors * kept[:, :, None])[:, used]), (values * kept)[:, used]
-        )
+        vectors = np.ascontiguousarray((vectors * kept[:, :, None])[:, used])
+        # Rounding mixes the constant, whose eigenvalue is zero, into the smallest ones' vectors.
+        vectors -= vectors.mean(axis=2, keepdims=True)
+        return cls(vectors, (values * kept)[:, used])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +59,19 @@ class KernelQP:
     lower: Floats  # (N, T) <= 0
     upper: Floats  # (N, T) >= 0
     spectrum: Spectrum
-    mu: float
+    mu: float  # > 0
+    start: Floats | None = None  # the `checkpoint` of a like problem's solution, to save iterations
 
-    @property
+    @cached_property
     def output_scale(self) -> Floats:
         """Each inverter's widest limit (N,): what limit violations are measured against."""
         widest = np.maximum(self.upper, -self.lower).max(axis=1)
         return np.where(widest > 0, widest, widest.max() or 1.0)
+
+    @cached_property
+    def objective_scale(self) -> float:
+        """What the objective would be in size if each inverter, alone, went to its widest limit."""
+        return float(curvatures(self.g) @ self.output_scale**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +83,7 @@ class Solution:
     mean: Floats  # (N,)
     converged: bool
     iterations: int
+    checkpoint: Floats | None = None  # the solver's own variables, if it can go on from them
 
     @property
     def a(self) -> Floats:

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 
 from kernelvar._design.fit import SOLVERS
 from kernelvar._design.qp import KernelQP, Spectrum
+from kernelvar._design.qp_gap import lower_bound
 from shared._kernel import Kernel
 
 KERNELS = ["linear", "polynomial", "gaussian"]
@@ -28,12 +29,17 @@ def random_problem(seed, kind, inverters=4, scenarios=10, rank=None, mu_share=1e
 
 
 def solve_paper_form(problem, matrices):
-    """min (1/T) |C Q + Y|^2 + mu sum a'Ka over (a, b) by Clarabel: the outputs and the cost."""
+    """min (1/T) |C Q + Y|^2 + mu sum a'Ka over (a, b) by Clarabel: the outputs and the cost.
+
+    Each a is taken in the range of its K, since Clarabel stalls on directions that change nothing.
+    """
     inverters, scenarios = problem.h.shape
     c = linalg.sqrtm(problem.g).real
     y = np.linalg.solve(c, problem.h).ravel()
-    to_outputs = linalg.block_diag(*[np.c_[k, np.ones(scenarios)] for k in matrices])
-    norm = linalg.block_diag(*[linalg.block_diag(k, 0) for k in matrices])
+    spans = [(k, linalg.orth(k, 1e-12)) for k in matrices]
+    spans = [(k, span / np.linalg.norm(k @ span, axis=0) ** 0.5) for k, span in spans]
+    to_outputs = linalg.block_diag(*[np.c_[k @ span, np.ones(scenarios)] for k, span in spans])
+    norm = linalg.block_diag(*[linalg.block_diag(span.T @ k @ span, 0) for k, span in spans])
     to_residual = np.kron(c, np.eye(scenarios)) @ to_outputs
     hessian = to_residual.T @ to_residual / scenarios + problem.mu * norm
     settings = clarabel.DefaultSettings()
@@ -78,6 +84,84 @@ def test_admm_agrees_with_osqp_also_where_g_is_singular(**case):
     assert reference.converged
     assert ours.objective == pytest.approx(reference.objective, rel=1e-5, abs=1e-13)
     assert ours.limit_violation <= 1e-4
+
+
+def with_no_headroom_at_times(problem, matrices, random):
+    free = random.random(problem.h.shape) > 0.2
+    return replace(problem, lower=problem.lower * free, upper=problem.upper * free), matrices
+
+
+def with_repeated_inputs(problem, matrices, random):
+    """The limits still differ, so of several on one output only the tightest binds."""
+    rows = random.integers(0, 5, problem.h.shape[1])
+    matrices = matrices[:, rows][:, :, rows]
+    return replace(problem, spectrum=Spectrum.of_kernels(matrices)), matrices
+
+
+def with_repeated_scenarios(problem, matrices, random):
+    rows = random.integers(0, 5, problem.h.shape[1])
+    matrices = matrices[:, rows][:, :, rows]
+    columns = {name: getattr(problem, name)[:, rows] for name in ("h", "lower", "upper")}
+    return replace(problem, spectrum=Spectrum.of_kernels(matrices), **columns), matrices
+
+
+def with_unlike_ratings(problem, matrices, random):
+    size = 10 ** random.uniform(-1.5, 1.5, (len(problem.g), 1))
+    return replace(problem, lower=problem.lower * size, upper=problem.upper * size), matrices
+
+
+@pytest.mark.parametrize("kind", KERNELS)
+@pytest.mark.parametrize("mu_share", [1e-8, 1e-3, 1e3])
+@pytest.mark.parametrize(
+    "twist",
+    [with_no_headroom_at_times, with_repeated_inputs, with_repeated_scenarios, with_unlike_ratings],
+)
+def test_admm_agrees_with_clarabel_on_degenerate_problems(twist, mu_share, kind):
+    for seed in range(3):
+        plain = random_problem(seed, kind, mu_share=mu_share)
+        problem, matrices = twist(*plain, np.random.default_rng(seed))
+        solution = SOLVERS["admm"](problem)
+        assert solution.converged
+        cost = solve_paper_form(problem, matrices)[1]
+        assert solution.objective == pytest.approx(cost, rel=1e-5, abs=1e-12)
+        assert solution.limit_violation <= 1e-4
+
+
+@pytest.mark.parametrize("kind", KERNELS)
+def test_the_lower_bound_holds_for_any_multipliers_and_is_tight_at_the_best(kind):
+    problem, matrices = random_problem(4, kind)
+    least = solve_paper_form(problem, matrices)[1] * problem.h.shape[1]
+    _, (z, _), (_, y) = SOLVERS["admm"](problem, 1e-8).checkpoint
+    assert lower_bound(problem, z, problem.g @ z + problem.h, y) == pytest.approx(least, rel=1e-6)
+    random = np.random.default_rng(0)
+    for size in np.logspace(-5, 0, 100):
+        # The same error in all scenarios is the one that the free intercepts would exploit.
+        errors = size * random.normal(size=(2, len(z), random.choice([1, z.shape[1]])))
+        near, pushed = z + np.abs(z).max() * errors[0], y + np.abs(y).max() * errors[1]
+        bound = lower_bound(problem, near, problem.g @ near + problem.h, pushed)
+        assert bound <= least + 1e-7 * abs(least)
+
+
+def test_a_start_from_another_mu_ends_at_the_same_optimum():
+    problem, _ = random_problem(5, "gaussian", mu_share=1e-4)
+    stiffer = replace(problem, mu=100 * problem.mu)
+    start = SOLVERS["admm"](problem).checkpoint
+    cold, warm = (SOLVERS["admm"](replace(stiffer, start=s), 1e-7) for s in (None, start))
+    assert warm.converged
+    assert warm.objective == pytest.approx(cold.objective, rel=2e-7)
+    assert SOLVERS["admm"](replace(stiffer, start=cold.checkpoint)).iterations <= 2
+
+
+def test_admm_repeats_itself_exactly():
+    first, second = (SOLVERS["admm"](random_problem(6, "gaussian")[0]) for _ in range(2))
+    assert np.array_equal(first.weights, second.weights)
+    assert np.array_equal(first.mean, second.mean)
+
+
+def test_admm_gives_up_on_a_missing_value_and_says_so():
+    problem, _ = random_problem(7, "linear")
+    problem.h[0, 0] = np.nan
+    assert not SOLVERS["admm"](problem).converged
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
