@@ -40,7 +40,7 @@ _MEMORY_BYTES = 8 * 2**30
 _CAN_FORK = hasattr(os, "fork")
 _IDLE_SECONDS = 10.0
 _TIMED_OUT = 1  # the status with which faulthandler exits
-_PLACE_BYTES = 300
+_PLACE_BYTES = 600
 
 _idle: list[_Server] = []
 
@@ -73,7 +73,7 @@ def run_isolated(origin: str, job: Callable[..., _Result], *arguments: object) -
     what = f"was stopped after {seconds:g} s" if status == _TIMED_OUT else "crashed"
     raise FeederError(
         f"{origin} cannot be imported: OpenDSS {what}{f' at {place}' if place else ''}. "
-        "Look for a wrong count, size or reference there, or in what it uses"
+        "Look for a wrong or missing count or size, as in a line geometry that lacks a conductor"
     )
 
 

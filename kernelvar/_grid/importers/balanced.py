@@ -42,8 +42,8 @@ class BalancedDraft:
 
     def add_load(self, name: str, bus: str, kva: complex) -> None:
         self.draft.add_load(name, bus, Connection(), kva.real, kva.imag)
-        if kva.imag and 0 <= kva.real <= MIN_POWER_FACTOR * abs(kva):  # its site has no vars
-            self.injections.append(Generator(id=name, bus=bus, kw=0, kvar=-kva.imag))
+        if kva.imag and 0 <= kva.real <= MIN_POWER_FACTOR * abs(kva):  # its site draws nothing
+            self.injections.append(Generator(id=name, bus=bus, kw=-kva.real, kvar=-kva.imag))
 
     def add_line(self, name: str, ends: Sequence[str], ohm: complex, siemens: float = 0) -> None:
         self.draft.lines.append(

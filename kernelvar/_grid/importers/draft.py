@@ -90,6 +90,7 @@ class Draft:
             site = site.model_copy(update={"power_factor": factor})
         elif kvar:
             self.note("purely reactive loads have a nominal load of zero", name)
+            site = site.model_copy(update={"nominal_load_kw": 0.0})
         self.sites.append(site)
 
     def add_inverters(self, systems: Iterable[PvSystem]) -> None:

@@ -43,7 +43,6 @@ def build_and_compare(path: Path, frequency_hz: float | None, accept_difference:
         name = str(engine.Circuit.Name())
         shorts = _mend_zero_impedances(engine, draft)
         _anchor_to_ground(engine, draft)
-        step("the circuit's first solution")
         engine.Text.Command("makebuslist")
         if (nodes := engine.Circuit.NumNodes()) > limits.MAX_NODES:
             raise FeederError(f"{path} has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}")
@@ -62,7 +61,7 @@ def build_and_compare(path: Path, frequency_hz: float | None, accept_difference:
         # Against ground, a grounded delta's phases have no one base for the model to state.
         bases = {b.id: bases[b.id] for b in draft.buses if b.id in bases and not b.between_phases}
         solution = own_solution(engine, draft, bases, believable_bases(stated, unloaded))
-    step("the imported feeder's solution")
+    step("")
     return compared(draft.finish(name), solution, draft.origin, accept_difference)
 
 

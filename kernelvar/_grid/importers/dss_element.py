@@ -100,6 +100,7 @@ def elements(engine: Engine, *kinds: str) -> Iterator[Element]:
             if engine.CktElement.Enabled():
                 step(element.full_name)
                 yield element
+    step("")
 
 
 def clamped(part: type[_Part], /, **values: Any) -> _Part:

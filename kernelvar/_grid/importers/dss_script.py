@@ -27,7 +27,9 @@ from kernelvar._grid.importers.dss_syntax import Word, complete, split_words
 from kernelvar._grid.isolation import step
 
 _MAX_PROBLEMS = 100
-_BOILERPLATE = re.compile(r"^Error 303 .*Error Description:|Probable Cause:.*", re.DOTALL)
+_BOILERPLATE = re.compile(
+    r"^Error \d+ Reported From [^:]*:|ProcessCommand:.*Description:|Probable Cause:.*", re.DOTALL
+)
 
 
 class ScriptRunner:
@@ -53,6 +55,7 @@ class ScriptRunner:
     def run(self, path: Path) -> None:
         """Raises `FeederError` with the script's faults."""
         self._read(self._files.lines(path))
+        step("")
         if not self._engine.Basic.NumCircuits():
             raise FeederError(
                 f"{path} defines no circuit; give the master file, which holds `New Circuit`",
@@ -66,7 +69,8 @@ class ScriptRunner:
 
     def _read(self, lines: Iterable[tuple[str, str]]) -> None:
         for place, line in lines:
-            step(place)
+            faults = self._draft.problems
+            step(f"{place}, after a fault at {faults[0]}" if faults else place)
             try:
                 if words := split_words(line):
                     self._command(words)

@@ -33,6 +33,7 @@ def solve_unloaded(engine: Engine, origin: str) -> NodeVoltages:
         raise FeederError(f"OpenDSS finds no solution for {origin}, even with no load")
     for name, settings in undo:
         Element(engine, name).edit(settings)
+    engine.Text.Command("makebuslist")  # or those elements would give their old node numbers
     return voltages
 
 
@@ -87,7 +88,7 @@ def _as_documented(engine: Engine, draft: Draft) -> dict[str, tuple[float, float
 
 
 def _solve(engine: Engine, controls: str = "off") -> NodeVoltages | None:
-    step("the circuit's solution")
+    step("")
     settings = "maxiterations=200 maxcontroliter=100 tolerance=1e-6"
     engine.Text.Command(f"set controlmode={controls} {settings}")
     engine.YMatrix.SolutionInitialized(controls != "off")

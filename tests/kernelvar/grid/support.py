@@ -7,6 +7,7 @@ from kernelvar._errors import FeederError
 from kernelvar._grid.models import import_model
 
 MODELS = Path(__file__).parent / "models"
+AWKWARD = Path(__file__).parent / "awkward"
 MODEL_NAMES = sorted(path.stem for path in MODELS.glob("*.dss"))
 
 

@@ -71,3 +71,11 @@ def test_check_lists_every_problem(feeder_command, tmp_path):
 )
 def test_what_is_not_a_model(feeder_command, name, message):
     assert message in feeder_command("check", name)[0]
+
+
+def test_a_base_is_set_in_a_model_and_in_a_feeder_file(feeder_command, tmp_path):
+    assert feeder_command("import", DELTA, "-o", "a.json", "--bus-kv", "works=0.27,d=2.7")[0] == 0
+    assert feeder_command("import", "a.json", "-o", "b.json", "--bus-kv", "works=0.265")[0] == 0
+    bases = {bus.id: bus.kv for bus in read_feeder(tmp_path / "b.json").network.buses}
+    assert (bases["works"], bases["head"]) == (0.265, 2.7)
+    assert "BUS=KV" in feeder_command("import", "a.json", "-o", "b.json", "--bus-kv", "0.23")[0]

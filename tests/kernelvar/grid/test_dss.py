@@ -6,6 +6,7 @@ import pytest
 from kernelvar._grid import limits
 from kernelvar._grid.check import check_feeder
 from kernelvar._grid.engine import new_engine, phasors
+from kernelvar._grid.importers.dss import build_and_compare
 from kernelvar._grid.linear import linear_model
 from kernelvar._grid.models import import_model, load_model
 from kernelvar._grid.nominal import stated_load
@@ -170,7 +171,7 @@ def test_a_script_writes_nothing_and_runs_nothing(tmp_path, monkeypatch):
         ("edit load.home phases=4", "phases must be a whole number from 1 to 3"),
         ("new transformer.t windings=1", "windings must be a whole number from 2"),
         ("edit load.home bus1=b.-1", "negative node number"),
-        ("edit line.l rmatrix=(file=r.csv)", "is read from a file"),
+        ("edit line.l rmatrix=(file=r.csv)", "cannot find the file 'r.csv'"),
         ("new upfc.u", "upfc elements are not supported"),
         ("edit vsource.source basekv=-1", "basekv must be above zero"),
         ("disable load.home", "no load or PV system"),
@@ -191,4 +192,4 @@ def test_what_cannot_be_carried_over_is_refused_and_not_misread(tmp_path):
 
 def test_the_size_of_a_script_is_limited(monkeypatch):
     monkeypatch.setattr(limits, "MAX_SCRIPT_BYTES", 100)
-    assert "too large" in refusal(import_model, MODELS / "delta.dss")
+    assert "too large" in refusal(build_and_compare, MODELS / "delta.dss", None, False)
