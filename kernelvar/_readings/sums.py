@@ -140,7 +140,8 @@ def _taking_turns(
 
     def apart(one: list[int], other: list[int]) -> bool:
         both = [terms[index] for index in (*one, *other)]
-        if any(t.meter != both[0].meter or not t.channel or "phase" in t.channel for t in both):
+        are_registers = all(t.channel and "phase" not in t.channel.lower() for t in both)
+        if not are_registers or len({term.meter for term in both}) > 1:
             return False
         first, second = busy[one].any(axis=0), busy[other].any(axis=0)
         shared, fewer = (first & second).sum(), min(first.sum(), second.sum())

@@ -96,11 +96,13 @@ class BodyReader:
             column: [np.zeros(0)] for column in self._numbers.columns
         }
         rows = [np.zeros(0, dtype=np.int64)]
+        short = 0
         for whole in self._blocks():
             block, frame, clocks = self._data_rows(whole)
             if not len(block.numbers):
                 continue
             rows.append(block.numbers)
+            short += int((block.widths < self._layout.header.width).sum())
             for role, cells in clocks.items():
                 texts[role].extend(*cells)
             for role, column in self._labels.items():
@@ -111,6 +113,8 @@ class BodyReader:
         joined = {column: np.concatenate(values.pop(column)) for column in self._numbers.columns}
         self._others.finish(lines, joined, self._numbers.mark)
         self._numbers.note_unread()
+        if short:
+            self._source.notes.append(f"Rows whose last cells were taken as empty: {short:,}.")
         cells_by_role = {role: vocabulary.result() for role, vocabulary in texts.items()}
         times: dict[str, TimeColumn] = {}
         for role in self._clocks:

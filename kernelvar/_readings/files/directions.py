@@ -34,8 +34,9 @@ def with_usual_sign(
 
     size = np.abs(series.value).clip(max=1e100)
     count, share = by_meter(negative), by_meter(size * negative) / by_meter(size).clip(1e-300)
-    inverted = share > 0.98
-    mixed = ~inverted & (share > 0.05) & (count > 0.1 * by_meter(series.value != 0))
+    nonzero = by_meter(series.value != 0)
+    inverted = (share > 0.98) & (2 * count >= nonzero)  # one placeholder may outweigh all else
+    mixed = ~inverted & (share > 0.05) & (10 * count > nonzero)
     rests = by_meter(series.value == 0) > 0.1 * by_meter(series.kept)
     is_one_way = paired or defined or measure.kind == "counter"
     turned = inverted & (measure.quantity == "export") & (rests | is_one_way)

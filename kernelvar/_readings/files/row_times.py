@@ -52,8 +52,8 @@ def _to_end(
     offsets = utc_offsets(column, wall, headers.stated_zone(said), source)[column.code]
     wall = wall[column.code]
     unread = (start == UNREAD_TIME) | (wall == UNREAD_TIME)
-    shorter, longer = np.sort(wall[:, None] - offsets - start[:, None]).T
-    interval: Seconds = np.where(shorter > 0, shorter, longer)
+    shorter, longer = wall - start - offsets.max(axis=1), wall - start - offsets.min(axis=1)
+    interval: Seconds = np.asarray(np.where(shorter > 0, shorter, longer))
     by_clock = wall - start_wall
     if "date" in layout.roles and "end-date" not in layout.roles:
         interval = np.where(interval < 0, by_clock + DAY_S, interval)  # it ends after midnight

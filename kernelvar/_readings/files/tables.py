@@ -90,12 +90,8 @@ def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
 def _pass_over_unread(rows: Seconds, sheet: Sheet, layout: Layout, source: Source) -> None:
     """Of rows without a value, find those with one in a column that the others leave empty."""
     unread = [c for c in range(layout.header.width) if layout.name(c) in layout.unknown]
-    others = np.isin([row.number for row in sheet.head], rows, invert=True)
-    read = [
-        r
-        for r, other in zip(sheet.head, others, strict=True)
-        if other and r.number > layout.last_line
-    ]
+    first = (row for row in sheet.head if row.number > layout.last_line)
+    read = [row for row in first if row.number not in rows[: len(sheet.head)]]
     columns = [c for c in unread if not read or not all(row.cell(c) for row in read)]
     count = 0
     for whole in sheet.blocks(layout.last_line, source) if columns else ():

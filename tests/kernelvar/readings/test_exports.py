@@ -68,7 +68,7 @@ TWO_HEADERS = (
         (TARIFF_ROWS, 8, "05:30", 3, "take turns"),
         (TARIFF_COLUMNS, 8, "05:30", 3, "take turns"),
         ("shelly_mixed_steps.csv --site m1", 8, "23:20", 0.44, "1 min, 10 min"),
-        (f"{SHORT} --column NOTES=ignore", 4, "19:00", 1, ""),
+        (f"{SHORT} --column NOTES=ignore", 4, "19:00", 1, "taken as empty: 4"),
         (SHORT, 4, "19:00", 1, "NOTES"),
         ("nem12_other_extension.zip --format nem12", 48, "14:00", 24, ""),
         ("nem12_other_extension.zip", 48, "14:00", 24, ""),

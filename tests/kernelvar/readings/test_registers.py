@@ -42,6 +42,10 @@ def test_negative_values_are_read_by_what_the_file_shows(header, rows, expected)
     assert has_note(read(table(header, rows)), "egative")
 
 
+def test_a_placeholder_does_not_turn_the_sign():
+    assert net(BOTH, [*["0,1"] * 20, "0,-9999"])[:20] == [-1] * 20
+
+
 def test_each_meter_has_its_own_sign():
     content = f"time,site,Import kW,Export kW\n{NOON},a,0,-1\n{NOON},b,0,2\n"
     assert column(read(content), "net_kw") == [-1, -2]
