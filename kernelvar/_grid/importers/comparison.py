@@ -119,7 +119,7 @@ def _base_differences(
     for named in (True, False):
         gap = np.abs(own - theirs) * (by_name == named)
         if gap.max() > _NOTED_PU:
-            worst, differing = int(gap.argmax()), np.flatnonzero(gap > _NOTED_PU)
+            worst, differing = int(gap.argmax()), np.flatnonzero(gap > _NOTED_PU).tolist()
             bus, buses = probes[worst].bus, dict.fromkeys(probes[i].bus for i in differing)
             text = (
                 "voltage bases that fit neither the transformers nor the loads are replaced: "

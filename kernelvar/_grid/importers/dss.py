@@ -18,7 +18,8 @@ from kernelvar._grid.importers.dss_element import elements
 from kernelvar._grid.importers.dss_script import ScriptRunner
 from kernelvar._grid.importers.dss_solving import own_solution, solve_unloaded
 from kernelvar._grid.importers.pruning import prune
-from kernelvar._grid.isolation import run_isolated, step
+from kernelvar._grid.isolation import run_isolated
+from kernelvar._grid.isolation_server import step
 from kernelvar._grid.wording import some
 
 # As good as no path to ground. Beyond it, round-off in OpenDSS swamps the positive sequence.

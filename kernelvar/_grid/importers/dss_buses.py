@@ -71,9 +71,9 @@ def describe_buses(draft: Draft, voltages: NodeVoltages, stated: StatedVoltages)
     # A voltage level is the buses of one zone that have one rating.
     level = {name: (zones.find(name), rated[name]) for name in buses}
     wanted: dict[tuple[str, float], set[float]] = {}
-    for bus, connection, kv in stated.loads:
-        if volts := _across(voltages.get(bus, {}), (*connection.phases, connection.neutral)):
-            wanted.setdefault(level[bus], set()).add(rounded(kv * buses[bus].kv / volts, 3))
+    for name, connection, kv in stated.loads:
+        if volts := _across(voltages.get(name, {}), (*connection.phases, connection.neutral)):
+            wanted.setdefault(level[name], set()).add(rounded(kv * buses[name].kv / volts, 3))
     kept: dict[str, float] = {}
     for name, kv in stated.bases.items():
         if name in buses:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from kernelvar._grid.engine import Engine
-from kernelvar._grid.isolation import step
+from kernelvar._grid.isolation_server import step
 from kernelvar._grid.network import Connection
 from kernelvar._grid.part import Part
 

@@ -24,7 +24,7 @@ from kernelvar._grid.importers.dss_properties import (
     with_files_found,
 )
 from kernelvar._grid.importers.dss_syntax import Word, complete, split_words
-from kernelvar._grid.isolation import step
+from kernelvar._grid.isolation_server import step
 
 _MAX_PROBLEMS = 100
 _BOILERPLATE = re.compile(
@@ -235,7 +235,8 @@ class ScriptRunner:
         for word in words:
             option = complete(word.name, vocabulary.options())
             if option in vocabulary.OPTIONS:
-                self._send("set", *map(spelt, harmless([word._replace(name=option)])))
+                kept = harmless([word._replace(name=option)])
+                self._send("set", *(spelt(with_files_found(w, self._files.find)) for w in kept))
             elif option == "datapath":
                 self._files.change_folder(word.value)
             elif option in ("object", "element"):

@@ -8,11 +8,13 @@ import numpy as np
 
 from kernelvar._errors import FeederError
 from kernelvar._grid.engine import Engine, engine_error, phasors
+from kernelvar._grid.feeder import Site
 from kernelvar._grid.importers.comparison import NodeVoltages, Solution
 from kernelvar._grid.importers.draft import Draft
 from kernelvar._grid.importers.dss_element import Element, elements
 from kernelvar._grid.importers.dss_elements import is_series_capacitor
-from kernelvar._grid.isolation import step
+from kernelvar._grid.isolation_server import step
+from kernelvar._grid.network import Generator
 
 _TRIAL_LOADS = (1.0, 0.5, 0.1)
 _CONSTANT_POWER = "model=1 vminpu=1e-6 vmaxpu=1e6"
@@ -62,13 +64,12 @@ def own_solution(
 
 def _as_documented(engine: Engine, draft: Draft) -> dict[str, tuple[float, float]]:
     """Make the changes that the manual or a note tells of. Returns each load's kW and kvar."""
-    deltas = {
-        (p.id, p.bus) for p in (*draft.sites, *draft.generators) if p.connection.kind == "delta"
-    }
+    parts: list[Site | Generator] = [*draft.sites, *draft.generators]
+    deltas = {(p.id, p.bus) for p in parts if p.connection.kind == "delta"}
     reactive = {(site.id, site.bus) for site in draft.sites if not site.nominal_load_kw}
     reactive -= {(site.id, site.bus) for site in draft.sites if site.nominal_load_kw}
     held = {bank.id for bank in draft.capacitors if bank.control is None}
-    loads = {}
+    loads: dict[str, tuple[float, float]] = {}
     for element in elements(engine, "pvsystem", "capcontrol"):
         if element.kind == "pvsystem" or element.text("capacitor") in held:
             element.edit("enabled=no")
