@@ -5,6 +5,7 @@ takes thousands of iterations to tell them apart. So each limit has its own.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from kernelvar._design.objective import curvatures
 from kernelvar._design.qp import KernelQP, Solution
@@ -16,8 +17,9 @@ from shared._types import Floats
 _RELAXATION = 1.9
 _CHECK_EVERY = 4
 _FIRST_ROUND = 10
+_MOST_DENSE_COORDINATES = 128  # a dense solve of this size takes a few iterations' time
 # Steps, as multiples of each inverter's entry in G. Rounding would swamp the slopes past the last.
-_FIRST_STEP = 0.5
+_FIRST_STEPS = np.array([0.3, 0.1])[:, None, None]  # the inverters', and the limits'
 _INVERTER_STEPS = (1e-3, 1e4)
 _LARGEST_STEP = 1e8
 
@@ -26,18 +28,13 @@ def solve_admm(
     problem: KernelQP, tolerance: float = 1e-5, max_iterations: int = 20_000
 ) -> Solution:
     """Solve to an objective within `tolerance` and limits within ten times that, both relative."""
-    inverters, scenarios = problem.h.shape
-    constant = np.full((inverters, 1, scenarios), scenarios**-0.5)
-    basis = np.concatenate([problem.spectrum.vectors, constant], axis=1)
     margin = 10 * tolerance * problem.output_scale[:, None]
     lowest, highest = problem.lower - margin, problem.upper + margin
     curvature = curvatures(problem.g)[:, None]
-    zeros = np.zeros((2, inverters, scenarios))
-    cold = zeros + _FIRST_STEP * curvature, zeros, zeros
-    steps, copies, slopes = cold if problem.start is None else problem.start
+    steps, copies, slopes = _start(problem, curvature)
     anderson, iteration = Anderson(copies.size), 0
     while True:
-        splitting = Splitting(problem, basis, steps)
+        splitting = Splitting(problem, steps)
         state = splitting.state(copies, slopes)
         anderson.reset()
         # Rounds lengthen, since only at fixed steps is ADMM sure to converge.
@@ -46,6 +43,7 @@ def solve_admm(
             residual, output = splitting.residual(state), splitting.output
             solved = bool(
                 left % _CHECK_EVERY == 0
+                and (left == 0 or _has_settled(problem, output, residual, tolerance))
                 and ((lowest <= output) & (output <= highest)).all()
                 and is_optimal(problem, splitting.iterate(), tolerance)
             )
@@ -64,6 +62,35 @@ def solve_admm(
         steps = np.minimum(
             rho * np.stack([np.ones_like(shares), shares]), _LARGEST_STEP * curvature
         )
+
+
+def _start(problem: KernelQP, curvature: Floats) -> Floats:
+    """Steps, copies and slopes (3, 2, N, T) to begin with."""
+    start = np.zeros((3, 2, *problem.h.shape))
+    start[0] = _FIRST_STEPS * curvature
+    if problem.ridge.size <= _MOST_DENSE_COORDINATES:
+        q = _optimum_without_limits(problem, curvature)
+        if ((problem.lower <= q) & (q <= problem.upper)).all():
+            start[1], start[2, 0] = q, problem.g @ q + problem.h
+            return start
+    return start if problem.start is None else problem.start
+
+
+def _optimum_without_limits(problem: KernelQP, curvature: Floats) -> Floats:
+    """Q = B' x (N, T), where sum_m G_nm B_n B_m' x_m + ridge_n x_n = -B_n h_n for each n."""
+    basis = problem.spectrum.basis
+    inverters, rank, scenarios = basis.shape
+    rows = basis.reshape(-1, scenarios)
+    system = (rows @ rows.T) * problem.g.repeat(rank, axis=0).repeat(rank, axis=1)
+    # Where G is singular, nothing else settles the intercepts.
+    np.einsum("ii->i", system)[:] += (problem.ridge + 1e-9 * curvature).ravel()
+    x = lapack.dposv(system, -(basis @ problem.h[:, :, None]).ravel())[1]
+    return np.asarray((x.reshape(inverters, 1, rank) @ basis)[:, 0])
+
+
+def _has_settled(problem: KernelQP, output: Floats, residual: Floats, tolerance: float) -> bool:
+    """Whether the gap, which takes several iterations' time, is worth finding in mid-round."""
+    return bool(np.vdot(residual, residual) <= tolerance / 100 * abs(np.vdot(problem.h, output)))
 
 
 def _inverter_steps(rho: Floats, moved: Floats, pushed: Floats) -> Floats:

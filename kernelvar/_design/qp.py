@@ -24,6 +24,19 @@ class Spectrum:
     vectors: Floats  # (N, r, T) orthonormal rows, each summing to zero
     values: Floats  # (N, r)
 
+    @cached_property
+    def basis(self) -> Floats:
+        """B (N, r + 1, T): the vectors and then the constant, which span each rule's outputs."""
+        inverters, _, scenarios = self.vectors.shape
+        return np.concatenate(
+            [self.vectors, np.full((inverters, 1, scenarios), scenarios**-0.5)], 1
+        )
+
+    @cached_property
+    def reciprocals(self) -> Floats:
+        """1 / values, and 1 in unused rows."""
+        return np.asarray(1 / np.where(self.values > 0, self.values, 1.0))
+
     @classmethod
     def of_kernels(cls, kernels: Floats) -> "Spectrum":
         """From kernel matrices (N, T, T)."""
@@ -61,6 +74,14 @@ class KernelQP:
     spectrum: Spectrum
     mu: float  # > 0
     start: Floats | None = None  # the `checkpoint` of a like problem's solution, to save iterations
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """(N, r + 1): for outputs B' x, T times the penalty is sum ridge x^2."""
+        inverters, scenarios = self.h.shape
+        return np.hstack(
+            [self.mu * scenarios * self.spectrum.reciprocals, np.zeros((inverters, 1))]
+        )
 
     @cached_property
     def output_scale(self) -> Floats:

@@ -26,19 +26,16 @@ class Splitting:
     never expands, which extrapolation relies on.
     """
 
-    def __init__(self, problem: KernelQP, basis: Floats, steps: Floats) -> None:
-        """`basis` (N, r + 1, T) is the kernels' eigenvectors, and then the constant."""
+    def __init__(self, problem: KernelQP, steps: Floats) -> None:
         self._roots = np.sqrt(steps)
         self._lower, self._upper = problem.lower * self._roots[1], problem.upper * self._roots[1]
         self._pull = _shifted_inverse(problem.g, self._roots[0, :, 0])
         self._push = self._pull @ (problem.h / self._roots[0])
 
-        # Inverter n's system is B_n diag(rho_n + d_n) B_n' + diag(mu T / eigenvalues, 0) = L L'.
-        values = problem.spectrum.values
-        self._per_value = 1 / np.where(values > 0, values, 1.0)
+        # Inverter n's system is B_n diag(rho_n + d_n) B_n' + diag(ridge_n) = L L'.
+        basis, ridge = problem.spectrum.basis, problem.ridge
+        self._reciprocals = problem.spectrum.reciprocals
         self._stiffness = steps[0] + steps[1]
-        ridge = np.zeros(basis.shape[:2])
-        ridge[:, :-1] = problem.mu * basis.shape[2] * self._per_value
         # It is diagonal where the steps are even, as they are far from all limits.
         self._diagonal = (ridge + self._stiffness[:, :1]) ** -0.5
         self._whitened = basis * self._diagonal[:, :, None]  # L^-1 B
@@ -85,7 +82,7 @@ class Splitting:
         # L' is lower triangular when read backwards.
         backwards = self._factors.mT[:, ::-1, ::-1], self._coordinates.mT[self._uneven, ::-1]
         coordinates[self._uneven] = _solve_lower(*backwards)[:, ::-1, 0]
-        return coordinates[:, :-1] * self._per_value, self.output.mean(axis=1)
+        return coordinates[:, :-1] * self._reciprocals, self.output.mean(axis=1)
 
 
 def _shifted_inverse(g: Floats, roots: Floats) -> Floats:

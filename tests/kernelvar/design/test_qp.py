@@ -149,7 +149,15 @@ def test_a_start_from_another_mu_ends_at_the_same_optimum():
     cold, warm = (SOLVERS["admm"](replace(stiffer, start=s), 1e-7) for s in (None, start))
     assert warm.converged
     assert warm.objective == pytest.approx(cold.objective, rel=2e-7)
-    assert SOLVERS["admm"](replace(stiffer, start=cold.checkpoint)).iterations <= 2
+    again = SOLVERS["admm"](replace(stiffer, start=cold.checkpoint), 1e-5, 10)
+    assert again.converged, "from the optimum itself, one round should do"
+
+
+def test_a_small_problem_whose_limits_do_not_bind_is_solved_exactly_at_once():
+    problem, matrices = random_problem(8, "linear", room=20.0)
+    solution = SOLVERS["admm"](problem, 1e-7, 2)
+    assert solution.converged
+    assert solution.output == pytest.approx(solve_paper_form(problem, matrices)[0], abs=1e-6)
 
 
 def test_admm_repeats_itself_exactly():
