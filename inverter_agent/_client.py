@@ -22,7 +22,9 @@ from shared._wire import RULE_FORMAT_HEADER, Signals
 _MAX_REPLY_BYTES = 16 * 2**20
 _PLAUSIBLE_YEARS = range(1970, 9000)
 _KEEP_IDLE_S = 65  # the operator, like nginx, closes an idle connection at 75 s
-_WORTH_PACKING_BYTES = 400
+_WORTH_PACKING_BYTES = 200
+_FORMAT = {RULE_FORMAT_HEADER: str(RULE_FORMAT)}
+_ASKING = _FORMAT | {"Accept-Encoding": "gzip"}
 
 
 class OperatorError(KernelvarError):
@@ -59,11 +61,11 @@ class OperatorClient:
         self._is_connected = False
 
     def signals(self) -> Signals:
-        return _parse_signals(self._request("GET", f"{self._inverter_url}/signals").body)
+        return _parse_signals(self._request("GET", f"{self._inverter_url}/signals", _ASKING).body)
 
     def rule(self, etag: str | None) -> Reply:
         """Status 200, 304 (unchanged) or 404 (none on offer)."""
-        headers = {"Accept-Encoding": "gzip"} | ({"If-None-Match": etag} if etag else {})
+        headers = _ASKING | ({"If-None-Match": etag} if etag else {})
         return self._request("GET", f"{self._inverter_url}/rule", headers, expected=(304, 404))
 
     def post_telemetry(self, rows: Sequence[bytes]) -> None:
@@ -78,8 +80,8 @@ class OperatorClient:
     ) -> Iterator[Hold]:
         """Send `ticks`, and keep the answer open. `silence_s` without a heartbeat is an error."""
         query = {"hold_s": round(hold_s, 1), "heartbeat_s": round(heartbeat_s, 1)}
-        url = f"{self._inverter_url}/link"
-        with self._open("POST", url, *_batch(b"telemetry", ticks), query=query) as response:
+        url, (headers, body) = f"{self._inverter_url}/link", _batch(b"telemetry", ticks)
+        with self._open("POST", url, headers | _FORMAT, body, query=query) as response:
             # The headers have come within the usual timeout, and the signals with them.
             response.request.extensions["timeout"]["read"] = silence_s
             events = (line.removeprefix("data: ") for line in response.iter_lines())
@@ -174,7 +176,7 @@ def _connect(settings: AgentSettings, proxy: str | None) -> httpx.Client | None:
     except (ImportError, ValueError, httpx.InvalidURL):
         return None
     client.headers.clear()  # httpx's own would be a third of a request
-    client.headers.update({"User-Agent": "kernelvar", RULE_FORMAT_HEADER: str(RULE_FORMAT)})
+    client.headers["User-Agent"] = "kernelvar"
     return client
 
 

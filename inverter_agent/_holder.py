@@ -86,7 +86,7 @@ class Holder:
                     if event:
                         self._take(event)
         except OperatorError as error:
-            if self._is_interrupted:
+            if self._is_closed or (self._is_interrupted and self._connection is not None):
                 return
             # If it broke just now, the operator may be restarting: the next tick is soon enough.
             is_recent = self._clock.monotonic() - heard_at < heartbeat_s

@@ -1,7 +1,5 @@
 """What agents call. These routes leave the event loop as seldom as they can."""
 
-import gzip
-import re
 from contextlib import suppress
 from datetime import datetime
 
@@ -12,7 +10,7 @@ from starlette.concurrency import run_in_threadpool
 from kernelvar._readings.problems import InvalidReadingsError, Problem
 from operator_service._api import holds, limits
 from operator_service._api.access import Caller, Requires
-from operator_service._api.bodies import documented, parse_model, read_body
+from operator_service._api.bodies import documented, packed_json, parse_model, read_body
 from operator_service._api.desk import AgentDesk
 from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
 from operator_service._store.readings import MAX_FUTURE
@@ -26,7 +24,6 @@ from shared._wire import RULE_FORMAT_HEADER, Signals, TelemetryBatch
 router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 
 _JSON = "application/json"
-_TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 _SECONDS = {"hold_s": (0, 300, 0), "heartbeat_s": (0.5, 300, 24)}  # least, most and default
 
 # FastAPI's injection of parameters would take a third of a request's time, so these routes
@@ -82,7 +79,7 @@ async def get_signals(request: Request) -> Response:
     caller, site = await _admit(request), request.path_params["site"]
     desk: AgentDesk = request.app.state.desk
     signals = await desk.signals(caller.feeder, site, rule_format(request))
-    return Response(signals.model_dump_json(), media_type=_JSON)
+    return packed_json(request, signals)
 
 
 @router.post(
@@ -119,10 +116,9 @@ async def get_rule(request: Request) -> Response:
         return Response(status_code=304, headers=headers)
 
     def answer() -> Response:
-        body = caller.operator.rules.offered(state, site, now, newest).model_dump_json().encode()
-        if _TAKES_GZIP.search(request.headers.get("accept-encoding", "")):
-            body, headers["Content-Encoding"] = gzip.compress(body, 6, mtime=0), "gzip"
-        return Response(body, headers=headers, media_type=_JSON)
+        return packed_json(
+            request, caller.operator.rules.offered(state, site, now, newest), headers
+        )
 
     return await run_in_threadpool(answer)
 

@@ -1,14 +1,15 @@
-"""Reading request bodies within the limits. Routes do so only once the caller is let in."""
+"""Bodies and their limits. Routes read one only once the caller is let in."""
 
 import asyncio
 import gzip
 import io
 import json
+import re
 import zlib
 from typing import Any, TypeVar
 
 import numpy as np
-from fastapi import HTTPException, Request
+from fastapi import HTTPException, Request, Response
 from pydantic import BaseModel, ValidationError
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
@@ -20,6 +21,8 @@ from shared._errors import InputError
 Model = TypeVar("Model", bound=BaseModel)
 
 _UNPACKED_IN_PLACE_BYTES = 2048  # as an agent's batch is: a thread would cost more
+_WORTH_PACKING_BYTES = 256
+_TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
@@ -62,6 +65,19 @@ def gunzip(data: bytes, limit: int) -> bytes:
     if len(unpacked) > limit:
         raise too_large(limit, "the decompressed body")
     return unpacked
+
+
+def packed_json(
+    request: Request, message: BaseModel, headers: dict[str, str] | None = None
+) -> Response:
+    """An answer in gzip, if the caller takes that and gains by it."""
+    body, accepted = message.model_dump_json().encode(), request.headers.get("accept-encoding", "")
+    if len(body) >= _WORTH_PACKING_BYTES and _TAKES_GZIP.search(accepted):
+        body, headers = (
+            gzip.compress(body, 6, mtime=0),
+            {**(headers or {}), "Content-Encoding": "gzip"},
+        )
+    return Response(body, headers=headers, media_type="application/json")
 
 
 def check_depth(data: bytes) -> None:

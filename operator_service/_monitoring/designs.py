@@ -24,6 +24,8 @@ def design_findings(status: FeederStatus, model: Feeder, now: datetime) -> Itera
         yield whole("feedback-withheld")
     if newest is None or now - newest > timedelta(minutes=model.design.max_data_age_minutes):
         yield whole("no-readings", newest)
+    if model.inverters and not model.agents:  # nobody waits for rules
+        return
     if last and last.status != "published":
         yield whole(f"design-{last.status}", last.finished_at, last.cause)
     yield from _fit_findings(status, now)

@@ -90,7 +90,10 @@ class RuleStore:
             if site not in self._on_trial(feeder):
                 raise NotFoundError(f"inverter {site!r} is left out of design {feeder.design_id}")
             return Rule(**dict(_trial(limits)), site=site, **stamp)
-        rule = in_format(unpack_rule(document), min(rule_format, self.newest_format(feeder)))
+        newest = self.newest_format(feeder)
+        if newest < VOLTAGE_FORMAT:  # a curve is feedback too
+            stamp["curve"] = None
+        rule = in_format(unpack_rule(document), min(rule_format, newest))
         if rule is None:
             raise NotFoundError(f"the rule of inverter {site!r} has no form without voltage")
         return rule.model_copy(update=stamp)

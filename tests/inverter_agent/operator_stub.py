@@ -40,7 +40,8 @@ class OperatorStub:
     def answer(self, route, headers, body):
         """Status, document and ETag."""
         self.answering.wait()
-        self.rule_formats.add(headers["Kernelvar-Rule-Format"])
+        if route in ("signals", "rule"):
+            self.rule_formats.add(headers["Kernelvar-Rule-Format"])
         if self.failure:
             return self.failure, {"detail": f"failed for {headers['Authorization']}"}, None
         if route == "signals":
