@@ -98,7 +98,8 @@ def _measured(world: World, truth: Snapshots) -> Series:
     if any(source.z1_ohm) and len(read):
         # The supply is behind the source's impedance, and the meter in front of it.
         p, q = (read.pv_kw - read.load_kw) / feeder.base_kva, -read.load_kvar / feeder.base_kva
-        nodes = BatchFlow(feeder).solve(p, q, supply_pu=supply_pu).voltage_pu
+        load = read.load_kw / feeder.base_kva
+        nodes = BatchFlow(feeder).solve(p, q, supply_pu=supply_pu, load_pu=load).voltage_pu
         shown = (linear_model(world.file).meter_nodes @ nodes.T)[column]
         supply_pu = supply_pu + np.nan_to_num(supply_pu - shown)
     return Series(read.times.astype("datetime64[s]").astype(np.int64), supply_pu)

@@ -28,12 +28,15 @@ _OTHER_FORMATS = {
 }
 
 
-def load_model(path: str | PathLike[str], *, pair_legs: bool = True) -> Feeder:
+def load_model(
+    path: str | PathLike[str], *, pair_legs: bool = True, accept_difference: bool = False
+) -> Feeder:
     """Read a feeder file, an OpenDSS model, pandapower JSON or a MATPOWER case.
 
     `pair_legs` makes one site of a 120/240 V home that an OpenDSS model draws as two loads.
+    `accept_difference` takes a model that Kernelvar solves otherwise than its own program does.
     """
-    return import_model(path, pair_legs=pair_legs).feeder
+    return import_model(path, pair_legs=pair_legs, accept_difference=accept_difference).feeder
 
 
 def import_model(

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from kernelvar._grid.feeder import Feeder, Site
 from kernelvar._grid.network import (
-    MAX_DELAY_S,
     Branch,
     Capacitor,
     Connection,
@@ -82,8 +81,6 @@ def _transformer_faults(unit: Transformer) -> Iterator[str]:
 
 
 def _regulator_faults(regulator: Regulator, unit: Transformer | None) -> Iterator[str]:
-    if regulator.delay_s > MAX_DELAY_S:
-        yield f"delay_s must be at most {MAX_DELAY_S:g}"
     if unit is None:
         yield f"unknown transformer {regulator.transformer!r}"
     elif max(regulator.winding, regulator.tap_winding) > len(unit.windings):
@@ -98,8 +95,6 @@ def _capacitor_faults(bank: Capacitor, shapes: dict[str, tuple[int, int]]) -> It
         yield f"steps_on exceeds its {len(bank.steps_kvar)} steps"
     if (control := bank.control) is None:
         return
-    if max(control.delay_on_s, control.delay_off_s) > MAX_DELAY_S:
-        yield f"its control's delays must be at most {MAX_DELAY_S:g}"
     if control.element is not None and control.element not in shapes:
         yield f"its control watches an unknown line or transformer {control.element!r}"
         return

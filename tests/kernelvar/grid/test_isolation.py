@@ -5,11 +5,13 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from kernelvar._grid import isolation
 from kernelvar._grid.feeder_file import parse_feeder
 from kernelvar._grid.models import load_model
+from kernelvar._grid.power_flow import PowerFlow
 from tests.kernelvar.grid.support import MODELS, edited_model, model, refusal
 
 NO_CONDUCTORS = "new wiredata.w gmr=0.4 diam=1 rac=0.4\nnew linegeometry.g\n~ cond=1 wire=w x=0 h=8"
@@ -58,8 +60,10 @@ def test_a_program_without_a_main_guard_runs_once_and_leaves_nothing(tmp_path):
     assert (done.stdout, done.stderr) == ("delta\n", "")
 
 
-def test_a_delay_that_would_hang_the_engine_is_refused():
+def test_a_delay_that_would_hang_the_engine_is_cut_short():
     document = model("regulated").model_dump()
     document["network"]["regulators"][0]["delay_s"] = 1e15
     document["network"]["capacitors"][0]["control"]["delay_off_s"] = 1e15
-    assert refusal(parse_feeder, document).count("must be at most 1e+09") == 2
+    feeder = parse_feeder(document)
+    p_kw = -np.array([site.nominal_load_kw for site in feeder.sites])
+    assert np.isfinite(PowerFlow(feeder).solve(p_kw, p_kw / 2).voltage_pu).all()
