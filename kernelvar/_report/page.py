@@ -15,6 +15,7 @@ from kernelvar._report.controllers import describe
 from kernelvar._report.traffic import POLL_S, hourly_traffic
 from kernelvar._report.verdict import judge
 from shared._files import write_atomically
+from shared._wire import QUIET_S
 
 Sources = Mapping[str, str | PathLike[str] | None]
 
@@ -59,6 +60,7 @@ def write_report(
         trade_off=figures.trade_off_figure(sweep) if sweep else None,
         traffic=hourly_traffic(result),
         poll_s=POLL_S,
+        quiet_s=QUIET_S,
     )
 
 

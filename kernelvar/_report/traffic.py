@@ -7,7 +7,8 @@ import numpy as np
 
 from kernelvar._backtest.cycle import PERIOD_S
 from kernelvar._backtest.result import Backtest
-from shared._wire import Signal, Signals
+from shared._rule import SITE_FIELDS, parse_remote_input
+from shared._wire import QUIET_S, Signal, Signals
 
 POLL_S = 30  # an agent's default
 _TYPICAL_VALUE = -123.456
@@ -36,12 +37,19 @@ def hourly_traffic(result: Backtest) -> list[Traffic]:
         if trace.cycle is None or trace.cycle.rule_bytes is None:
             continue
         remote = trace.cycle.remote_inputs
-        poll_bytes = float(np.mean([_poll_bytes(names, time) for names in remote]))
+        # An agent keeps to every tick if its rule takes remote inputs, or others take its readings.
+        taken = {parse_remote_input(name) for names in remote for name in names}
+        flows = any(field == "flow_kw" for _, field in taken)
+        sites = {owner for owner, field in taken if field in SITE_FIELDS}
+        polls = [
+            _poll_bytes(names, time) / (POLL_S if names or flows or site in sites else QUIET_S)
+            for site, names in zip(feeder.agents, remote, strict=True)
+        ]
         rows.append(
             Traffic(
                 name,
                 trace.cycle.rule_bytes * 3600 / PERIOD_S,
-                poll_bytes * 3600 / POLL_S,
+                float(np.mean(polls)) * 3600,
                 float(np.mean([len(names) for names in remote])),
             )
         )

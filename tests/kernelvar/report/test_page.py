@@ -19,6 +19,7 @@ from kernelvar._readings.writer import write_readings
 from kernelvar._report import figures
 from kernelvar._report.page import write_report
 from kernelvar._report.traffic import hourly_traffic
+from shared._wire import Signals
 from tests.browsing import (
     MARKUP,
     Document,
@@ -93,6 +94,12 @@ def test_traffic_counts_two_real_downloads_an_hour_and_the_polls(result):
     assert rules.live_inputs == np.mean([len(rule.remote_inputs) for rule in designed])
     assert dispatch.total_bytes == 60 * len('{"value":-123.456,"time":"2026-06-21T11:00:00Z"}')
     assert rules.live_bytes > 2 * rules.live_inputs * dispatch.total_bytes
+
+
+def test_an_agent_with_a_local_rule_hears_from_the_operator_every_four_minutes():
+    _, local = hourly_traffic(run(["rules-local"], end="2026-06-21T11:01"))
+    answer = Signals(time=FIRST, rule_version=int(FIRST.timestamp()), signals={})
+    assert local.live_bytes == pytest.approx(15 * len(answer.model_dump_json()))
 
 
 def test_a_run_of_only_the_optimum_says_what_is_missing(tmp_path):
