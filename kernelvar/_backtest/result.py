@@ -125,7 +125,8 @@ class Backtest:
         self._optimal_change = _optimal_change
         self._traces = _traces
         self._times = pd.DatetimeIndex(_snapshots.times, tz=UTC).tz_convert(self.feeder.timezone)
-        self._cost_none = np.nan_to_num(self._cost_without_control())
+        # Times that could not be compared, or in which no var is to be had, have no change at all.
+        self._cost_none = np.nan_to_num(self._cost_without_control()) * (_optimal_change != 0)
         self._gain = self._gain_in(slice(None))
         why = self._gain.why_no_gap
         self.notes = (*_notes, *([f"there is no gap to report: {why}"] if why else []))
