@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -97,8 +98,13 @@ def _size_on_a_crest(found: Capacity, low: int) -> int | None:
     """A size under `low` that may fail although those tried on both sides of it hold.
 
     The highest voltage rises with the PV and then falls again, as the lines' reactance takes up
-    vars, so a step can pass over its crest. A parabola through three margins shows where.
+    vars, so a step can pass over its crest. Long steps are halved, and then a parabola through
+    three margins shows where.
     """
+    holding = [_size(t) for t in found.by_size if t.holds and _STEPS <= _size(t) <= low]
+    for smaller, larger in pairwise(holding):
+        if larger > _MOST_GROWTH * smaller + 1:
+            return round(math.sqrt(smaller * larger))
     points = [(_size(t), t.over_pu) for t in found.by_size if t.over_pu is not None]
     for first in range(len(points) - 2):
         sizes, margins = np.array(points[first : first + 3]).T

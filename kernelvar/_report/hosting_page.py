@@ -52,7 +52,7 @@ def _capacity_figure(result: Hosting) -> Figure:
     ]
     widest = max(1.0, *map(sum, zip(sizes, brackets, strict=True)))
     x_axis = {"title": {"text": _SIZE}, "range": [0, 1.02 * widest], "showgrid": True}
-    chart = figure(data, x_axis, "", autorange="reversed")
+    chart = figure(data, x_axis, "", autorange="reversed", showgrid=False)
     today = {"yref": "paper", "x0": 1, "x1": 1, "y0": 0, "y1": 1}
     chart["layout"] |= {
         "barmode": "stack",
@@ -68,7 +68,7 @@ def _trials_figure(result: Hosting) -> Figure:
     """Each trial's margin at the nearer limit, which is zero at the capacity."""
     data = []
     for name, found in result.capacities.items():
-        trials = found.by_size
+        trials = [trial for trial in found.by_size if trial.over_pu is not None]
         points = {
             "mode": "lines+markers",
             "marker": {"size": 8, "symbol": ["circle" if t.holds else "x" for t in trials]},
@@ -76,7 +76,7 @@ def _trials_figure(result: Hosting) -> Figure:
             "hovertemplate": "%{x} times: %{text}",
         }
         sizes = [trial.factor for trial in trials]
-        margins = values(np.array([[t.over_pu, t.under_pu] for t in trials], float).max(axis=1))
+        margins = values(np.max(np.array([[t.over_pu, t.under_pu] for t in trials], float), axis=1))
         data.append(line(name, sizes, margins, describe(name).colour, dash="dot") | points)
     chart = figure(data, {"title": {"text": _SIZE}}, "Beyond the band (pu)", zeroline=False)
     limit = {"xref": "paper", "x0": 0, "x1": 1, "y0": 0, "y1": 0}

@@ -45,7 +45,7 @@ def test_a_straight_margin_takes_three_trials(limit):
 def test_the_last_controllers_answer_is_tried_early():
     found = searched(lambda f: 0.01 * (f - 7.07), hint=7.0)
     assert [trial.factor for trial in found.trials[:3]] == [0, 1, 7]
-    assert len(found.trials) <= 5
+    assert len(found.trials) <= 8
 
 
 def test_without_a_limit_the_largest_size_is_tested():
@@ -63,6 +63,13 @@ def test_a_crest_between_two_sizes_that_hold_is_found():
     found = searched(lambda f: 0.002 - 0.004 * (f - 4) ** 2, lambda f: 0.02 * (f - 6), hint=5.5)
     assert found.trials[2].holds
     assert_brackets(found, 4 - 0.5**0.5)
+
+
+def test_a_hint_beyond_a_crest_that_the_first_sizes_do_not_show():
+    found = searched(
+        lambda f: max(-0.03, 0.005 - 0.02 * (f - 2.5) ** 2), lambda f: 0.02 * (f - 6), hint=5.5
+    )
+    assert_brackets(found, 2)
 
 
 def test_more_pv_may_mend_a_low_voltage():
