@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_limits
 # Beside a thread that computes, each of these waits this long.
 _SWITCH_S = 0.0002
 _NEVER = 2**30
-_COLLECTION_SHARE = 0.002  # of the time
-_COLLECT_EVERY_S = 30  # at most
+_COLLECTION_SHARE = 0.002  # of the time, for full collections
+_FULL_EVERY_S = 30  # at most
+_YOUNG_EVERY_S = 0.25
 _MOST_FILES = 2**20
 
 
@@ -24,20 +25,25 @@ def tune_for_requests() -> None:
     _allow_many_connections()
     gc.freeze()  # the collector skips the libraries' objects
     gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
-    threading.Thread(target=_collect_rarely, name="collector", daemon=True).start()
+    threading.Thread(target=_collect_garbage, name="collector", daemon=True).start()
 
 
-def _collect_rarely() -> None:
-    """A full collection halts the process for a time that grows with its connections.
+def _collect_garbage() -> None:
+    """A collection halts the process for a time that grows with the objects that it looks at.
 
-    Python would start one whenever a quarter of them had been renewed.
+    As connections are renewed, Python would look at all of them often. And since it counts new
+    objects net of freed ones, it would let the young generations grow as large.
     """
-    pause_s = 0.0
+    full_at = time.monotonic() + _FULL_EVERY_S
     while True:
-        time.sleep(max(_COLLECT_EVERY_S, pause_s / _COLLECTION_SHARE))
-        started = time.thread_time()
-        gc.collect()
-        pause_s = time.thread_time() - started
+        time.sleep(_YOUNG_EVERY_S)
+        if time.monotonic() < full_at:
+            gc.collect(1)
+        else:
+            started = time.thread_time()
+            gc.collect()
+            pause_s = time.thread_time() - started
+            full_at = time.monotonic() + max(_FULL_EVERY_S, pause_s / _COLLECTION_SHARE)
 
 
 def _allow_many_connections() -> None:

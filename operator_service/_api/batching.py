@@ -1,6 +1,7 @@
 """Serving many requests with one trip to the database."""
 
 import asyncio
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
@@ -11,7 +12,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_AT_ONCE = 1000
-_CROWD = 3
+_CROWDED_FOR_S = 1
 _WAIT_S = 20
 
 
@@ -20,13 +21,13 @@ class Batcher(Generic[Item, Result]):
 
     That call starts after they arrived, so no result is stale, as one from a cache could be.
     `work` has a thread of its own, and so never queues behind uploads. A call costs as much as
-    several requests, so after one that served a crowd, the next waits `linger_s` to gather more.
+    several requests, so while they overlap, calls start `linger_s` apart. A lone one never waits.
     """
 
     def __init__(self, work: Callable[[Sequence[Item]], Result], linger_s: float) -> None:
         self._work = work
         self._linger_s = linger_s
-        self._crowded = False
+        self._started_at = self._crowded_at = -math.inf
         self._thread = ThreadPoolExecutor(1, "batch")
         self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
         self._draining: asyncio.Task[None] | None = None
@@ -46,9 +47,13 @@ class Batcher(Generic[Item, Result]):
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         while self._waiting:
-            await asyncio.sleep(self._linger_s if self._crowded else 0)
+            is_crowded = loop.time() - self._crowded_at < _CROWDED_FOR_S
+            lingers = is_crowded and len(self._waiting) < _MOST_AT_ONCE
+            await asyncio.sleep(self._started_at + self._linger_s - loop.time() if lingers else 0)
             batch, self._waiting = self._waiting[:_MOST_AT_ONCE], self._waiting[_MOST_AT_ONCE:]
-            self._crowded = _CROWD <= len(batch) < _MOST_AT_ONCE
+            self._started_at = loop.time()
+            if len(batch) > 1:
+                self._crowded_at = self._started_at
             call = loop.run_in_executor(self._thread, self._work, [item for item, _ in batch])
             await asyncio.wait([call])
             # Or the queue would outgrow the calls for as long as the database is away.

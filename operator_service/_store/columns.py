@@ -27,7 +27,7 @@ _MAGNITUDE = np.int64(2**63 - 1)
 
 def pack_columns(columns: Sequence[Column]) -> bytes:
     """They must be of one length."""
-    deflate = zlib.compressobj(6, wbits=zlib.MAX_WBITS, strategy=zlib.Z_FILTERED)
+    deflate = zlib.compressobj(strategy=zlib.Z_FILTERED)
     packed = [deflate.compress(struct.pack("<IB", len(columns[0]), len(columns)))]
     for column in columns:
         for part in _parts(column):
@@ -84,7 +84,7 @@ def _as_decimal(values: Floats, scale: float | Floats) -> tuple[Integers, Intege
 
 
 def _best_decimals(values: Floats) -> int:
-    scales = 10.0 ** np.arange(_MOST_DECIMALS + 1)[:, None]
+    scales = np.array([[10.0**decimals] for decimals in range(_MOST_DECIMALS + 1)])
     _, error = _as_decimal(values[:: len(values) // _SAMPLE + 1], scales)
     bits = np.log2(1 + np.abs(error.astype(np.float64))) + np.log2(scales)
     return int(bits.sum(axis=1).argmin())
@@ -127,4 +127,4 @@ class _Reader:
             np.frombuffer(self.take(width * count), np.uint8).reshape(width, count).T
         )
         folded = planes.view("<u8")[:, 0]
-        return (folded >> 1).astype(np.int64) ^ -(folded & 1).astype(np.int64)
+        return np.asarray((folded >> 1).astype(np.int64) ^ -(folded & 1).astype(np.int64))

@@ -1,6 +1,7 @@
 import asyncio
 import threading
 
+from operator_service._api import batching
 from operator_service._api.batching import Batcher
 
 
@@ -26,3 +27,16 @@ def test_items_that_arrive_during_a_call_share_the_next_and_its_failure_ends_the
         return await first, [failure.args[0] for failure in failures], await batcher.submit("last")
 
     assert asyncio.run(scenario()) == (["first"], [["bad", "x"]] * 2, ["last"])
+
+
+def test_only_callers_that_overlap_wait_for_others(monkeypatch):
+    monkeypatch.setattr(batching, "_CROWDED_FOR_S", 3600)
+
+    async def scenario():
+        batcher = Batcher(list, linger_s=3600)
+        alone = [await batcher.submit(item) for item in "ab"]
+        crowd = await asyncio.gather(*map(batcher.submit, "cd"))
+        _, waiting = await asyncio.wait([asyncio.create_task(batcher.submit("e"))], timeout=0.05)
+        return alone, crowd, len(waiting)
+
+    assert asyncio.run(scenario()) == ([["a"], ["b"]], [["c", "d"]] * 2, 1)
