@@ -1,172 +1,147 @@
 """Latency under many agents' traffic at the real cadence, while designs run without a pause.
 
-Every 30 s each agent opens a connection, gets its signals, downloads its rule if the version has
-changed, and posts a tick. Every minute each feeder's meters post a batch. A tick's first request
-is timed from when it was due, so a server that falls behind cannot hide it. The agents are a few
-lines of asyncio, since real ones would need more than the machine's processors.
+With `--link polling`, every 30 s each agent opens a connection, gets its signals, downloads its
+rule if the version has changed, and posts a tick. With `--link held` the rules are local: each
+agent holds a request open, renews it with eight ticks every four minutes, and downloads each new
+rule. Every minute each feeder's meters post a batch, and early on a few feeders are stopped.
 """
 
-import asyncio
-import gc
-import json
-import random
+import math
+import multiprocessing
+import resource
+import secrets
 import time
-from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import partial
-from typing import Any
+from argparse import Namespace
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from benchmarks._support import hardware, print_table
-from benchmarks.operator_rig import Rig, Sample, api_processes, new_rig, parser, processor_s
+from benchmarks.operator_probe import print_steps
+from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser, usage
+from benchmarks.operator_traffic import LINK_S, TICK_S, Plan, Sender, Tally, generate
 from operator_service._designing.compute import DesignInputs, compute
-from operator_service._designing.roster import Roster
+from operator_service._designing.roster import take_roster
+from operator_service._store.schema import tokens
+from operator_service._store.tokens import _digest
+from shared._wire import Telemetry
+from tests.operator_service.processes import OperatorProcess
 
-INVERTERS, TICK_S, METER_S, TIMEOUT_S = 30, 30, 60, 10
+INVERTERS, STOPS = 30, 5
+LINKS_PER_S = 500  # while the agents start
+SPARE_FILES = 2000
 
 
-@dataclass
-class Sender:
-    path: str
-    token: str
-    rule_version: int | None = None
-
-
-def set_up(rig: Rig, sample: Sample, count: int) -> tuple[list[Sender], list[Sender]]:
+def set_up(rig: Rig, sample: Sample, count: int) -> list[Sender]:
     """Agents and meters. The feeders are alike, so one design gives them all their first rules."""
-    operator, agents, meters, outcome = rig.operator, [], [], None
+    operator, senders, outcome = rig.operator, [], None
+    everyone = take_roster({}, {}, [], {}, sample.end, timedelta())
     for first in range(0, count, INVERTERS):
-        feeder = rig.add_feeder(name := f"f{first // INVERTERS}", sample)
-        inputs = DesignInputs(feeder.id, feeder.revision, 1, sample.end, Roster({}, [], [], {}))
+        feeder = rig.add_feeder(f"f{first // INVERTERS}", sample)
+        inputs = DesignInputs(feeder.id, feeder.revision, 1, sample.end, everyone)
         outcome = outcome or compute(operator.database, inputs)
         with operator.database.write() as connection:
             design_id = operator.designs.add(connection, feeder.id, "request", sample.end)
         claim = operator.designs.claim(design_id)
         operator.designs.update(claim, feeder_revision=feeder.revision)
         operator.designs.finish(claim, outcome, 0)
-        path, version = f"/v1/feeders/{name}", operator.feeders.get(name).version
-        meters.append(Sender(path, operator.tokens.issue("meter", name, actor="benchmark").token))
-        for site in list(sample.feeder.inverters)[: count - first]:
-            token = operator.tokens.issue("agent", name, site, actor="benchmark").token
-            agents.append(Sender(f"{path}/inverters/{site}", token, version))
-    for number in range(len(meters)):
-        operator.design_now(f"f{number}", actor="benchmark")
-    return agents, meters
+        version = operator.feeders.get(feeder.name).version
+        for site in [None, *list(sample.feeder.inverters)[: count - first]]:
+            senders.append(Sender(feeder.name, site, secrets.token_urlsafe(32), version))
+    rows = [
+        {"digest": _digest(one.token), "role": "agent" if one.site else "meter", "name": ""}
+        | {"feeder": one.feeder, "site": one.site, "created_at": sample.end}
+        for one in senders
+    ]
+    with operator.database.write() as connection:
+        connection.execute(tokens.insert(), rows)
+    return senders
 
 
-_Call = Callable[..., Awaitable[Any]]
+def store_half_hour(rig: Rig, sample: Sample, name: str, ticks_each: int) -> None:
+    """Of ticks, which the feeder's next design job finds as it would in service."""
+    random, ticks = np.random.default_rng(0), []
+    for back_s in range(1800, 0, -TICK_S):
+        time = sample.end - timedelta(seconds=back_s)
+        values = dict(zip(("q_min_kvar", "q_max_kvar"), random.normal(size=2), strict=True))
+        ticks.append(Telemetry(time=time, mode="rule", setpoint_kvar=0, q_kvar=0, **values))
+    batches = [ticks[first : first + ticks_each] for first in range(0, len(ticks), ticks_each)]
+    for batch in batches:
+        rig.add_ticks(name, dict.fromkeys(sample.feeder.inverters, batch))
 
 
-class Traffic:
-    def __init__(self, port: int, sample: Sample) -> None:
-        self._port = port
-        self._sample = sample
-        self.latencies_s: dict[str, list[float]] = defaultdict(list)
-        self.failures: Counter[str] = Counter()
-
-    async def run(self, agents: list[Sender], meters: list[Sender], seconds: int) -> None:
-        phases = random.Random(0)
-        plan = [
-            (due_s, visit, sender)
-            for senders, period_s, visit in (
-                (agents, TICK_S, self._tick),
-                (meters, METER_S, self._meter),
-            )
-            for sender in senders
-            for due_s in np.arange(phases.uniform(0, period_s), seconds, period_s).tolist()
-        ]
-        plan.sort(key=lambda entry: entry[0])
-        gc.freeze()
-        started = time.perf_counter()
-        async with asyncio.TaskGroup() as visits:
-            for due_s, visit, sender in plan:
-                await asyncio.sleep(max(0, started + due_s - time.perf_counter()))
-                visits.create_task(self._connect(visit, sender, started + due_s))
-
-    async def catch_up(self, agents: list[Sender], meters: list[Sender]) -> None:
-        """Give every feeder fresh readings and a first visit, as an operator in service has."""
-        for meter, agent in zip(meters, agents[::INVERTERS], strict=True):
-            await self._connect(self._meter, meter, 0)
-            await self._connect(self._tick, agent, 0)
-
-    async def _tick(self, call: _Call, agent: Sender, due: float) -> None:
-        signals = await call("signals", since=due)
-        if not signals["signals"]:
-            self.failures["no signals"] += 1
-        if signals["rule_version"] != agent.rule_version:
-            agent.rule_version = (await call("rule"))["version"]
-        tick = {"time": signals["time"], "mode": "rule", "rule_version": agent.rule_version}
-        tick |= {"setpoint_kvar": -1.5, "q_kvar": -1.5, "q_min_kvar": -3.2, "q_max_kvar": 3.2}
-        tick |= {"pv_kw": 4.1, "load_kw": 1.2, "load_kvar": 0.4, "voltage_pu": 1.01}
-        await call("telemetry", {"telemetry": [tick]})
-
-    async def _meter(self, call: _Call, _meter: Sender, due: float) -> None:
-        await call("readings", {"readings": self._sample.batch(datetime.now(UTC), 0)}, since=due)
-
-    async def _connect(self, visit: _Call, sender: Sender, due: float) -> None:
-        try:
-            async with asyncio.timeout(TIMEOUT_S):
-                streams = await asyncio.open_connection("127.0.0.1", self._port)
-                try:
-                    await visit(partial(self._call, streams, sender), sender, due)
-                finally:
-                    streams[1].close()
-        except (OSError, EOFError) as error:
-            self.failures[str(error) or type(error).__name__] += 1
-
-    async def _call(
-        self, streams: Any, sender: Sender, route: str, body: object = None, since: float = 0
-    ) -> Any:
-        since = since or time.perf_counter()
-        reader, writer = streams
-        content = json.dumps(body) if body else ""
-        request = (
-            f"{'POST' if body else 'GET'} {sender.path}/{route} HTTP/1.1\r\nHost: operator\r\n"
-            f"Authorization: Bearer {sender.token}\r\nContent-Type: application/json\r\n"
-            f"Content-Length: {len(content)}\r\n\r\n{content}"
-        )
-        writer.write(request.encode())
-        head = await reader.readuntil(b"\r\n\r\n")
-        answer = await reader.readexactly(int(head.split(b"content-length:")[1].split()[0]))
-        self.latencies_s[route].append(time.perf_counter() - since)
-        if (status := int(head.split()[1])) != 200:
-            raise ConnectionError(f"{route} got {status}")
-        return json.loads(answer)
+def warm_up(server: OperatorProcess, sample: Sample, senders: list[Sender], times: int) -> None:
+    """Give every feeder fresh readings, and a visit in each process, as in service."""
+    for sender in senders[1 :: INVERTERS + 1]:
+        path, batch = f"/v1/feeders/{sender.feeder}", sample.batch(datetime.now(UTC), 0)
+        server.admin.post(f"{path}/readings", json={"readings": batch}).raise_for_status()
+        for _ in range(times):
+            path_of_agent, anew = f"{path}/inverters/{sender.site}", {"Connection": "close"}
+            server.admin.get(f"{path_of_agent}/signals", headers=anew).raise_for_status()
 
 
 def published(rig: Rig) -> int:
     return sum(status.outcomes["published"] for status in rig.operator.status.feeders())
 
 
-def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--agents", type=int, default=10_000)
-    options.add_argument("--seconds", type=int, default=60)
-    options.add_argument("--processes", type=int, default=1, help="that answer requests")
-    given = options.parse_args()
-    sample = Sample(INVERTERS, INVERTERS, days=1)
-    with new_rig(given.database) as rig:
-        agents, meters = set_up(rig, sample, given.agents)
-        with rig.serve(processes=given.processes) as server:
-            port = int(server.url.rpartition(":")[2])
-            asyncio.run(Traffic(port, sample).catch_up(agents, meters))
-            traffic, designs, used_s = Traffic(port, sample), published(rig), processor_s(server)
-            started = time.perf_counter()
-            asyncio.run(traffic.run(agents, meters, given.seconds))
-            elapsed_s = time.perf_counter() - started
-            designs, used_s = published(rig) - designs, processor_s(server) - used_s
-            memory_mb = sum(each.memory_info().rss for each in api_processes(server)) / 1e6
-            with rig.operator.database.read() as connection:
-                waiting = len(rig.operator.designs.unfinished(connection))
-    routes = dict(sorted(traffic.latencies_s.items()))
+def measure(rig: Rig, sample: Sample, senders: list[Sender], given: Namespace) -> None:
+    held, feeders = given.link == "held", [one.feeder for one in senders if one.site is None]
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1] - SPARE_FILES
+    generators = math.ceil(given.agents / most_files) if held else 1
+    module = "benchmarks.operator_probe" if given.probe else "operator_service"
+    settings = {"processes": given.processes, "design_workers": given.design_workers}
+    with (
+        ProcessPoolExecutor(generators, multiprocessing.get_context("spawn")) as pool,
+        rig.serve(module=module, rate_limit_per_s=0, **settings) as server,
+    ):
+        list(pool.map(time.sleep, [1] * generators))  # which starts them
+        warm_up(server, sample, senders, 0 if held else 2 * given.processes - 1)
+        port, readings = int(server.url.rpartition(":")[2]), sample.batch(sample.end, 0)
+        ramp_from = time.time() + 2
+        start = ramp_from + 4 + held * given.agents / LINKS_PER_S
+        span = (ramp_from, start, start + given.seconds)
+        running = pool.map(
+            generate,
+            [
+                Plan(port, senders[number::generators], readings, held, *span, number)
+                for number in range(generators)
+            ],
+        )
+        time.sleep(max(0, start - 4 - time.time()))
+        for name in feeders[: 4 * given.seconds]:  # more than can be designed meanwhile
+            rig.operator.design_now(name, actor="benchmark")
+        time.sleep(max(0, start - time.time()))
+        designs, before, stopped_at = published(rig), usage(server), {}
+        for name in feeders[:: math.ceil(len(feeders) / STOPS)]:
+            time.sleep(0.7)
+            stopped_at[name] = time.time()
+            server.admin.post(f"/v1/feeders/{name}/stop").raise_for_status()
+        time.sleep(max(0, span[-1] - time.time()))
+        after, designs = usage(server), published(rig) - designs
+        tallies = list(running)
+    print(f"{given.agents:,} agents, {given.link}, on {len(feeders)} feeders for {given.seconds} s")
+    print(f"{given.database}, {hardware()}\n")
+    print_latencies(tallies)
+    print_stops(tallies, stopped_at, senders)
+    print(f"Failures: {dict(sum((one.failures for one in tallies), Counter())) or 'none'}")
+    if held:
+        print(f"Requests held at the end: {sum(tally.holding for tally in tallies):,}")
+    print(f"Designs published meanwhile: {designs}")
+    for kind, (used_s, memory_mb) in after.items():
+        share = (used_s - before.get(kind, (0,))[0]) / given.seconds
+        print(f"Processes {kind}: {share:.0%} of a core, {memory_mb:.0f} MB")
+    print(f"Load generator: {sum(t.processor_s for t in tallies) / given.seconds:.0%} of a core\n")
+    if given.probe:
+        print_steps(rig.folder, *span[1:])
+
+
+def print_latencies(tallies: list[Tally]) -> None:
+    names = sorted({name for tally in tallies for name in tally.latencies_s})
+    routes = {name: [s for tally in tallies for s in tally.latencies_s[name]] for name in names}
     routes["all"] = [latency_s for times_s in routes.values() for latency_s in times_s]
-    print(
-        f"{given.agents:,} agents on {len(meters)} feeders for {given.seconds} s, {given.database}"
-    )
-    print(f"{hardware()}\n")
+    routes["of which the generator's lateness"] = [s for tally in tallies for s in tally.late_s]
     print_table(
         ("Route", "Requests", "Median (ms)", "p99 (ms)", "Slowest (ms)"),
         (
@@ -178,11 +153,34 @@ def main() -> None:
             for route, times_s in routes.items()
         ),
     )
-    print(f"Failures: {dict(traffic.failures) or 'none'}")
-    print(f"Designs published meanwhile: {designs}, with {waiting} still waiting")
+
+
+def print_stops(tallies: list[Tally], stopped_at: dict[str, float], senders: list[Sender]) -> None:
+    heard = [at - stopped_at[name] for one in tallies for (name, _), at in one.stops_heard.items()]
+    meant = sum(one.feeder in stopped_at for one in senders if one.site)
+    median_s, slowest_s = np.quantile(heard or [math.nan], [0.5, 1])
     print(
-        f"{given.processes} API process(es): {used_s / elapsed_s:.0%} of a core, {memory_mb:.0f} MB"
+        f"A stop reached {len(heard)} of {meant} agents before the end: "
+        f"median {median_s:.2f} s, slowest {slowest_s:.2f} s"
     )
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--agents", type=int, default=10_000)
+    options.add_argument("--seconds", type=int, default=60)
+    options.add_argument("--link", choices=("polling", "held"), default="polling")
+    options.add_argument("--processes", type=int, default=1, help="that answer requests")
+    options.add_argument("--design-workers", type=int, default=2)
+    options.add_argument("--probe", action="store_true", help="show where the time goes (Linux)")
+    given = parse(options)
+    held = given.link == "held"
+    sample = Sample(INVERTERS, INVERTERS, days=1, local=held)
+    with new_rig(given.database) as rig:
+        senders = set_up(rig, sample, given.agents)
+        for sender in senders[:: INVERTERS + 1][: given.seconds]:
+            store_half_hour(rig, sample, sender.feeder, LINK_S // TICK_S if held else 1)
+        measure(rig, sample, senders, given)
 
 
 if __name__ == "__main__":

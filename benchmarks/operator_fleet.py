@@ -7,7 +7,7 @@ from collections import Counter
 import psutil
 
 from benchmarks._support import hardware, print_table
-from benchmarks.operator_rig import Sample, new_rig, parser
+from benchmarks.operator_rig import Sample, new_rig, parse, parser
 
 INVERTERS, DIFFERENT_FEEDERS = 30, 5
 
@@ -17,7 +17,7 @@ def main() -> None:
     options.add_argument("--feeders", type=int, default=200)
     options.add_argument("--days", type=int, default=7, help="of one-minute history")
     options.add_argument("--limit-s", type=float, default=1800, help="give up after this long")
-    given = options.parse_args()
+    given = parse(options)
     kinds = min(DIFFERENT_FEEDERS, given.feeders)
     samples = [Sample(INVERTERS, INVERTERS, given.days, seed) for seed in range(kinds)]
     with new_rig(given.database) as rig:
@@ -30,7 +30,7 @@ def main() -> None:
                 time.sleep(1)
                 designs = [s.last_design for s in rig.operator.status.feeders() if s.last_design]
             elapsed_s = time.perf_counter() - started
-            children = psutil.Process(server.process.pid).children()
+            children = psutil.Process(server.process.pid).children(recursive=True)
             memory_mb = max(child.memory_info().rss for child in children) / 1e6
         rule_bytes = (rig.stored_bytes() - bytes_before) / (len(designs) * INVERTERS)
     outcomes = Counter(design.status for design in designs)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 from benchmarks._support import hardware, print_table
-from benchmarks.operator_rig import Rig, Sample, new_rig, parser
+from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser
 from operator_service._store import blocks
 from tests.operator_service.processes import OperatorProcess
 
@@ -74,7 +74,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--days", type=int, default=7, help="the shorter history")
     options.add_argument("--batches", type=int, default=300)
-    given = options.parse_args()
+    given = parse(options)
     print(f"{SITES} sites, {INVERTERS} inverters, JSON batches of {BATCH_ROWS:,}, {given.database}")
     print(f"{hardware()}\n")
     print_table(

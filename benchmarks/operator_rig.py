@@ -1,12 +1,16 @@
 """What the operator's benchmarks share: a scratch database, filled without HTTP, and a server."""
 
 import argparse
+import os
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -18,22 +22,59 @@ from operator_service._store import blocks
 from operator_service._store.feeders import FeederState
 from operator_service._store.migrate import migrate
 from operator_service._store.rows import from_frame
-from shared._clock import SystemClock
+from operator_service._store.telemetry import Report
+from shared._clock import Clock, SystemClock
+from shared._wire import Telemetry
 from tests.operator_service.postgres import Postgres
 from tests.operator_service.processes import OperatorProcess
+
+_ROOT = Path(__file__).parents[1]
+_PACKAGES = ("feeder_lab", "inverter_agent", "kernelvar", "operator_service", "shared")
 
 
 def parser(summary: str | None) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=summary)
     options.add_argument("--database", choices=("sqlite", "postgres"), default="sqlite")
+    options.add_argument(
+        "--against", metavar="FOLDER|COMMIT", help="first run the same with that version's operator"
+    )
     return options
+
+
+def parse(options: argparse.ArgumentParser) -> argparse.Namespace:
+    """If they name another version, first run this benchmark on that version's packages."""
+    given = options.parse_args()
+    if not given.against:
+        return given
+    with tempfile.TemporaryDirectory() as folder:
+        if Path(given.against).is_dir():
+            for name in _PACKAGES:
+                Path(folder, name).symlink_to(Path(given.against, name).resolve(strict=True))
+        else:
+            archive = subprocess.check_output(
+                ["git", "archive", given.against, *_PACKAGES], cwd=_ROOT
+            )
+            subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        for name in ("benchmarks", "tests"):
+            Path(folder, name).symlink_to(_ROOT / name)
+        print(f"## {given.against}\n", flush=True)
+        module = f"benchmarks.{Path(sys.argv[0]).stem}"
+        command = [sys.executable, "-m", module, *sys.argv[1:], "--against="]
+        subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
+    print("## This version\n", flush=True)
+    return given
 
 
 class Sample:
     """A random feeder with synthetic one-minute readings that end now."""
 
-    def __init__(self, sites: int, inverters: int, days: int, seed: int = 0) -> None:
+    def __init__(
+        self, sites: int, inverters: int, days: int, seed: int = 0, *, local: bool = False
+    ) -> None:
         self.feeder = random_feeder(sites, inverters, seed)
+        if local:
+            design = self.feeder.design.model_copy(update={"inputs": ("local",)})
+            self.feeder = self.feeder.model_copy(update={"design": design})
         self.end = datetime.now(UTC).replace(second=0, microsecond=0)
         start = self.end - timedelta(days=days)
         readings = synthetic_readings(self.feeder, start, days * 1440, seed=seed)
@@ -69,6 +110,11 @@ class Rig:
         with self.operator.database.write() as connection:
             blocks.append(connection, feeder.id, packed, end, end)
 
+    def add_ticks(self, name: str, by_site: Mapping[str, Sequence[Telemetry]]) -> None:
+        feeder = self.operator.feeders.get(name)
+        of_feeder: Any = (feeder.id, feeder.revision)[: len(Report._fields) - 2]  # 0.1.0: the id
+        self.operator.telemetry.add([Report(*of_feeder, *sent) for sent in by_site.items()])
+
     def serve(self, **settings: object) -> OperatorProcess:
         url = self.operator.settings.database_url
         return OperatorProcess(self.folder, database_url=url, log_level="warning", **settings)
@@ -86,22 +132,29 @@ class Rig:
 
 
 @contextmanager
-def new_rig(database: str) -> Iterator[Rig]:
+def new_rig(database: str, clock: Clock | None = None) -> Iterator[Rig]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         url = f"sqlite:///{folder / 'operator.db'}"
         if database == "postgres":
             url = stack.enter_context(Postgres()).new_database()
-        operator = stack.enter_context(closing(Operator(Settings(database_url=url), SystemClock())))
+        operator = Operator(Settings(database_url=url), clock or SystemClock())
+        stack.enter_context(closing(operator))
         migrate(operator.database)
         yield Rig(operator, folder)
 
 
-def api_processes(server: OperatorProcess) -> list[psutil.Process]:
-    """Without those that design, which have a lower priority."""
+def usage(server: OperatorProcess) -> dict[str, tuple[float, float]]:
+    """Processor seconds so far and megabytes, of the operator's two kinds of process."""
     parent = psutil.Process(server.process.pid)
-    return [parent, *(child for child in parent.children() if child.nice() == parent.nice())]
-
-
-def processor_s(server: OperatorProcess) -> float:
-    return sum(sum(process.cpu_times()[:2]) for process in api_processes(server))
+    kinds: dict[str, list[psutil.Process]] = {}
+    for process in (parent, *parent.children(recursive=True)):
+        kind = "that design" if process.nice() > parent.nice() else "that answer or schedule"
+        kinds.setdefault(kind, []).append(process)
+    return {
+        kind: (
+            sum(sum(process.cpu_times()[:2]) for process in processes),
+            sum(process.memory_info().rss for process in processes) / 1e6,
+        )
+        for kind, processes in kinds.items()
+    }

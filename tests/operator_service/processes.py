@@ -10,6 +10,7 @@ from tempfile import mkstemp
 
 import httpx
 
+_ROOT = Path(__file__).parents[2]
 ADMIN_TOKEN = "the-first-admin-token-of-a-test"
 
 
@@ -61,7 +62,7 @@ class OperatorProcess:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", self._module, self._command],
                 cwd=self._folder,
-                env=environment(**self._settings),
+                env={"PYTHONPATH": str(_ROOT)} | environment(**self._settings),
                 stdout=log,
                 stderr=log,
             )
