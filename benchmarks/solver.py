@@ -182,7 +182,7 @@ def rows(
         cells = [
             f"{seconds:.3g} ({form})" if form else f"> {seconds:.3g}" for seconds, form in peers
         ]
-        seconds, form = min(peers)
+        seconds, form = min([peer for peer in peers if peer[1]] or peers)
         ratio = f"{seconds / ours:.1f}" if form else f"> {seconds / ours:.0f}"
         yield [kind, inverters, f"{ours:.3g}", *cells, ratio]
 

@@ -21,7 +21,7 @@ _MU_SHARES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _GAMMAS_PER_INPUT = (2.0, 10.0, 50.0)
 # ADMM stops as soon as the objective is within its tolerance. A rule's outputs beyond its scenarios
 # settle later than that, so it gets a tighter one than OSQP, whose tolerance is on the slopes.
-_FOLD_TOLERANCE = {"admm": 3e-6, "osqp": 1e-3}
+_FOLD_TOLERANCE = {"admm": 1e-6, "osqp": 1e-3}
 _FINAL_TOLERANCE = {"admm": 1e-7, "osqp": 2e-5}
 _ALLOWED_LIMIT_VIOLATION = 1e-3
 

@@ -12,7 +12,7 @@ The third line is a small linear system for each inverter, so nothing of size NT
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from kernelvar._design.qp import KernelQP
 from kernelvar._design.qp_gap import Iterate
@@ -39,12 +39,13 @@ class Splitting:
         # It is diagonal where the steps are even, as they are far from all limits.
         self._diagonal = (ridge + self._stiffness[:, :1]) ** -0.5
         self._whitened = basis * self._diagonal[:, :, None]  # L^-1 B
-        self._uneven = uneven = np.flatnonzero((steps[1] != steps[1, :, :1]).any(axis=1))
+        uneven = np.flatnonzero((steps[1] != steps[1, :, :1]).any(axis=1))
         rows = basis[uneven]
         systems = (rows * self._stiffness[uneven, None]) @ rows.mT
         np.einsum("nii->ni", systems)[:] += ridge[uneven]
-        self._factors = np.linalg.cholesky(systems)
-        self._whitened[uneven] = _solve_lower(self._factors, rows)
+        self._factors = {n: _factor(system) for n, system in zip(uneven, systems, strict=True)}
+        for n, factor in self._factors.items():
+            self._whitened[n] = blas.dtrsm(1.0, factor, basis[n].T, side=1).T
         self._copies = np.empty_like(steps)
 
     def state(self, copies: Floats, slopes: Floats) -> Floats:
@@ -79,9 +80,8 @@ class Splitting:
     def rule(self) -> tuple[Floats, Floats]:
         """The weights (N, r) and means (N,) that give `output`."""
         coordinates = self._coordinates[:, 0] * self._diagonal
-        # L' is lower triangular when read backwards.
-        backwards = self._factors.mT[:, ::-1, ::-1], self._coordinates.mT[self._uneven, ::-1]
-        coordinates[self._uneven] = _solve_lower(*backwards)[:, ::-1, 0]
+        for n, factor in self._factors.items():
+            coordinates[n] = blas.dtrsv(factor, self._coordinates[n, 0])
         return coordinates[:, :-1] * self._reciprocals, self.output.mean(axis=1)
 
 
@@ -90,21 +90,15 @@ def _shifted_inverse(g: Floats, roots: Floats) -> Floats:
     shifted = g / roots
     shifted /= roots[:, None]
     np.einsum("ii->i", shifted)[:] += 1
-    factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("G is not positive semidefinite")
-    triangle = lapack.dpotri(factor, overwrite_c=True)[0]
+    triangle = lapack.dpotri(_factor(shifted), overwrite_c=True)[0]
     np.einsum("ii->i", triangle)[:] /= 2
     return np.asarray(triangle + triangle.T)
 
 
-def _solve_lower(factors: Floats, sides: Floats) -> Floats:
-    """L^-1 B for lower triangular L (N, r, r) and B (N, r, k), a row of all of them at a time.
-
-    NumPy has no triangular solve, and its general one takes several times as long.
-    """
-    pivots = np.einsum("nii->ni", factors)[:, :, None]
-    unit, solved = factors / pivots, sides / pivots
-    for i in range(1, factors.shape[1] if len(factors) else 0):
-        solved[:, i : i + 1] -= unit[:, i : i + 1, :i] @ solved[:, :i]
-    return np.asarray(solved)
+def _factor(matrix: Floats) -> Floats:
+    """L', written over the symmetric matrix L L'."""
+    factor: Floats
+    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the kernel QP is not convex")
+    return factor
