@@ -26,7 +26,7 @@ _TRIAL_SHARE = 0.4
 _QP_SCENARIOS = 150
 _QP_MU_SHARE = 1e-4
 _QP_TOLERANCE = 1e-3
-_QP_ITERATIONS = 60
+_QP_ITERATIONS = 45
 # Iterations, and rounds of finding the nodes that leave the band. A trial needs only one round,
 # since the next trial starts from it and looks again.
 _TRIAL_EFFORT = (25, 1)
