@@ -32,8 +32,12 @@ def replay_closed(
     applied: Mapping[str, pd.DataFrame],
     reports: Callable[[], Reports],
     advance: Callable[[], None],
+    gaps: bool,
 ) -> tuple[Floats, dict[str, Trace]]:
-    """The optimum's change of J in the scored snapshots, and each controller's trace."""
+    """The optimum's change of J in the scored snapshots, and each controller's trace.
+
+    Without `gaps`, no control and the optimum run only if they are named, and all changes are NaN.
+    """
     plant = loop.plant
     given = {name: _applied_by_tick(name, table, loop) for name, table in applied.items()}
     earlier_s = loop.seconds - STALE_BY // np.timedelta64(1, "s")
@@ -41,7 +45,8 @@ def replay_closed(
     wanted = np.union1d(loop.minutes, earlier[earlier >= 0]) if "stale" in names else loop.minutes
     # The last row stays zero, for the times that have nothing before them.
     optimum = np.zeros((len(plant.seconds) + 1, len(objective.sites)))
-    optimum[wanted] = _optimum_kvar(plant, wanted)
+    if gaps or {"optimal", "stale"} & set(names):
+        optimum[wanted] = _optimum_kvar(plant, wanted)
 
     def controller(name: str) -> Controller:
         if name == TUNED:
@@ -59,13 +64,14 @@ def replay_closed(
     def outcome(name: str) -> Outcome:
         return loop.run(controller(name))
 
-    cost_none = outcome("none").ac.cost(objective)
-    comparable = np.isfinite(cost_none + outcome("optimal").ac.cost(objective))
-
     def change(of: Outcome) -> Floats:
+        if not gaps:
+            return np.full_like(of.ac.loss_kw, np.nan)
+        cost_none = outcome("none").ac.cost(objective)
+        comparable = np.isfinite(cost_none + outcome("optimal").ac.cost(objective))
         return np.where(comparable, of.ac.cost(objective) - cost_none, 0.0)
 
-    optimal_change = change(outcome("optimal"))
+    optimal_change = change(outcome("optimal" if gaps else names[0]))
     advance()
     traces = {}
     for name in names:

@@ -55,6 +55,7 @@ def backtest(
     conditions: ConditionsName = "exact",
     supply: str | PathLike[str] | None = None,
     seed: int = 0,
+    _gaps: bool = True,  # False for hosting: far beyond today's PV, the optimum itself collapses
 ) -> Backtest:
     """Score controllers on the readings from `start` up to `end`, within `hours` of each day.
 
@@ -114,7 +115,7 @@ def backtest(
                 )
             reports = cache(lambda: Reports(plant, readings, training))
             optimal_change, traces = replay_closed(
-                objective, loop, names, cycles, applied, reports, advance
+                objective, loop, names, cycles, applied, reports, advance, _gaps
             )
 
     if without := len(feeder.inverters) - len(feeder.agents):
