@@ -52,7 +52,7 @@ class Agent:
         self._sync = Sync(
             settings, self._client, clock, self._time, self.alerts, on_stop=self._interrupt.set
         )
-        self._holder = Holder(settings, self._client, clock, self._time, self._sync, self.alerts)
+        self._holder = Holder(settings, self._client, clock, self._sync, self.alerts)
         self._changes = ChangeWatch()
         self._stopping = threading.Event()
         self._first_contact = threading.Event()
@@ -183,7 +183,8 @@ class Agent:
         if self._settings.post_readings and any(value is not None for value in powers):
             reading = tick.model_dump(include=set(SiteReading.model_fields))
             sync.readings.add(SiteReading(site=self._settings.site, **reading), correction)
-        if self._changes.is_urgent(tick, orders.held and orders.held.rule.voltage_band_pu, at_s):
+        band_pu = orders.held.rule.voltage_band_pu if orders.held else None
+        if self._changes.is_urgent(tick, band_pu, at_s):
             self._holder.interrupt()
         if sync.quiet_s or len(sync.telemetry) > 1:  # else it is about to be sent
             sync.spool()

@@ -13,7 +13,7 @@ from inverter_agent._alerts import Alerts
 from inverter_agent._client import Hold, OperatorClient, OperatorError
 from inverter_agent._settings import AgentSettings
 from inverter_agent._sync import Sync
-from inverter_agent._time import OperatorTime, Schedule
+from inverter_agent._time import Schedule
 from shared._clock import Clock
 from shared._wire import STOP_EVENT
 
@@ -34,14 +34,12 @@ class Holder:
         settings: AgentSettings,
         client: OperatorClient,
         clock: Clock,
-        time: OperatorTime,
         sync: Sync,
         alerts: Alerts,
     ) -> None:
         self._settings = settings
         self._client = client
         self._clock = clock
-        self._time = time
         self._sync = sync
         self._alerts = alerts
         self._pause_s, self._paused_until = 0.0, -math.inf
@@ -66,7 +64,7 @@ class Holder:
         """Send the telemetry, and return at monotonic `until`, or sooner if there is a reason."""
         sync, period_s, asked_at = self._sync, self._settings.period_s, self._clock.monotonic()
         self._is_interrupted = self._is_closed
-        ticks, forget = sync.telemetry.peek(self._time.correction)
+        ticks, forget = sync.waiting_ticks()
         has_backlog = len(sync.telemetry) > len(ticks) + 1 or len(sync.readings) > 1
         hold_s = 0.0 if has_backlog else max(until - asked_at, 0.0)
         heartbeat_s = min(_HEARTBEAT * period_s, _LONGEST_HEARTBEAT_S)

@@ -88,6 +88,10 @@ class Sync:
     def take_stop(self) -> None:
         self._order(stopped=True)
 
+    def waiting_ticks(self) -> tuple[list[bytes], Callable[[], None]]:
+        """The next batch, and what to call once the operator has it."""
+        return self.telemetry.peek(self._time.correction)
+
     def spool(self) -> None:
         """Keep what waits through a crash. No later run could mend the dates of a wrong clock."""
         if self._time.is_confirmed:

@@ -58,13 +58,16 @@ async def read_body(request: Request, limit: int) -> bytes:
 
 
 def gunzip(data: bytes, limit: int) -> bytes:
+    file, unpacked = gzip.GzipFile(fileobj=io.BytesIO(data)), io.BytesIO()
     try:
-        unpacked = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+        # In steps, since one read would first allocate all of the limit.
+        while unpacked.tell() <= limit and (chunk := file.read(2**16)):
+            unpacked.write(chunk)
     except (OSError, EOFError, zlib.error):
         raise InputError("the body is not whole gzip data") from None
-    if len(unpacked) > limit:
+    if unpacked.tell() > limit:
         raise too_large(limit, "the decompressed body")
-    return unpacked
+    return unpacked.getvalue()
 
 
 def packed_json(

@@ -12,7 +12,7 @@ from operator_service._service import Operator
 from operator_service._store.schema import EPOCH
 
 _LOOK_EVERY_S = 2
-_TIME_SHARE = 0.1  # of a processor, which this process may share with the agents' requests
+_TIME_SHARE = 0.25  # of a processor
 
 
 def keep_inspecting(operator: Operator, stop: threading.Event) -> None:

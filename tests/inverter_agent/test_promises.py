@@ -64,14 +64,14 @@ class Promises(RuleBasedStateMachine):
         self.stack.enter_context(patch.object(time, "sleep"))  # the waits for a slow device
         self.site = self.watching = None
         self.disk_is_full = False
-        write = _record.replace_file
+        write = _record.write_atomically
 
         def write_if_room(*arguments, **options):
             if self.disk_is_full:
                 raise OSError(errno.ENOSPC, "No space left on device")
             write(*arguments, **options)
 
-        self.stack.enter_context(patch.object(_record, "replace_file", write_if_room))
+        self.stack.enter_context(patch.object(_record, "write_atomically", write_if_room))
 
     @initialize(control=st.sampled_from([704, 123]), installed=INSTALLED)
     def install(self, control, installed):

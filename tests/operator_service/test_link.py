@@ -8,6 +8,8 @@ import pytest
 
 from operator_service._api import holds
 from operator_service._errors import DatabaseAwayError
+from operator_service._store import rules
+from shared._curve import default_curve
 from shared._wire import LIVE_MARK
 from tests.operator_service.processes import wait_for
 from tests.operator_service.support import F, Service, feeder_file, ok, set_up_feeder
@@ -61,6 +63,15 @@ def test_an_expired_rule_is_told_from_a_withdrawn_one(service):
     service.design()
     service.clock.time += timedelta(hours=2)
     assert (service.signals()["rule_version"], service.signals()["expired"]) == (None, True)
+
+
+def test_a_curve_is_not_served_for_another_grid_than_it_was_made_for(service, monkeypatch):
+    service.design()
+    unpack, tuned = rules.unpack_rule, {"curve": default_curve(50)}
+    monkeypatch.setattr(rules, "unpack_rule", lambda data: unpack(data).model_copy(update=tuned))
+    assert service.rule()["curve"]["q_kvar"] == [22, 0, 0, -22]
+    ok(service.put(F, json=feeder_file(r_ohm=0.8)))
+    assert service.rule()["curve"] is None
 
 
 def test_an_agent_that_the_file_no_longer_names_loses_its_rule_and_hears_a_stop(service):
