@@ -48,7 +48,8 @@ def watched_page(browser, home):
 
 
 def wait_for_charts(page, count):
-    expect(page.locator("[data-figure]:has(.scatterlayer .trace)")).to_have_count(count)
+    drawn = page.locator("[data-figure]:has(.scatterlayer .trace, .barlayer .trace)")
+    expect(drawn).to_have_count(count)
 
 
 def assert_fits_a_phone(page):

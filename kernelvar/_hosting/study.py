@@ -78,7 +78,7 @@ def hosting(
         size = factor or _NO_PV
         with progress(name, factor) if progress else nullcontext() as advance:
             scaled = scaled_feeder(feeder, size), scaled_readings(real, readings, truth, size)
-            return replay(*scaled, controllers=[name], progress=advance)
+            return replay(*scaled, controllers=[name], progress=advance, _gaps=False)
 
     def trial(name: str, factor: float) -> Trial:
         try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kernelvar._hosting.result import Hosting
 from kernelvar._report import hosting_wording, wording
-from kernelvar._report.charts import ALARM, INK, Figure, as_text, figure, line, values
+from kernelvar._report.charts import ALARM, INK, Figure, Series, as_text, figure, line, values
 from kernelvar._report.controllers import describe
 from kernelvar._report.numbers import amount
 from kernelvar._report.page import Sources, write_page
@@ -46,7 +46,7 @@ def _capacity_figure(result: Hosting) -> Figure:
     colours = [describe(name).colour for name in names]
     bar = {"type": "bar", "orientation": "h", "y": list(map(as_text, names)), "hoverinfo": "skip"}
     outside = {"text": labels, "textposition": "outside", "cliponaxis": False}
-    data = [
+    data: list[Series] = [
         bar | {"name": "holds", "x": sizes, "marker": {"color": colours}},
         bar | outside | {"x": values(brackets), "marker": {"color": colours, "opacity": 0.35}},
     ]

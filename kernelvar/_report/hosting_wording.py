@@ -82,6 +82,8 @@ def comparisons(result: Hosting) -> list[str]:
             effect = "no more PV, as far as the search resolves"
         else:
             continue
+        if any(each.exceeded and each.exceeded.cause == "design-refused" for each in (old, new)):
+            effect += "; one limit here is a refused design, not the band"
         sentences.append(
             f"With {describe(name).phrase} in place of {describe(before).phrase}, the feeder "
             f"takes {effect}."

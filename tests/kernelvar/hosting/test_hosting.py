@@ -3,14 +3,14 @@
 import json
 import subprocess
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
-from kernelvar import InputError, backtest, readings_from_frame
+from kernelvar import InputError, backtest, read_feeder, read_readings, readings_from_frame
 from kernelvar._grid.feeder_file import dump_feeder
 from kernelvar._hosting.search import Capacity
 from kernelvar._hosting.study import hosting
@@ -129,6 +129,15 @@ def test_a_feeder_that_collapses_within_a_wide_band():
     json.dumps(result.summary(), allow_nan=False)
 
 
+def test_a_size_does_not_fail_because_the_backtests_optimum_collapses_it(reference_data):
+    feeder = read_feeder(reference_data / "cases/ieee13/feeder.json")
+    start = datetime.fromisoformat("2023-06-24T11:00-07:00")
+    data = read_readings(reference_data / "cases/ieee13/readings.csv.gz", feeder).between(start)
+    span = {"start": start, "end": start + timedelta(minutes=20), "hours": None}
+    result = run(["volt-var"], feeder, data, conditions="field", max_factor=3.5, **span)
+    assert result.capacities["volt-var"].held.factor == 3.5
+
+
 def test_the_default_curve_is_not_passed_off_as_a_refused_design():
     result = run(["volt-var-tuned"], start=MIDNIGHT, end=MIDNIGHT + timedelta(days=1))
     found = result.summary()["controllers"]["volt-var-tuned"]
@@ -160,6 +169,12 @@ def test_rules_are_said_to_add_only_what_the_brackets_show(result, rules, words)
     assert comparisons(replace(result, capacities=capacities)) == [
         f"With the rules in place of tuned curves, the feeder {words}."
     ]
+
+
+def test_a_comparison_says_if_a_limit_is_a_refused_design(result):
+    refused = Capacity((*bracket((2, 0)).trials, Trial(factor=2.04, cause="design-refused")))
+    capacities = {"volt-var": bracket((4, 0), (4.05, 5)), "volt-var-tuned": refused}
+    assert "a refused design" in comparisons(replace(result, capacities=capacities))[0]
 
 
 def test_a_share_that_falls_with_the_size_is_noted(result):
@@ -207,7 +222,7 @@ def test_the_command_prints_json_or_tables_and_writes_a_page_that_draws(tmp_path
     assert f"With volt-var, the feeder takes {bars['x'][1]:g} times" in tables
     with chromium() as browser, watched_page(browser, path.as_uri()) as page:
         page.goto(path.as_uri())
-        wait_for_charts(page, 1)
+        wait_for_charts(page, 2)
         expect(page.locator("#capacities .bartext")).to_have_count(2)
         expect(page.locator("h1")).to_have_text(f"Hosting capacity of {MARKUP}")
         expect(page.locator("#verdict")).to_contain_text("Only voltage is judged")
