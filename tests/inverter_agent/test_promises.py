@@ -205,7 +205,13 @@ class Promises(RuleBasedStateMachine):
     def check_the_report(self, tick, held_kvar):
         site = self.site
         if not site.operator.failure:
-            assert Telemetry(**site.operator.rows["telemetry"][-1]) == tick
+            sent = Telemetry(**site.operator.rows["telemetry"][-1])
+            for name, value in tick:
+                rounding = 0.51e-4 if name.endswith("_pu") else 0.0051
+                is_number = isinstance(value, float)
+                assert getattr(sent, name) == (
+                    pytest.approx(value, abs=rounding) if is_number else value
+                )
         if tick.setpoint_kvar is not None:
             in_force = site.inverter.setpoint_kvar()
             assert in_force == pytest.approx(tick.setpoint_kvar, abs=1e-3), "promise 3"
