@@ -20,7 +20,9 @@ AC_TOLERANCE_PU = 1e-5
 # The flow is solved again until the optimum moves no voltage by more than this. The error of x over
 # that distance is a few percent of it.
 _NEAR_PU = 1e-3
-_SOLVES = 3
+_FULL_STEPS = 3
+_FAR_PU = 0.01  # what is still worth mending after those
+_MOST_SOLVES = 9
 # Node voltages in one lot of scenarios, which bounds the memory.
 _LOT_VALUES = 2_000_000
 
@@ -32,37 +34,43 @@ def take_from_ac(
     scenarios: "Scenarios",
     near: Floats | None,
 ) -> None:
-    """Overwrite the linear model's `scenarios`, except where AC power flow has no solution."""
+    """Overwrite the linear model's `scenarios`, except where AC power flow has no solution.
+
+    Near the most that a feeder can carry, the linear optimum may collapse it, and x is too small.
+    So the search backs off from outputs that have no solution, and its later steps are halved.
+    """
     p, load_q = objective.injections(snapshots)
+    load, target = snapshots.load_kw / objective.feeder.base_kva, objective.model.v_target
     count, lot = len(scenarios), max(1, _LOT_VALUES // len(objective.x))
     for first in range(0, count, lot):
         rows, state = np.arange(first, min(first + lot, count)), None
-        if near is None:
-            q = rough_optimum(objective, scenarios.take(rows), np.zeros_like(scenarios.h[:, rows]))
-        else:
-            q = near[:, rows]
-        for solves_left in reversed(range(_SOLVES if near is None else 1)):
+        sound = np.zeros_like(scenarios.h[:, rows])  # the last outputs that had a solution
+        q = rough_optimum(objective, scenarios.take(rows), sound) if near is None else near[:, rows]
+        for solves in range(1, _MOST_SOLVES + 1):
             net_q = load_q[rows]
             net_q[:, objective.columns] += q.T
             supply, position = (
                 None if series is None else series[rows]
                 for series in (snapshots.supply_pu, snapshots.band_position)
             )
-            target = objective.model.v_target
-            load = snapshots.load_kw[rows] / objective.feeder.base_kva
             flows = flow.solve(
-                p[rows], net_q, supply, position, start=state, v_target=target, load_pu=load
+                p[rows], net_q, supply, position, start=state, v_target=target, load_pu=load[rows]
             )
-            solved = np.flatnonzero(flows.solved)
-            rows, q = rows[solved], q[:, solved]
-            _write(objective, scenarios, rows, flows, q)
-            if not solves_left:
+            solved = flows.solved
+            _write(objective, scenarios, rows[solved], flows, q[:, solved])
+            sound[:, solved], going = q[:, solved], ~solved
+            q = (sound + q) / 2
+            if near is None and solved.any():
+                start = sound[:, solved]
+                step = rough_optimum(objective, scenarios.take(rows[solved]), start) - start
+                is_early = solves < _FULL_STEPS
+                moved = np.abs(objective.x @ step).max(axis=0)
+                going[solved] = moved > (_NEAR_PU if is_early else _FAR_PU)
+                q[:, solved] = start + (step if is_early else step / 2)
+            if not going.any():
                 break
-            better = rough_optimum(objective, scenarios.take(rows), q)
-            far = np.flatnonzero(np.abs(objective.x @ (better - q)).max(axis=0) > _NEAR_PU)
-            if not far.size:
-                break
-            rows, q, state = rows[far], better[:, far], flows.state.take(solved[far])
+            state = flows.state.take(np.flatnonzero(going)) if solved.all() else None
+            rows, q, sound = rows[going], q[:, going], sound[:, going]
 
 
 def _write(

@@ -195,3 +195,22 @@ def test_the_rough_optimum_has_nearly_all_of_the_exact_ones_gain(band):
     assert (rough == scenarios.clip(rough)).all()
     nothing, nearly, least = (objective.cost(scenarios, q).sum() for q in (none, rough, exact))
     assert nearly - least < 0.01 * (nothing - least)
+
+
+def test_an_optimum_near_collapse_has_a_solution_and_beats_no_control():
+    # At 1.6 pu of export through 0.1 + 0.3j pu, the linear optimum of -0.53 pu has no solution.
+    site = {"id": "farm", "bus": "a", "inverter": {"kva": 2500}}
+    lines = [line("s", "a", 0.1, 0.3)]
+    feeder = parse_feeder(fork(base_kv=1, base_kva=1000, lines=lines, sites=[site], flow_meters=[]))
+    pv_kw = np.array([[1500.0], [1600.0], [1700.0]])
+    sunny = replace(
+        Snapshots.empty(["farm"], 0), pv_kw=pv_kw, load_kw=0 * pv_kw, load_kvar=0 * pv_kw
+    )
+    q_kvar = 1000 * ac_optimum(Objective(feeder, ["farm"], ac=True), sunny).T
+
+    def cost(p_kw, q_kvar):
+        state = PowerFlow(feeder).solve(p_kw, q_kvar)
+        return ((state.voltage_pu - 1) ** 2).sum() + state.loss_kw / 1000
+
+    for p, q in zip(pv_kw, q_kvar, strict=True):
+        assert cost(p, q) < cost(p, 0 * q)
