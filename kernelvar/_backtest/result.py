@@ -13,25 +13,23 @@ from kernelvar._backtest.conditions import World
 from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Outcome
 from kernelvar._backtest.supply import Supply
-from kernelvar._design.objective import Objective, gap_percent
+from kernelvar._design.gap import Gain, gap_percent
+from kernelvar._design.objective import Objective
 from kernelvar._grid.feeder import Feeder
 from kernelvar._readings.snapshots import Snapshots
 from shared._types import Floats
-
-# J grows with the square of the powers, so meters that are 1 % off put it 2 % off. A gain counts
-# from there on, and only if it is more than J makes of a voltage sensor's noise at every node.
-_LEAST_GAIN = 0.02
-_LEAST_DEVIATION_PU = 0.0005
 
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
     """One controller's result, by AC power flow. Only in `linear` is the gap the linear model's.
 
-    `gap_percent` is None where the optimum gains too little over no control to be measured, or
-    where this controller leaves the power flow without a solution. `ac_objective` is the mean of J
-    in per unit, with total losses in place of those that vars cause. `move_percent` is the mean
-    change of the outputs at a 30 s tick, of the inverters' rating.
+    `gap_percent` is None where the optimum does no better on J than no control, or where this
+    controller leaves the power flow without a solution. Where the optimum gains too little to be
+    measured, `gap_has_meaning` is False, and tables and summaries show no gap.
+
+    `ac_objective` is the mean of J in per unit, with total losses in place of those that vars
+    cause. `move_percent` is the mean change of the outputs at a 30 s tick, of their rating.
     """
 
     gap_percent: float | None
@@ -45,6 +43,11 @@ class Score:
     tap_operations: int
     capacitor_operations: int
     move_percent: float
+    gap_has_meaning: bool = True
+
+    @property
+    def _shown_gap(self) -> float | None:
+        return self.gap_percent if self.gap_has_meaning else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,45 +67,6 @@ class Trace:
                 "the band and add no losses"
             )
         return notes
-
-
-@dataclass(frozen=True)
-class Gain:
-    """What the optimum gains over no control, of which a gap is a share. Each is a sum of J."""
-
-    optimal_change: float
-    cost_none: float
-    noise: float  # J of a deviation that no sensor would show
-
-    @property
-    def percent(self) -> float | None:
-        """Of J with no control. None if that is itself too small to measure."""
-        return -100 * self.optimal_change / self.cost_none if self.cost_none > self.noise else None
-
-    @property
-    def why_no_gap(self) -> str | None:
-        percent, least = self.percent, 100 * _LEAST_GAIN
-        if percent is not None and round(percent, 2) < 0:
-            return (
-                f"the optimum's J is {-percent:.2f} % above that of no control, since holding the "
-                "band or moving taps costs more than it gains"
-            )
-        if percent is not None and percent < least:
-            return (
-                "no control is already near the optimum, which lowers J by only "
-                f"{percent:z.2f} %; under {least:g} % is within the error of meters"
-            )
-        if percent is None or -self.optimal_change <= self.noise:
-            return (
-                "no control is already near the optimum, which gains less than a voltage deviation "
-                f"of {_LEAST_DEVIATION_PU:g} pu costs; that is within the noise of sensors"
-            )
-        return None
-
-    def gap_percent(self, change: float) -> float | None:
-        if self.why_no_gap or math.isnan(change):
-            return None
-        return gap_percent(change, self.optimal_change)
 
 
 class Backtest:
@@ -146,15 +110,15 @@ class Backtest:
         return trace.outcome.ac.cost(objective) - trace.change
 
     def _gain_in(self, rows: slice) -> Gain:
-        change, nodes = self._optimal_change[rows], len(self._objective.model.nodes)
-        noise = self.feeder.objective.voltage_weight * nodes * _LEAST_DEVIATION_PU**2 * len(change)
-        return Gain(float(change.sum()), float(self._cost_none[rows].sum()), max(noise, 1e-12))
+        return Gain.of(self._objective, self._optimal_change[rows], self._cost_none[rows])
 
     def _score(self, trace: Trace) -> Score:
         outcome, ac, minutes = trace.outcome, trace.outcome.ac, self._snapshots.step_s / 60
         deviation = float(np.nanmean(ac.squared_deviation))
+        gap = gap_percent(float(trace.change.sum()), self._gain.optimal_change)
         return Score(
-            gap_percent=self._gain.gap_percent(float(trace.change.sum())),
+            gap_percent=None if gap is None or math.isnan(gap) else gap,
+            gap_has_meaning=self._gain.why_no_gap is None,
             loss_kwh=float(np.nansum(ac.loss_kw)) * minutes / 60,
             reactive_kvarh=outcome.reactive_kvarh,
             min_voltage_pu=float(np.nanmin(ac.min_voltage_pu)),
@@ -170,7 +134,10 @@ class Backtest:
 
     def summary(self) -> dict[str, Any]:
         """The scores and settings as plain JSON values."""
-        controllers = {name: asdict(score) for name, score in self.scores.items()}
+        controllers = {
+            name: asdict(score) | {"gap_percent": score._shown_gap}
+            for name, score in self.scores.items()
+        }
         for name, trace in self._traces.items():
             if trace.cycle is not None:
                 fit = trace.cycle.calibration

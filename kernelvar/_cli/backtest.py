@@ -138,7 +138,7 @@ def print_table(table: Table) -> None:
 
 
 def _gap(score: Score) -> str:
-    return "n/a" if score.gap_percent is None else f"{score.gap_percent:.3f}"
+    return "n/a" if score._shown_gap is None else f"{score._shown_gap:.3f}"
 
 
 def print_heading(result: Backtest) -> None:

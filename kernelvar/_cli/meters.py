@@ -39,6 +39,8 @@ def suggest_meters_command(
     for choice in choices:
         gap = "n/a" if choice.gap_percent is None else f"{choice.gap_percent:.3f}"
         print(f"{len(choice.lines):6} {gap:>7}  {''.join(choice.lines[-1:])}".rstrip())
+    if why := choices[0].why_no_gap:
+        print(f"There is no gap, because {why}.")
     if len(choices) <= count:
         print("No other line's flow says anything new.")
     print("\nList the lines that you meter under flow_meters in the feeder file.")

@@ -7,10 +7,11 @@ from datetime import UTC, datetime
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from kernelvar._design.gap import Gain
 from kernelvar._design.inputs import input_values, local_only, select_inputs
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.learner import learn_rules
-from kernelvar._design.objective import Objective, curvatures, gap_percent
+from kernelvar._design.objective import Objective, curvatures
 from kernelvar._design.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._grid.feeder import Feeder
@@ -36,6 +37,7 @@ _NEW_INFORMATION = 1e-7  # a flow with a smaller share unexplained says nothing 
 class MeterChoice:
     lines: tuple[str, ...]
     gap_percent: float | None
+    why_no_gap: str | None
 
 
 def suggest_meters(
@@ -66,7 +68,8 @@ def suggest_meters(
     with threadpool_limits(1):
         objective = Objective(feeder, sites)
         scenarios = objective.scenarios(unseen)
-        best = float(objective.change(scenarios, optimal_output(objective, scenarios)).sum())
+        best = objective.change(scenarios, optimal_output(objective, scenarios))
+        gain = Gain.of(objective, best, _cost_without_control(objective, unseen))
         while True:
             metered = _with_meters(feeder, lines)
             names = [[*own, *map(flow_input, lines)] for own in local]
@@ -74,8 +77,8 @@ def suggest_meters(
             fits, _ = learn_rules(Objective(metered, sites), past, at, [names])
             rules = dict(zip(sites, fits[0].expansions(), strict=True))
             q = rule_outputs_kvar(metered, unseen, rules) / feeder.base_kva
-            gap = gap_percent(float(objective.change(scenarios, q).sum()), best)
-            choices.append(MeterChoice(lines, gap))
+            gap = gain.gap_percent(float(objective.change(scenarios, q).sum()))
+            choices.append(MeterChoice(lines, gap, gain.why_no_gap))
             progress(len(choices), most + 1)
             if len(lines) == most:
                 return choices
@@ -84,6 +87,15 @@ def suggest_meters(
             if line is None:
                 return choices
             lines = (*lines, line)
+
+
+def _cost_without_control(objective: Objective, snapshots: Snapshots) -> Floats:
+    """J (T,) on the linear model, where active power meets the resistances that vars do."""
+    model, (p, q) = objective.model, objective.injections(snapshots)
+    deviation = model.voltages_pu(p, q) - model.v_target
+    losses = np.vecdot(p @ model.loss_qq, p) + np.vecdot(q @ model.loss_qq, q)
+    weight = objective.feeder.objective.voltage_weight
+    return np.asarray(weight * np.vecdot(deviation, deviation) + (1 - weight) * losses)
 
 
 def _next_sunniest_time(snapshots: Snapshots) -> datetime:

@@ -207,11 +207,6 @@ class Objective:
         return np.asarray(self.change(scenarios, q) + self.band_weight * (above**2 + below**2))
 
 
-def gap_percent(change: float, optimal_change: float) -> float | None:
-    """(J - J_optimal) / (J_none - J_optimal), from both J's differences to J_none."""
-    return 100 * (change - optimal_change) / -optimal_change if optimal_change < -1e-20 else None
-
-
 def curvatures(g: Floats) -> Floats:
     """G's diagonal, kept positive: an inverter at the source bus has no effect on J at all."""
     diagonal = np.diag(g)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, TypeVar, cast
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +50,7 @@ class Curves:
         points, q = self.voltage.T[:, :, None], self.q[:, :1]
         for start, end, slope in zip(points, points[1:], self.slopes.T[:, :, None], strict=False):
             q = q - slope * (np.minimum(np.maximum(voltage, start), end) - start)
-        return cast(_Voltages, q)
+        return np.asarray(q, dtype=voltage.dtype)
 
     def slope_at(self, voltage: _Voltages) -> _Voltages:
         """-dq/dv at voltages (N, T)."""

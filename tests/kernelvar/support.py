@@ -9,7 +9,8 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar import readings_from_frame
 from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._backtest.reports import reported_readings
-from kernelvar._design.objective import Objective, gap_percent
+from kernelvar._design.gap import gap_percent
+from kernelvar._design.objective import Objective
 from kernelvar._design.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._grid.feeder_file import parse_feeder
@@ -69,10 +70,8 @@ def gap_ahead(feeder, readings, design, rules=None):
     return gap_percent(*changes)
 
 
-def bare_gaps(result):
-    """By controller, also at noon on the small feeder, where too little is gained to report one."""
-    best = float(result._optimal_change.sum())
-    return {name: gap_percent(float(t.change.sum()), best) for name, t in result._traces.items()}
+def gaps(result):
+    return {name: score.gap_percent for name, score in result.scores.items()}
 
 
 @cache

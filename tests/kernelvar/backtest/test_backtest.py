@@ -14,7 +14,7 @@ from kernelvar._design.objective import Objective
 from kernelvar._readings.align import align
 from shared._inverter import volt_var_kvar
 from tests.kernelvar.backtest.support import setpoints_of
-from tests.kernelvar.support import MIDNIGHT, NOON, bare_gaps, day_of_readings, edited, small_feeder
+from tests.kernelvar.support import MIDNIGHT, NOON, day_of_readings, edited, gaps, small_feeder
 
 FEEDER = small_feeder()
 READINGS = day_of_readings(FEEDER)
@@ -27,13 +27,13 @@ def result():
 
 
 def test_controllers_rank_as_the_method_says(result):
-    gaps = bare_gaps(result)
-    assert (gaps["optimal"], gaps["none"]) == (0, pytest.approx(100))
-    assert 0 < gaps["rules"] < min(gaps["paper-linear"], gaps["paper-gaussian"], gaps["stale"]) / 3
+    gap = gaps(result)
+    assert (gap["optimal"], gap["none"]) == (0, pytest.approx(100))
+    assert 0 < gap["rules"] < min(gap["paper-linear"], gap["paper-gaussian"], gap["stale"]) / 3
     assert result.scores["rules"].ac_objective < result.scores["none"].ac_objective
     assert result.summary()["scored_minutes"] == 120
     assert result.summary()["controllers"]["rules"]["designs"] == 4
-    assert "central" not in gaps
+    assert "central" not in gap
 
 
 def test_reactive_energy_is_that_of_the_setpoints(result):

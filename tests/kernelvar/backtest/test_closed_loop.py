@@ -19,7 +19,7 @@ from tests.kernelvar.backtest.support import (
     setpoints_of,
 )
 from tests.kernelvar.grid.support import model
-from tests.kernelvar.support import HALF_HOUR, MIDNIGHT, bare_gaps, small_feeder
+from tests.kernelvar.support import HALF_HOUR, MIDNIGHT, gaps, small_feeder
 
 BASELINES = ["none", "optimal", "central", "stale", "volt-var"]
 SITES = list(FEEDER.inverters)
@@ -45,7 +45,7 @@ def field():
 
 
 def test_controllers_rank_in_the_field(field):
-    gap = bare_gaps(field)
+    gap = gaps(field)
     assert (gap["optimal"], gap["none"]) == (0, pytest.approx(100))
     assert gap["rules"] < 3
     assert gap["central"] < 12
@@ -61,12 +61,12 @@ def test_exact_is_the_default_and_there_central_dispatch_is_the_optimum():
     result = backtest(FEEDER, READINGS, hours="12-12:20", controllers=["central"])
     assert result.summary()["conditions"] == "exact"
     assert result.summary()["supply"]["minutes"] == {"steady": 40}
-    assert bare_gaps(result)["central"] == pytest.approx(0, abs=0.05)
+    assert gaps(result)["central"] == pytest.approx(0, abs=0.05)
 
 
 def test_rules_and_central_dispatch_work_with_day_old_meters():
     result = run(["central", "rules"], conditions="sparse")
-    assert max(bare_gaps(result).values()) < 10
+    assert max(gaps(result).values()) < 10
     assert not mishaps(result)
 
 
@@ -155,7 +155,7 @@ def test_quarter_hourly_readings_are_run_by_the_tick(conditions):
     assert result.summary()["scored_minutes"] == 30
     assert len(setpoints_of(result, "rules")) == 2
     assert result.summary()["controllers"]["rules"]["designs"] == 1
-    assert bare_gaps(result)["rules"] < bare_gaps(result)["volt-var"] / 3
+    assert gaps(result)["rules"] < gaps(result)["volt-var"] / 3
 
 
 def test_a_feeder_without_a_voltage_meter_is_not_given_one():

@@ -15,9 +15,9 @@ from kernelvar._readings.align import align
 from tests.kernelvar.support import (
     MIDNIGHT,
     NOON,
-    bare_gaps,
     day_of_readings,
     edited,
+    gaps,
     measured_readings,
     small_feeder,
 )
@@ -60,7 +60,7 @@ def test_it_passes_local_rules_from_meters_that_report_once_a_day():
     )
     summary = result.summary()["controllers"]["rules-local"]
     assert (summary["designs"], summary["failed_designs"]) == (2, 0)
-    assert bare_gaps(result)["rules-local"] < 10
+    assert gaps(result)["rules-local"] < 10
 
 
 @pytest.mark.parametrize("learner", ["learn_rules", "learn_loop_rules"])

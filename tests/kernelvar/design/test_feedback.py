@@ -16,8 +16,8 @@ from tests.kernelvar.support import (
     LINES,
     MIDNIGHT,
     NOON,
-    bare_gaps,
     day_of_readings,
+    gaps,
     measured_readings,
     small_feeder,
 )
@@ -135,6 +135,6 @@ def test_on_a_real_feeder_the_rules_come_near_the_optimum(start):
         controllers=["optimal", "rules", "rules-local"],
         conditions="field",
     )
-    assert bare_gaps(result)["rules"] < 3
-    assert bare_gaps(result)["rules-local"] < 10
+    assert gaps(result)["rules"] < 3
+    assert gaps(result)["rules-local"] < 10
     assert result.scores["rules"].move_percent < 2 * result.scores["optimal"].move_percent

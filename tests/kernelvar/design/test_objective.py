@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from kernelvar._design.objective import Objective, gap_percent
+from kernelvar._design.gap import gap_percent
+from kernelvar._design.objective import Objective
 from kernelvar._design.optimum import optimal_output
 from kernelvar._readings.snapshots import Snapshots
 from tests.kernelvar.support import LINES, small_feeder

@@ -6,10 +6,10 @@ import pytest
 
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._backtest.result import Gain
 from kernelvar._backtest.run import backtest
 from kernelvar._cli.backtest import print_scores
 from kernelvar._cli.settings import override
+from kernelvar._design.gap import Gain
 from kernelvar._report.page import write_report
 from tests.browsing import Document
 
@@ -46,7 +46,9 @@ def test_every_output_says_why_there_is_no_gap(tmp_path, capsys):
     none, optimal = (result.scores[name].ac_objective for name in ("none", "optimal"))
     summary = result.summary()
     assert summary["optimal_gain_percent"] == pytest.approx(100 * (1 - optimal / none))
-    assert [score.gap_percent for score in result.scores.values()] == [None] * 3
+    assert [each["gap_percent"] for each in summary["controllers"].values()] == [None] * 3
+    assert not any(score.gap_has_meaning for score in result.scores.values())
+    assert f"{result.scores['none'].gap_percent:.2f}" == "100.00"  # as 0.1.0's manual prints it
     why = summary["why_no_gap"]
     assert f"only {summary['optimal_gain_percent']:.2f} %" in why
     assert [note for note in result.notes if "no gap" in note] == [
