@@ -21,7 +21,7 @@ import numpy as np
 from benchmarks._support import hardware, print_table
 from benchmarks.operator_probe import print_steps
 from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser, usage
-from benchmarks.operator_traffic import LINK_S, TICK_S, Plan, Sender, Tally, generate
+from benchmarks.operator_traffic import LINK_S, SLOW_S, TICK_S, Plan, Sender, Tally, generate
 from operator_service._designing.compute import DesignInputs, compute
 from operator_service._designing.roster import take_roster
 from operator_service._store.schema import tokens
@@ -83,7 +83,8 @@ def warm_up(server: OperatorProcess, sample: Sample, senders: list[Sender], time
 
 
 def published(rig: Rig) -> int:
-    return sum(status.outcomes["published"] for status in rig.operator.status.feeders())
+    with rig.operator.database.read() as connection:
+        return int(connection.exec_driver_sql("SELECT sum(published) FROM feeders").scalar_one())
 
 
 def measure(rig: Rig, sample: Sample, senders: list[Sender], given: Namespace) -> None:
@@ -124,6 +125,8 @@ def measure(rig: Rig, sample: Sample, senders: list[Sender], given: Namespace) -
     print(f"{given.agents:,} agents, {given.link}, on {len(feeders)} feeders for {given.seconds} s")
     print(f"{given.database}, {hardware()}\n")
     print_latencies(tallies)
+    slow = sum((tally.slow for tally in tallies), Counter()).most_common(8)
+    print(f"Seconds with the most answers over {1000 * SLOW_S:.0f} ms: {dict(sorted(slow))}")
     print_stops(tallies, stopped_at, senders)
     print(f"Failures: {dict(sum((one.failures for one in tallies), Counter())) or 'none'}")
     if held:

@@ -20,6 +20,7 @@ from typing import Any
 import uvloop
 
 TICK_S, METER_S, LINK_S, HEARTBEAT_S, TIMEOUT_S = 30, 60, 240, 24, 10
+SLOW_S = 0.1
 _RELINK_S = 4  # after a tick at which it has asked for signals
 _TICK = {"mode": "rule", "setpoint_kvar": -1.5, "q_kvar": -1.5, "q_min_kvar": -3.2}
 _TICK |= {"q_max_kvar": 3.2, "pv_kw": 4.1, "load_kw": 1.2, "load_kvar": 0.4}
@@ -52,6 +53,7 @@ class Tally:
     late_s: list[float] = field(default_factory=list)  # the generator's own
     stops_heard: dict[tuple[str, str | None], float] = field(default_factory=dict)
     failures: Counter[str] = field(default_factory=Counter)
+    slow: Counter[int] = field(default_factory=Counter)  # by the second in which they were due
     holding: int = 0  # at the end
     processor_s: float = 0
 
@@ -218,6 +220,8 @@ class _Link:
                 answer = await (self.reader.readexactly(int(length[0])) if length else self.chunk())
         finally:  # one that fails, or is still unanswered at the end, counts too
             latencies_s.append(time.time() - since)
+            if is_timed and latencies_s[-1] > SLOW_S:
+                self.tally.slow[int(since - self.plan.start)] += 1
         if (status := int(reply.split()[1])) != 200:
             raise ConnectionError(f"{route.partition('?')[0]} got {status}")
         answer = gzip.decompress(answer) if b"encoding: gzip" in reply else answer

@@ -12,9 +12,10 @@ from threadpoolctl import threadpool_limits
 # Beside a thread that computes, each of these waits this long.
 _SWITCH_S = 0.0002
 _NEVER = 2**30
-_COLLECTION_SHARE = 0.002  # of the time, for full collections
+_COLLECTION_SHARE = 0.0005  # of the time, for full collections
 _FULL_EVERY_S = 30  # at most
 _YOUNG_EVERY_S = 0.25
+_YOUNG_OBJECTS = 10_000
 _MOST_FILES = 2**20
 
 
@@ -24,7 +25,7 @@ def tune_for_requests() -> None:
     threadpool_limits(1)  # BLAS's threads would spin on the other processes' processors
     _allow_many_connections()
     gc.freeze()  # the collector skips the libraries' objects
-    gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+    gc.set_threshold(_YOUNG_OBJECTS, 10, _NEVER)
     threading.Thread(target=_collect_garbage, name="collector", daemon=True).start()
 
 

@@ -69,6 +69,9 @@ def test_an_agent_gets_its_rule_once_and_then_its_inputs(service):
         "stopped": False,
         "rule_version": first["version"],
         "signals": {"flow:l0": {"value": 40, "time": iso(NOON)}},
+        "expired": False,
+        "revision": 1,
+        "quiet_s": 0,
     }
     metered = {"time": iso(NOON), "line": "l0", "flow_kw": 41.5}
     ok(service.post(f"{F}/readings", json={"flows": [metered]}))
