@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from kernelvar._design.objective import Objective, curvatures
-from kernelvar._design.qp import KernelQP, Solution
-from kernelvar._grid.topology import edges, walk
+from kernelvar._design.objective.objective import Objective, curvatures
+from kernelvar._design.qp.problem import KernelQP, Solution
+from kernelvar._feeder.topology import edges, walk
 
 
 @dataclass(frozen=True)

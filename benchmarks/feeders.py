@@ -19,11 +19,11 @@ from benchmarks._support import hardware, peak_memory_mb, print_table, reference
 from feeder_lab._synthetic import Profiles
 from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.run import backtest
-from kernelvar._grid.attach import add_inverters
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.feeder_file import amend_feeder
-from kernelvar._grid.models import load_model
-from kernelvar._grid.nominal import KVA_PER_KW, stated_load
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.feeder_file import amend_feeder
+from kernelvar._grid.added_inverters import add_inverters
+from kernelvar._grid.nominal_load import KVA_PER_KW, stated_load
+from kernelvar._importers.reader import load_model
 
 MODELS = {
     "ieee13": "ieee13/IEEE13Nodeckt.dss",

@@ -7,9 +7,9 @@ from datetime import timedelta
 from benchmarks._support import hardware, peak_memory_mb, print_table, reference_folder
 from benchmarks.feeders import FIRST_DAY, HISTORY_DAYS, MODELS, measured_feeder, measured_profiles
 from kernelvar._design.designer import design_rules
-from kernelvar._grid.check import POINTS, check_feeder
-from kernelvar._grid.feeder_file import dump_feeder
-from kernelvar._grid.models import load_model
+from kernelvar._feeder.feeder_file import dump_feeder
+from kernelvar._grid.summary import POINTS, check_feeder
+from kernelvar._importers.reader import load_model
 
 
 def design_row(name: str) -> list[object]:

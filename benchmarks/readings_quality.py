@@ -12,9 +12,9 @@ import pandas as pd
 from benchmarks._support import hardware, print_table, reference_folder
 from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.run import backtest
-from kernelvar._grid.feeder_file import read_feeder
+from kernelvar._feeder.feeder_file import read_feeder
+from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.reader import read_readings
-from kernelvar._readings.records import readings_from_frame
 
 FIRST_DAY = pd.Timestamp("2023-06-23")
 VALUES = ["load_kw", "load_kvar", "pv_kw"]

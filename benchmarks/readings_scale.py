@@ -15,9 +15,9 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks._support import hardware, peak_memory_mb, print_table, reference_folder
-from kernelvar._grid.feeder_file import read_feeder
-from kernelvar._readings.align import align
+from kernelvar._feeder.feeder_file import read_feeder
 from kernelvar._readings.reader import read_readings
+from kernelvar._snapshots.align import align
 
 
 def write_weeks(case: Path, weeks: int, path: Path) -> None:

@@ -25,11 +25,11 @@ from benchmarks._formulations import Program, formulate
 from benchmarks._support import hardware, print_table
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._design.admm import solve_admm
 from kernelvar._design.inputs import input_values, select_inputs, standardise
-from kernelvar._design.objective import Objective, curvatures
-from kernelvar._design.qp import KernelQP, Solution, Spectrum
-from kernelvar._readings.align import align
+from kernelvar._design.objective.objective import Objective, curvatures
+from kernelvar._design.qp.admm import solve_admm
+from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
+from kernelvar._snapshots.align import align
 from shared._kernel import Kernel
 
 START = datetime(2024, 6, 10, 12, tzinfo=UTC) - timedelta(minutes=30)

@@ -13,7 +13,7 @@ import httpx
 import pandas as pd
 
 from feeder_lab._errors import LabError, OperatorAwayError
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import VALUES, Readings, Rows
 from shared._errors import InputError
 

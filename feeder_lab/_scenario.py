@@ -10,8 +10,8 @@ from feeder_lab._synthetic import Profiles, synthetic_profiles, synthetic_readin
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.plant import Plant
 from kernelvar._design.designer import history_start
-from kernelvar._readings.align import align
 from kernelvar._readings.table import Readings
+from kernelvar._snapshots.align import align
 from shared._errors import InputError
 from shared._types import Flags, Floats
 

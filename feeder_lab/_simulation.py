@@ -22,7 +22,7 @@ from feeder_lab._sunspec.vendor import VENDOR_QUIRKS, VendorInverter
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.plant import TICKS_S
 from kernelvar._errors import PowerFlowError
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from shared._inverter import InverterLimits
 from shared._types import Floats
 

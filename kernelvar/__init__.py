@@ -12,11 +12,11 @@ from kernelvar._design.outputs import evaluate_rule
 from kernelvar._design.result import Design
 from kernelvar._design.rule_file import read_design, write_design
 from kernelvar._errors import DesignError
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.models import load_model as read_feeder
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._importers.reader import load_model as read_feeder
+from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
-from kernelvar._readings.records import readings_from_frame
 from kernelvar._readings.table import Readings
 from shared._curve import Curve
 from shared._errors import InputError, KernelvarError

@@ -17,7 +17,7 @@ from feeder_lab._scenario import ReplayScenario
 from feeder_lab._sunspec.devices import ControlModel
 from kernelvar._cli.console import check_writable, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.writer import write_readings
 from shared._files import write_atomically

@@ -37,7 +37,7 @@ from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT, ControlModel
 from feeder_lab._sunspec.quirks import Quirk
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.options import ReadOptions
 from shared._errors import InputError
 

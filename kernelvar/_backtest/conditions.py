@@ -12,9 +12,9 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.topology import network_of
 from kernelvar._grid.impedances import scaled_impedances
-from kernelvar._grid.topology import network_of
 from shared._errors import InputError
 from shared._types import Floats
 

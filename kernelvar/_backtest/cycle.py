@@ -11,11 +11,11 @@ from kernelvar._backtest.conditions import Conditions
 from kernelvar._design.curves.designer import curves_from_snapshots
 from kernelvar._design.designer import design_from_snapshots
 from kernelvar._design.result import Design
-from kernelvar._design_settings import METHODS
 from kernelvar._errors import DesignError
+from kernelvar._feeder.design_settings import METHODS
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._curve import Curve
 from shared._rule import Rule
 from shared._types import Indices

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._backtest.ac import AcRecorder, AcSeries, resumptions
+from kernelvar._backtest.ac_series import AcRecorder, AcSeries, resumptions
 from kernelvar._backtest.plant import TICKS_S, Plant
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._grid.autonomous import Curves
-from kernelvar._grid.power_flow import FlowState, PowerFlow
+from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
 from shared._curve import CURVE_STEP
 from shared._types import Floats, Indices
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernelvar._backtest.ac import run_power_flow
+from kernelvar._backtest.ac_series import run_power_flow
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Outcome
 from kernelvar._backtest.supply import Supply
-from kernelvar._design.gap import Gain, gap_percent
-from kernelvar._design.objective import Objective
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._design.objective.gap import Gain, gap_percent
+from kernelvar._design.objective.objective import Objective
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._types import Floats
 
 

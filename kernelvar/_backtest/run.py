@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from kernelvar._backtest.closed import replay_closed
 from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
+from kernelvar._backtest.controllers.tuned import TUNED
 from kernelvar._backtest.cycle import PERIOD_S, Cycle, period_starts
-from kernelvar._backtest.linear import replay_linear
 from kernelvar._backtest.loop import Loop
 from kernelvar._backtest.plant import Plant
-from kernelvar._backtest.reports import Reports
+from kernelvar._backtest.replay_closed import replay_closed
+from kernelvar._backtest.replay_linear import replay_linear
 from kernelvar._backtest.result import Backtest
+from kernelvar._backtest.simulated_readings import Reports
 from kernelvar._backtest.supply import Supply, supply_notes
 from kernelvar._backtest.supply_file import read_supply
-from kernelvar._backtest.tuned import TUNED
 from kernelvar._backtest.window import Hours, resolve_time, within_hours
 from kernelvar._design.history import history_start
-from kernelvar._design.objective import Objective
-from kernelvar._design_settings import METHODS
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.align import align
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._design.objective.objective import Objective
+from kernelvar._feeder.design_settings import METHODS
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import Readings
+from kernelvar._snapshots.align import align
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError
 from shared._types import Indices
 

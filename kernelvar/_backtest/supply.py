@@ -7,11 +7,11 @@ import numpy as np
 
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.supply_file import Series, SupplyFile
-from kernelvar._grid.batch_flow import BatchFlow
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.linear import linear_model
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._grid.batch.flow import BatchFlow
+from kernelvar._grid.linear.cache import linear_model
 from kernelvar._readings.table import Seconds
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError
 from shared._types import Floats, Indices
 

@@ -14,7 +14,7 @@ from kernelvar._backtest.run import DEFAULT_CONTROLLERS, backtest
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from kernelvar._report import wording

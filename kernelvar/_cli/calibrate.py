@@ -13,13 +13,13 @@ from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
 from kernelvar._design.calibrating import Calibration, calibrate
 from kernelvar._design.designer import history_start
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._grid.calibration.findings import sensor_names
 from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._grid.feeder_file import dump_feeder
-from kernelvar._readings.align import align
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.table import Readings, Rows
+from kernelvar._snapshots.align import align
 from shared._errors import InputError, KernelvarError
 from shared._files import write_atomically
 

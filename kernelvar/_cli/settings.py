@@ -7,9 +7,9 @@ import typer
 
 from kernelvar._backtest.conditions import ConditionsName
 from kernelvar._cli.console import warn
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.models import import_model
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._importers.reader import import_model
 from shared._errors import InputError
 
 

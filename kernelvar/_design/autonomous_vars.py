@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._grid.autonomous import with_autonomous
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.snapshots import Snapshots, Voltages
+from kernelvar._snapshots.snapshots import Snapshots, Voltages
 from shared._types import Floats
 
 _ROUNDS = 6

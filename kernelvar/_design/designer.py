@@ -8,17 +8,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import Calibration, calibrate
-from kernelvar._design.check import band_warning
 from kernelvar._design.curves.drafting import draft_curves, spans_a_day
 from kernelvar._design.drafting import PAPER_KERNELS, Draft, Order, ac_draft, linear_draft
 from kernelvar._design.history import history_before, usable_snapshots
 from kernelvar._design.history import history_start as history_start
+from kernelvar._design.holdout import band_warning
 from kernelvar._design.result import Design, DesignReport
 from kernelvar._design.stability import certify
 from kernelvar._errors import DesignRefusedError
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import Readings
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._inverter import InverterLimits
 from shared._rule import Expansion, Rule, needs_voltage
 

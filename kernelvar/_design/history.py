@@ -3,10 +3,10 @@
 from datetime import UTC, datetime, timedelta
 
 from kernelvar._errors import DesignRefusedError
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.align import align
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import Readings
+from kernelvar._snapshots.align import align
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError
 
 MIN_SNAPSHOTS = 10

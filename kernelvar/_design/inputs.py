@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._rule import (
     FEEDBACK_INPUTS,
     LOCAL_INPUTS,

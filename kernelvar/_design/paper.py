@@ -7,10 +7,10 @@ import numpy as np
 
 from kernelvar._design.fit import SOLVERS, Fit
 from kernelvar._design.inputs import input_values, standardise
-from kernelvar._design.objective import Objective, Scenarios, curvatures
-from kernelvar._design.qp import KernelQP, Solution, Spectrum
+from kernelvar._design.objective.objective import Objective, Scenarios, curvatures
+from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
 from kernelvar._errors import DesignError
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._kernel import Kernel, KernelType
 from shared._types import Floats
 

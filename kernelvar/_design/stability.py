@@ -15,7 +15,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy import linalg
 
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import Certificate
 from kernelvar._grid.autonomous import Curves
 from shared._curve import CURVE_STEP

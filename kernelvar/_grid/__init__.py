@@ -1,1 +1,1 @@
-"""The feeder file, its linear model and its AC power flow."""
+"""The feeder's physics: sensitivities, AC power flow and calibration."""

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._errors import FeederError
-from kernelvar._grid.circuit import Circuit
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.jacobian import Jacobian, blocks, real_part
-from kernelvar._grid.radial import sites_beyond
-from kernelvar._grid.topology import Edge, Tree, edges, network_of, sources_of, walk
-from kernelvar._grid.wording import some
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.topology import Edge, Tree, edges, network_of, sources_of, walk
+from kernelvar._feeder.wording import some
+from kernelvar._grid.linear.radial import sites_beyond
+from kernelvar._grid.opendss.circuit import Circuit
+from kernelvar._grid.opendss.jacobian import Jacobian, blocks, real_part
 from shared._types import Floats
 
 # A share this near to all or nothing is that, apart from losses.

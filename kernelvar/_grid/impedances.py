@@ -6,9 +6,9 @@ from math import inf
 from pydantic import BaseModel
 
 from kernelvar._errors import FeederError
-from kernelvar._grid.feeder import Feeder, Line
-from kernelvar._grid.network import Branch, Matrix, Transformer
-from kernelvar._grid.wording import some
+from kernelvar._feeder.feeder import Feeder, Line
+from kernelvar._feeder.network import Branch, Matrix, Transformer
+from kernelvar._feeder.wording import some
 
 
 def scaled_impedances(

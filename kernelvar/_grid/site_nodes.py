@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from kernelvar._grid.feeder import Site
-from kernelvar._grid.topology import Probe
+from kernelvar._feeder.feeder import Site
+from kernelvar._feeder.topology import Probe
 
 
 def site_nodes(sites: Sequence[Site], probes: Sequence[Probe]) -> sparse.csr_array:

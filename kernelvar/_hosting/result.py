@@ -7,7 +7,7 @@ from typing import Any
 
 from kernelvar._backtest.result import Backtest
 from kernelvar._backtest.window import Hours
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._hosting.search import Capacity
 from kernelvar._hosting.trial import Trial
 

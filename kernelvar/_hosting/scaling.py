@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from kernelvar._backtest.plant import minutes_of
-from kernelvar._backtest.reports import _means
-from kernelvar._grid.batch_flow import BatchFlow
-from kernelvar._grid.feeder import Feeder, Inverter
+from kernelvar._backtest.simulated_readings import _means
+from kernelvar._feeder.feeder import Feeder, Inverter
+from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.flows import flow_shares
-from kernelvar._grid.linear import linear_model
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._grid.linear.cache import linear_model
 from kernelvar._readings.table import VOLTAGE, Readings, Rows
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._curve import Curve
 from shared._types import Floats
 

@@ -1,1 +1,1 @@
-"""Meter readings: reading files, and aligning them for design."""
+"""Meter readings: from files and frames to one checked table."""

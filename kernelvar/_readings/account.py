@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kernelvar._readings.errors import InvalidReadingsError, Problem, option
 from kernelvar._readings.ledger import (
     INSTANTS_KW,
     KWH,
@@ -15,7 +16,6 @@ from kernelvar._readings.ledger import (
     Reason,
     power_tally,
 )
-from kernelvar._readings.problems import InvalidReadingsError, Problem, option
 from kernelvar._readings.table import FLOW_VALUES, SITE_VALUES, Readings
 from shared._types import Floats
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from kernelvar._readings.checks import Sent
 from kernelvar._readings.ledger import CODES, REASONS, Reason
 from kernelvar._readings.sums import time_keys
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
+from kernelvar._readings.validation import Sent
 from shared._types import Floats, Indices
 
 Fates = Mapping[str, NDArray[np.uint8]]  # by field, each value's code of a reason; 0 if it is used

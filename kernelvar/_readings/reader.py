@@ -5,20 +5,20 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.account import Account
-from kernelvar._readings.checks import UNNAMED, Directory, Sent, check_values
-from kernelvar._readings.files.formats import sheet_rows, text_rows
-from kernelvar._readings.files.series import side_by_side
-from kernelvar._readings.files.source import Source
-from kernelvar._readings.files.unpacking import ZIP_MAGIC, File, Unpacker
-from kernelvar._readings.files.workbook import workbook_sheets
+from kernelvar._readings.containers.unpacking import ZIP_MAGIC, File, Unpacker
+from kernelvar._readings.containers.workbook import workbook_sheets
+from kernelvar._readings.errors import Limits, ProblemLog, listed, option, quoted
+from kernelvar._readings.formats.detection import sheet_rows, text_rows
+from kernelvar._readings.frames import merge
 from kernelvar._readings.ledger import Ledger
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.problems import Limits, ProblemLog, listed, option, quoted
-from kernelvar._readings.records import merge
+from kernelvar._readings.source import Source
 from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
-from kernelvar._readings.voltage.bases import Bases
+from kernelvar._readings.validation import UNNAMED, Directory, Sent, check_values
+from kernelvar._readings.values.series import side_by_side
+from kernelvar._readings.voltage_bases import Bases
 
 
 def read_readings(

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from kernelvar._backtest.result import Backtest
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 
 MOVE = "the mean change of the outputs at a 30 s tick, in percent of the rating"
 

@@ -4,8 +4,8 @@ from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
-from kernelvar._grid.documents import decode_document
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.documents import decode_document
+from kernelvar._feeder.feeder import Feeder
 from operator_service._api import limits
 from operator_service._api.access import Admin, Viewer
 from operator_service._api.bodies import documented, read_body

@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field, ValidationError
 
-from kernelvar._readings.files.unpacking import ZIP_MAGIC
+from kernelvar._readings.containers.unpacking import ZIP_MAGIC
 from kernelvar._readings.options import ReadOptions
 from operator_service._api import limits
 from operator_service._api.access import Caller, Meter, Viewer

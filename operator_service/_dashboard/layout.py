@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 
-from kernelvar._grid.one_line import OneLine
-from kernelvar._grid.topology import walk
+from kernelvar._feeder.one_line import OneLine
+from kernelvar._feeder.topology import walk
 
 Point = tuple[float, float]
 

@@ -6,7 +6,7 @@ from functools import partial
 
 from kernelvar._design.designer import calibration_for, design_from_snapshots, history_start
 from kernelvar._errors import DesignRefusedError
-from kernelvar._readings.align import align
+from kernelvar._snapshots.align import align
 from operator_service._designing.roster import Roster
 from operator_service._errors import DatabaseAwayError
 from operator_service._store.database import Database

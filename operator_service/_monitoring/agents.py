@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._report.numbers import amount, counted, fixed
 from operator_service._monitoring.kinds import Finding
 from operator_service._records import FeederStatus

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
-from kernelvar._grid.feeder import Feeder
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._report.numbers import fixed
 from operator_service._monitoring.kinds import Finding
 from operator_service._records import FeederStatus

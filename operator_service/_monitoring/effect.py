@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.linear import LinearModel, linear_model
-from kernelvar._readings.align import align
-from kernelvar._readings.records import readings_from_frame
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._grid.linear.cache import LinearModel, linear_model
+from kernelvar._readings.frames import readings_from_frame
+from kernelvar._snapshots.align import align
+from kernelvar._snapshots.snapshots import Snapshots
 from operator_service._monitoring.autonomous import Autonomous
 from operator_service._monitoring.supply import supply_shift_pu
 from operator_service._service import Operator

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.one_line import one_line
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.one_line import one_line
 from kernelvar._report.numbers import fixed
+from kernelvar._snapshots.snapshots import Snapshots
 from operator_service._errors import DatabaseAwayError
 from operator_service._monitoring.effect import (
     ONE_AT_A_TIME,

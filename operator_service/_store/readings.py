@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.records import readings_from_frame
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.table import Readings
 from operator_service._store import blocks
 from operator_service._store.database import Database

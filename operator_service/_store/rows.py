@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._readings import table as library
-from kernelvar._readings.live import MeterKind
+from kernelvar._snapshots.live import MeterKind
 from operator_service._errors import SchemaError
 from operator_service._store.columns import Integers, pack_columns, unpack_columns
 from shared._types import Flags, Floats, Indices

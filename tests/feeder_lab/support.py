@@ -7,7 +7,7 @@ import time
 from datetime import UTC, datetime
 
 from kernelvar._backtest.conditions import World, conditions_named
-from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._feeder.feeder_file import dump_feeder
 
 NOON = datetime(2025, 6, 21, 12, tzinfo=UTC)
 

@@ -13,8 +13,8 @@ from feeder_lab._provision import design_first_rules
 from feeder_lab._scenario import MINUTE, SyntheticScenario
 from feeder_lab._services import Services, wait_for_agents
 from feeder_lab._simulation import DeviceKind
-from kernelvar._design_settings import DesignSettings
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._feeder.design_settings import DesignSettings
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from tests.feeder_lab.support import NOON, world
 
 FEEDER = random_feeder(5, 2, seed=2).model_copy(update={"design": DesignSettings(history_days=1)})

@@ -7,9 +7,9 @@ import pytest
 from feeder_lab._cli import main
 from feeder_lab._feeders import random_feeder
 from kernelvar._design.calibrating import calibrate
-from kernelvar._grid.models import load_model
-from kernelvar._readings.align import align
+from kernelvar._importers.reader import load_model
 from kernelvar._readings.reader import read_readings
+from kernelvar._snapshots.align import align
 from tests.feeder_lab.support import write_feeder
 
 BARE_MODEL = """

@@ -16,7 +16,7 @@ from feeder_lab._provision import issue_agent_tokens, load_history
 from feeder_lab._scenario import MINUTE, SyntheticScenario
 from feeder_lab._simulation import DeviceKind
 from kernelvar._design.inputs import select_inputs
-from kernelvar._design_settings import DesignSettings
+from kernelvar._feeder.design_settings import DesignSettings
 from tests.feeder_lab.support import NOON, Background, run, wait_for, world, write_feeder
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, bearer
 

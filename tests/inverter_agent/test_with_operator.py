@@ -7,7 +7,7 @@ from datetime import timedelta
 from feeder_lab._clock_server import ClockServer
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._readings.writer import write_readings
 from shared._lockstep import connect_clock
 from tests.feeder_lab.support import NOON, wait_for

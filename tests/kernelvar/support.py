@@ -8,13 +8,13 @@ import numpy as np
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import readings_from_frame
 from kernelvar._backtest.conditions import World, conditions_named
-from kernelvar._backtest.reports import reported_readings
-from kernelvar._design.gap import gap_percent
-from kernelvar._design.objective import Objective
-from kernelvar._design.optimum import optimal_output
+from kernelvar._backtest.simulated_readings import reported_readings
+from kernelvar._design.objective.gap import gap_percent
+from kernelvar._design.objective.objective import Objective
+from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._readings.align import align
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._snapshots.align import align
 
 MIDNIGHT = datetime(2024, 6, 10, tzinfo=UTC)
 NOON = MIDNIGHT + timedelta(hours=12)

@@ -6,7 +6,7 @@ import pytest
 
 from kernelvar import InputError, design_rules, read_design, read_readings
 from kernelvar._cli.main import main
-from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._readings.writer import write_readings
 from tests.kernelvar.support import NOON, day_of_readings, small_feeder
 

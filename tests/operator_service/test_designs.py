@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from kernelvar._design.designer import design_rules
-from kernelvar._grid.feeder_file import parse_feeder
+from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._readings.reader import parse_readings
 from operator_service._designing.reproduce import reproduce
 from operator_service._store import schema

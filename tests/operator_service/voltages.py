@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from shared._wire import RULE_FORMAT_HEADER
 from tests.operator_service.support import INVERTERS, NOON, F, feeder_file, history, ok
 

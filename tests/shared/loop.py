@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._grid.linear import linear_model
-from kernelvar._grid.linearise import linearise
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.linear.tangent import linearise
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from shared._modes import ReadyRule
 from shared._rule import Rule
 from shared._tick import ControlLaw, TickSettings, VarRange

@@ -10,9 +10,9 @@ from feeder_lab._feeders import demo_feeder, random_feeder
 from feeder_lab._synthetic import synthetic_profiles, synthetic_readings
 from kernelvar import design_rules
 from kernelvar._backtest.conditions import World, conditions_named
-from kernelvar._backtest.reports import reported_readings
-from kernelvar._grid.attach import add_inverters
-from kernelvar._grid.feeder_file import amend_feeder
+from kernelvar._backtest.simulated_readings import reported_readings
+from kernelvar._feeder.feeder_file import amend_feeder
+from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.impedances import scaled_impedances
 from shared._calming import GainCeiling
 from tests.feeder_lab.support import NOON

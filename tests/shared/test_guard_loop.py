@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from feeder_lab._feeders import demo_feeder
-from kernelvar._grid.attach import add_inverters
+from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.impedances import scaled_impedances
-from kernelvar._grid.linear import linear_model
+from kernelvar._grid.linear.cache import linear_model
 from shared._inverter import volt_var_kvar
 from shared._rule import Rule
 from tests.inverter_agent.support import linear, rule

@@ -6,8 +6,8 @@ from scipy import optimize
 from kernelvar._design.curves.shapes import REACHES, REFERENCE, SLOPES, Shapes
 from kernelvar._design.learned.descent import Singles, StepCost, nodes_to_watch
 from kernelvar._design.learned.loop import Loop, Run
-from kernelvar._design.objective import Objective
-from kernelvar._design.rough_optimum import rough_optimum
+from kernelvar._design.objective.objective import Objective
+from kernelvar._design.objective.rough_optimum import rough_optimum
 from kernelvar._grid.autonomous import Curves
 from shared._curve import CURVE_STEP
 from shared._types import Flags, Floats, Indices

@@ -6,16 +6,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import calibrate
-from kernelvar._design.check import Replay, band_warning
 from kernelvar._design.curves.curve_file import CurveDesign, CurveReport
 from kernelvar._design.curves.drafting import LEAST_HOURS, draft_curves, spans_a_day
 from kernelvar._design.history import history_before, usable_snapshots
+from kernelvar._design.holdout import Replay, band_warning
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import certify
 from kernelvar._errors import DesignRefusedError
-from kernelvar._grid.feeder import Feeder, Inverter
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._feeder.feeder import Feeder, Inverter
 from kernelvar._readings.table import Readings
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._inverter import VOLT_VAR_SHARE, InverterLimits
 
 _FEW_DAYS = 3

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kernelvar._design.calibrating import Calibration
-from kernelvar._design.check import Outcome, Replay, unseen_blocks
 from kernelvar._design.curves.descent import descend_curves
 from kernelvar._design.curves.shapes import REFERENCE, Shapes
+from kernelvar._design.holdout import Outcome, Replay, unseen_blocks
 from kernelvar._design.learned.loop_learner import MINUTES, training_loop, training_stretches
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, gain_budget
 from kernelvar._errors import DesignRefusedError
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._grid.autonomous import Curves, with_autonomous
-from kernelvar._grid.feeder import Feeder
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._curve import Curve, default_curve
 from shared._types import Floats
 

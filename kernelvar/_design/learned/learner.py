@@ -12,10 +12,10 @@ from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import Singles, descend, outputs
-from kernelvar._design.objective import Objective, Scenarios, curvatures
-from kernelvar._design.qp import KernelQP, Spectrum
+from kernelvar._design.objective.objective import Objective, Scenarios, curvatures
+from kernelvar._design.qp.problem import KernelQP, Spectrum
 from kernelvar._grid.flows import flow_shares
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._snapshots.snapshots import Snapshots
 from shared._types import Floats
 
 # Scenarios times inverters is held to a budget, within these counts of scenarios.

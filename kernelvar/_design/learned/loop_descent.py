@@ -7,7 +7,7 @@ from scipy import optimize
 
 from kernelvar._design.learned.descent import Singles, StepCost, nodes_to_watch, outputs
 from kernelvar._design.learned.loop import Loop, Run
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.stability import MAX_MEMORY
 from shared._types import Floats, Indices
 

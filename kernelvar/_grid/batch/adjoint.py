@@ -8,7 +8,7 @@ Each regulator that follows adds a price on its sensed voltage, such that its ta
 import numpy as np
 
 from kernelvar._grid.batch.settling import MAX_ITERATIONS, Settling, State
-from kernelvar._grid.engine import Phasors
+from kernelvar._grid.opendss.engine import Phasors
 from shared._types import Floats
 
 # Slopes are a hundred times less exact, as shares, than the voltages are in per unit.

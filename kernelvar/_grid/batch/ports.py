@@ -9,8 +9,8 @@ from scipy.sparse.linalg import splu
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid.batch.banks import Banks
 from kernelvar._grid.batch.taps import Taps
-from kernelvar._grid.circuit import Circuit
-from kernelvar._grid.engine import Phasors
+from kernelvar._grid.opendss.circuit import Circuit
+from kernelvar._grid.opendss.engine import Phasors
 
 # A dense product is about this much faster than a sparse solve, for each entry.
 _DENSE_SPEED = 25

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelvar._grid.batch.ports import Ports
-from kernelvar._grid.engine import Phasors
-from kernelvar._grid.regulation import DISTINCT_RESPONSE
+from kernelvar._grid.opendss.engine import Phasors
+from kernelvar._grid.opendss.regulators import DISTINCT_RESPONSE
 from shared._types import Flags, Floats, Indices
 
 MAX_ITERATIONS = 120

@@ -8,9 +8,9 @@ t0, draws (1 + d) J with J = Y (v + d v). What exceeds Y v is given to the netwo
 import numpy as np
 from scipy import sparse
 
-from kernelvar._grid.circuit import Circuit
-from kernelvar._grid.engine import Phasors
-from kernelvar._grid.regulation import Regulation
+from kernelvar._grid.opendss.circuit import Circuit
+from kernelvar._grid.opendss.engine import Phasors
+from kernelvar._grid.opendss.regulators import Regulation
 from shared._types import Floats
 
 

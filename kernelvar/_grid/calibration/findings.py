@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.wording import some
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
 from kernelvar._grid.calibration.screening import Screened
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.wording import some
 from shared._rule import voltage_input
 
 # A line is named if its factor is beyond the first, and three standard errors beyond the second.

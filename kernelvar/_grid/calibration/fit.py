@@ -5,16 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._grid.batch_flow import BatchFlow
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.topology import network_of
+from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.calibration.band import Band
 from kernelvar._grid.calibration.causes import assumed_causes, time_bands, too_slow
 from kernelvar._grid.calibration.factors import Factors
 from kernelvar._grid.calibration.instruments import FOLLOWS_THE_DAY_S, instruments
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
-from kernelvar._grid.feeder import Feeder
 from kernelvar._grid.impedances import scaled_impedances
-from kernelvar._grid.topology import network_of
 from shared._types import Floats
 
 _FINEST_PU = 1e-4  # the rounds end well within the sensors' noise, or within this

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._grid.calibration.faults import (
     USUAL_NOISE_AT_MOST_PU,
     Faults,
@@ -14,7 +15,6 @@ from kernelvar._grid.calibration.faults import (
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
-from kernelvar._grid.feeder import Feeder
 from shared._types import Flags, Floats
 
 _HISTORY_BLOCK_S, _RECENT_BLOCK_S = 900, 180

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.network import Branch
 from kernelvar._grid.calibration.sections import line_sections
-from kernelvar._grid.circuit import Circuit
-from kernelvar._grid.engine import Phasors
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.linearise import operating_point
-from kernelvar._grid.network import Branch
-from kernelvar._grid.regulation import Regulation
+from kernelvar._grid.linear.tangent import operating_point
+from kernelvar._grid.opendss.circuit import Circuit
+from kernelvar._grid.opendss.engine import Phasors
+from kernelvar._grid.opendss.regulators import Regulation
 from kernelvar._grid.site_nodes import meter_nodes, site_nodes
 from shared._types import Floats, Indices
 

@@ -17,14 +17,14 @@ from kernelvar import (
     readings_from_frame,
 )
 from kernelvar._backtest.conditions import World, conditions_named
-from kernelvar._backtest.reports import reported_readings
+from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._design.calibrating import calibrate
-from kernelvar._design.objective import Objective
-from kernelvar._design.optimum import optimal_output
+from kernelvar._design.objective.objective import Objective
+from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._design.stability import gain_budget
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._readings.align import align
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._snapshots.align import align
 from tests.kernelvar.backtest.support import SECOND_NOON, setpoints_of
 from tests.kernelvar.support import MIDNIGHT, small_feeder
 

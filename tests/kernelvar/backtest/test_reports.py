@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from kernelvar import readings_from_frame
-from kernelvar._backtest.agents import Operated
 from kernelvar._backtest.conditions import CONDITIONS, World
+from kernelvar._backtest.controllers.agents import Operated
 from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Loop
 from kernelvar._backtest.plant import Plant
-from kernelvar._backtest.reports import Reports, reported_readings
-from kernelvar._design.objective import Objective
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._readings.align import align
+from kernelvar._backtest.simulated_readings import Reports, reported_readings
+from kernelvar._design.objective.objective import Objective
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._snapshots.align import align
 from tests.kernelvar.backtest.support import FEEDER, READINGS, SECOND_NOON, quarter_hourly
 from tests.kernelvar.support import MIDNIGHT
 

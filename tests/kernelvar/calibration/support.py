@@ -11,11 +11,11 @@ from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_profiles
 from kernelvar import Feeder, readings_from_frame
 from kernelvar._backtest.conditions import World, conditions_named
-from kernelvar._grid.batch_flow import BatchFlow
+from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.flows import flow_shares
-from kernelvar._grid.linear import linear_model
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._readings.align import align
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._snapshots.align import align
 
 START = datetime(2024, 6, 10, tzinfo=UTC)
 FEEDER = demo_feeder().model_copy(update={"timezone": "UTC"})

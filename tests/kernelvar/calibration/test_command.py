@@ -7,7 +7,7 @@ import pytest
 
 from kernelvar import design_rules
 from kernelvar._cli.main import main
-from kernelvar._grid.feeder_file import dump_feeder, read_feeder
+from kernelvar._feeder.feeder_file import dump_feeder, read_feeder
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.writer import write_readings
 from tests.kernelvar.calibration.support import FEEDER, START, reactance_error, usual_history

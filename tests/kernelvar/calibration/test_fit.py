@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from kernelvar._design.calibrating import calibrate
-from kernelvar._grid.attach import add_inverters
+from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.calibration.sections import line_sections
 from kernelvar._grid.flows import flow_shares
 from kernelvar._grid.impedances import scaled_impedances
-from kernelvar._grid.models import load_model
+from kernelvar._importers.reader import load_model
 from tests.kernelvar.calibration.support import (
     FEEDER,
     UNMETERED,

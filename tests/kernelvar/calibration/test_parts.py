@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kernelvar._grid.batch_flow import BatchFlow
+from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.calibration.bands import Bands
 from kernelvar._grid.calibration.gaussian import Gaussian
 from kernelvar._grid.calibration.sensitivity import Sensitivity

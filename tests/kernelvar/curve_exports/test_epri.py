@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kernelvar import InputError
-from kernelvar._curve_exports.epri import write_epri
-from kernelvar._curve_exports.names import dss_names, file_stems
+from kernelvar._design.curves.exports.epri import write_epri
+from kernelvar._design.curves.exports.names import dss_names, file_stems
 from shared._curve import Curve, default_curve
 from tests.kernelvar.curve_exports.support import random_curves
 from tests.kernelvar.grid.support import model

@@ -6,14 +6,14 @@ import pytest
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import backtest, readings_from_frame
-from kernelvar._curve_exports.opendss import feeder_script_path, write_opendss
-from kernelvar._grid.attach import add_inverters
-from kernelvar._grid.engine import lend_engine, phasors
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.homes import pair_legs
-from kernelvar._grid.nominal import KVA_PER_KW, nominal_load_kw, stated_load
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._grid.topology import network_of, sources_of, voltage_probes
+from kernelvar._design.curves.exports.opendss import feeder_script_path, write_opendss
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._feeder.topology import network_of, sources_of, voltage_probes
+from kernelvar._grid.added_inverters import add_inverters
+from kernelvar._grid.nominal_load import KVA_PER_KW, nominal_load_kw, stated_load
+from kernelvar._grid.opendss.engine import lend_engine, phasors
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._importers.opendss.homes import pair_legs
 from shared._curve import CURVE_STEP, Curve
 from tests.kernelvar.curve_exports.support import random_curves
 from tests.kernelvar.grid.support import MODEL_NAMES, edited_model, fork, line, model

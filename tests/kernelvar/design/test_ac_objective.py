@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from kernelvar._design import ac_scenarios
-from kernelvar._design.objective import Objective
-from kernelvar._design.optimum import ac_optimum, optimal_output
-from kernelvar._design.rough_optimum import rough_optimum
+from kernelvar._design.objective import ac_scenarios
+from kernelvar._design.objective.objective import Objective
+from kernelvar._design.objective.optimum import ac_optimum, optimal_output
+from kernelvar._design.objective.rough_optimum import rough_optimum
+from kernelvar._design.objective.tap_price import with_tap_price
 from kernelvar._design.stability import MAX_MEMORY, contraction, gain_budget
-from kernelvar._design.tap_price import with_tap_price
-from kernelvar._grid.attach import add_inverters
-from kernelvar._grid.check import operating_points
-from kernelvar._grid.feeder_file import amend_feeder, parse_feeder
-from kernelvar._grid.linearise import operating_point
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._feeder.feeder_file import amend_feeder, parse_feeder
+from kernelvar._grid.added_inverters import add_inverters
+from kernelvar._grid.linear.tangent import operating_point
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.site_nodes import site_nodes
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._grid.summary import operating_points
+from kernelvar._snapshots.snapshots import Snapshots
 from tests.kernelvar.grid.support import edited_model, fork, line, model
 
 WIDE_BAND = {"voltage_band_pu": (0.7, 1.3)}

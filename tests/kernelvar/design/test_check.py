@@ -9,9 +9,9 @@ import pytest
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import backtest, design_rules, evaluate_rule
 from kernelvar._design import drafting
-from kernelvar._design.check import unseen_blocks
+from kernelvar._design.holdout import unseen_blocks
 from kernelvar._errors import DesignRefusedError
-from kernelvar._readings.align import align
+from kernelvar._snapshots.align import align
 from tests.kernelvar.support import (
     MIDNIGHT,
     NOON,

@@ -26,15 +26,15 @@ from kernelvar._design.curves.descent import CurveCost
 from kernelvar._design.curves.shapes import SLOPES, Shapes
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.loop import Loop
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, certify, gain_budget
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._grid.autonomous import Curves
-from kernelvar._grid.feeder_file import dump_feeder
 from kernelvar._grid.impedances import scaled_impedances
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._readings.align import align
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._readings.writer import write_readings
+from kernelvar._snapshots.align import align
 from shared._curve import range_problems
 from shared._rule import Evaluator
 from shared._tick import ControlLaw, TickSettings, VarRange

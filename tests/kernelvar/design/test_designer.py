@@ -9,9 +9,9 @@ from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import InputError, design_rules, evaluate_rule
 from kernelvar._design import paper
-from kernelvar._design.admm import solve_admm
-from kernelvar._design_settings import METHODS
+from kernelvar._design.qp.admm import solve_admm
 from kernelvar._errors import DesignError, DesignRefusedError
+from kernelvar._feeder.design_settings import METHODS
 from tests.kernelvar.support import (
     HALF_HOUR,
     MIDNIGHT,

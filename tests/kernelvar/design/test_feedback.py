@@ -9,7 +9,7 @@ import pytest
 
 from kernelvar import InputError, backtest, design_rules, evaluate_rule, read_design, write_design
 from kernelvar._design import drafting
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from shared._rule import POWER_INPUTS, Evaluator, expansions_of
 from tests.kernelvar.support import (
     HALF_HOUR,

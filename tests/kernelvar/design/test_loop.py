@@ -13,10 +13,10 @@ from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import outputs
 from kernelvar._design.learned.loop import Loop
 from kernelvar._design.learned.loop_descent import LoopCost, LoopRules
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import MAX_MEMORY, certify, gain_budget
-from kernelvar._readings.align import align
+from kernelvar._snapshots.align import align
 from shared._kernel import Kernel
 from shared._rule import Evaluator, Expansion
 from tests.kernelvar.support import day_of_readings, small_feeder

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from kernelvar._design.gap import gap_percent
-from kernelvar._design.objective import Objective
-from kernelvar._design.optimum import optimal_output
-from kernelvar._readings.snapshots import Snapshots
+from kernelvar._design.objective.gap import gap_percent
+from kernelvar._design.objective.objective import Objective
+from kernelvar._design.objective.optimum import optimal_output
+from kernelvar._snapshots.snapshots import Snapshots
 from tests.kernelvar.support import LINES, small_feeder
 
 # For each of the buses a, b, c and d, the lines on its path from the source.

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 from kernelvar._design.fit import SOLVERS
-from kernelvar._design.qp import KernelQP, Spectrum
-from kernelvar._design.qp_gap import lower_bound
+from kernelvar._design.qp.duality_gap import lower_bound
+from kernelvar._design.qp.problem import KernelQP, Spectrum
 from shared._kernel import Kernel
 
 KERNELS = ["linear", "polynomial", "gaussian"]

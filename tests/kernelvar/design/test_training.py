@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import _ClippedCost, outputs
-from kernelvar._design.objective import Objective
+from kernelvar._design.objective.objective import Objective
 from kernelvar._grid.flows import flow_shares
-from kernelvar._readings.align import align
+from kernelvar._snapshots.align import align
 from shared._rule import Evaluator
 from tests.kernelvar.support import NOON, day_of_readings, small_feeder
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from kernelvar._grid.models import import_model
+from kernelvar._importers.reader import import_model
 
 HOMES = Path(__file__).parent / "homes"
 THREE_PHASE = """

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from kernelvar._errors import FeederError
-from kernelvar._grid.models import import_model
+from kernelvar._importers.reader import import_model
 
 MODELS = Path(__file__).parent / "models"
 AWKWARD = Path(__file__).parent / "awkward"

@@ -8,10 +8,10 @@ import pandapower
 import pytest
 from pandapower import networks
 
-from kernelvar._grid.linear import linear_model
-from kernelvar._grid.models import import_model, load_model
-from kernelvar._grid.nominal import stated_load
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.nominal_load import stated_load
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._importers.reader import import_model, load_model
 from tests.kernelvar.grid.support import refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

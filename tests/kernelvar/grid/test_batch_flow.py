@@ -3,13 +3,13 @@ from functools import cache
 import numpy as np
 import pytest
 
-from kernelvar._grid.batch_flow import BatchFlow
-from kernelvar._grid.check import operating_points
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.linear import linear_model
-from kernelvar._grid.linearise import operating_point
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._grid.regulation import Regulation
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._grid.batch.flow import BatchFlow
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.linear.tangent import operating_point
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid.opendss.regulators import Regulation
+from kernelvar._grid.summary import operating_points
 from tests.kernelvar.grid.support import MODEL_NAMES, edited_model, fork, line, model
 
 COUNT = 6

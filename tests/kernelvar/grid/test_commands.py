@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from kernelvar._cli.main import main
-from kernelvar._grid.feeder_file import read_feeder
+from kernelvar._feeder.feeder_file import read_feeder
 from tests.kernelvar.grid.support import MODELS, fork, line
 
 DELTA = MODELS / "delta.dss"

@@ -4,9 +4,12 @@ import pandapower
 import pytest
 from pandapower import networks
 
-from kernelvar._grid.importers import dss_buses, dss_circuit, dss_elements, matpower
-from kernelvar._grid.importers.dss import build_and_compare
-from kernelvar._grid.models import import_model
+from kernelvar._importers.matpower import importer as matpower
+from kernelvar._importers.opendss import buses as dss_buses
+from kernelvar._importers.opendss import circuit as dss_circuit
+from kernelvar._importers.opendss import elements as dss_elements
+from kernelvar._importers.opendss.importer import build_and_compare
+from kernelvar._importers.reader import import_model
 from tests.kernelvar.grid.support import AWKWARD, MODELS, refusal
 from tests.kernelvar.grid.test_balanced import SMALL_CASE, imported_net
 

@@ -3,15 +3,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kernelvar._grid import limits
-from kernelvar._grid.check import check_feeder
-from kernelvar._grid.engine import new_engine, phasors
-from kernelvar._grid.importers.dss import build_and_compare
-from kernelvar._grid.linear import linear_model
-from kernelvar._grid.models import import_model, load_model
-from kernelvar._grid.nominal import stated_load
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._grid.topology import sources_of, voltage_probes
+from kernelvar._feeder import limits
+from kernelvar._feeder.topology import sources_of, voltage_probes
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.nominal_load import stated_load
+from kernelvar._grid.opendss.engine import new_engine, phasors
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid.summary import check_feeder
+from kernelvar._importers.opendss.importer import build_and_compare
+from kernelvar._importers.reader import import_model, load_model
 from tests.kernelvar.grid.support import MODEL_NAMES, MODELS, edited_model, model, refusal
 
 SOURCE = "new circuit.small basekv=11\n"

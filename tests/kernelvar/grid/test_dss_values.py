@@ -2,8 +2,8 @@
 
 import pytest
 
-from kernelvar._grid.check import check_feeder
-from kernelvar._grid.models import import_model
+from kernelvar._grid.summary import check_feeder
+from kernelvar._importers.reader import import_model
 from tests.kernelvar.grid.support import AWKWARD, edited_model, model, refusal
 
 SHAPE = "new loadshape.s npts=2 mult=[20 70] useactual=yes\n"

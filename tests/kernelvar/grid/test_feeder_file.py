@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kernelvar._errors import FeederError
-from kernelvar._grid import limits
-from kernelvar._grid.feeder_file import decode_feeder, dump_feeder, parse_feeder, read_feeder
-from kernelvar._grid.power_flow import PowerFlow
-from kernelvar._grid.script import Script
-from kernelvar._grid.topology import sources_of
+from kernelvar._feeder import limits
+from kernelvar._feeder.feeder_file import decode_feeder, dump_feeder, parse_feeder, read_feeder
+from kernelvar._feeder.topology import sources_of
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid.opendss.script import Script
 from tests.kernelvar.grid.support import MODEL_NAMES, MODELS, fork, line, model, refusal
 
 LINES, SITES = fork()["lines"], fork()["sites"]

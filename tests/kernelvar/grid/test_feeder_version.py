@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from kernelvar._grid import feeder_version
-from kernelvar._grid.feeder import Feeder
-from kernelvar._grid.feeder_file import (
+from kernelvar._feeder import format_version as feeder_version
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.feeder_file import (
     amend_feeder,
     decode_feeder,
     dump_feeder,

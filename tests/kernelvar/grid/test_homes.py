@@ -9,7 +9,7 @@ import pytest
 
 from kernelvar import read_feeder, readings_from_frame
 from kernelvar._cli.main import main
-from kernelvar._grid.site_table import apply_site_table
+from kernelvar._feeder.site_table.editing import apply_site_table
 from tests.kernelvar.grid.home_models import HOMES, THREE_PHASE, home_model, load, pv
 from tests.kernelvar.grid.support import refusal
 

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from kernelvar._grid import isolation
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.models import load_model
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._importers.opendss import isolation
+from kernelvar._importers.reader import load_model
 from tests.kernelvar.grid.support import MODELS, edited_model, model, refusal
 
 NO_CONDUCTORS = "new wiredata.w gmr=0.4 diam=1 rac=0.4\nnew linegeometry.g\n~ cond=1 wire=w x=0 h=8"

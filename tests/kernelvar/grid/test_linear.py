@@ -3,14 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernelvar._grid.check import check_feeder
-from kernelvar._grid.feeder_file import amend_feeder, parse_feeder
+from kernelvar._feeder.feeder_file import amend_feeder, parse_feeder
+from kernelvar._feeder.one_line import one_line
 from kernelvar._grid.flows import flow_shares, line_ids
-from kernelvar._grid.linear import linear_model
-from kernelvar._grid.linearise import linearise, operating_point
-from kernelvar._grid.models import load_model
-from kernelvar._grid.one_line import one_line
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.linear.tangent import linearise, operating_point
+from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid.summary import check_feeder
+from kernelvar._importers.reader import load_model
 from tests.kernelvar.grid.support import MODEL_NAMES, fork, line, model, refusal
 
 

@@ -11,7 +11,7 @@ import pytest
 from playwright.sync_api import expect
 
 from kernelvar import InputError, backtest, read_feeder, read_readings, readings_from_frame
-from kernelvar._grid.feeder_file import dump_feeder
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._hosting.search import Capacity
 from kernelvar._hosting.study import hosting
 from kernelvar._hosting.trial import Trial

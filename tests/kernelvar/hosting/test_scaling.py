@@ -10,12 +10,12 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar import readings_from_frame
 from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._backtest.plant import Plant
-from kernelvar._backtest.reports import reported_readings
+from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._grid.flows import flow_shares
-from kernelvar._grid.models import import_model
 from kernelvar._hosting.scaling import scaled_feeder, scaled_readings
 from kernelvar._hosting.span import sunniest_day, sunny_hours
-from kernelvar._readings.align import align
+from kernelvar._importers.reader import import_model
+from kernelvar._snapshots.align import align
 from shared._curve import default_curve
 from tests.kernelvar.support import MIDNIGHT, day_of_readings, small_feeder
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kernelvar._grid.feeder_file import parse_feeder
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._readings.errors import InvalidReadingsError
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.problems import InvalidReadingsError
 from kernelvar._readings.reader import parse_readings
 
 MIDNIGHT = pd.Timestamp("2026-06-21T00:00Z")

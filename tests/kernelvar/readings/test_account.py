@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 
 from kernelvar._readings import gathering
-from kernelvar._readings.files import batches, body, green_button, nem12, power
+from kernelvar._readings.formats import green_button, nem12
+from kernelvar._readings.formats import json_batches as batches
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_paths
+from kernelvar._readings.tabular import body
+from kernelvar._readings.values import power
 from tests.kernelvar.readings import test_named_formats as formats
 from tests.kernelvar.readings.support import FEEDER, NOON, column, has_note, read, refusal, table
 from tests.kernelvar.readings.test_saved_files import workbook, zipped

@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernelvar._grid.feeder_file import read_feeder
-from kernelvar._readings.align import align
+from kernelvar._feeder.feeder_file import read_feeder
+from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.reader import read_readings
-from kernelvar._readings.records import readings_from_frame
-from kernelvar._readings.signals import latest_signals
 from kernelvar._readings.writer import write_readings
+from kernelvar._snapshots.align import align
+from kernelvar._snapshots.signals import latest_signals
 from shared._rule import flow_input, site_input
 from tests.kernelvar.readings.support import (
     ARRAYS,

@@ -5,8 +5,8 @@ import json
 import pandas as pd
 import pytest
 
-from kernelvar._readings.problems import InvalidReadingsError
-from kernelvar._readings.records import readings_from_frame
+from kernelvar._readings.errors import InvalidReadingsError
+from kernelvar._readings.frames import readings_from_frame
 from tests.kernelvar.readings.support import (
     FEEDER,
     has_note,

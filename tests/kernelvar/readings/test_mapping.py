@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernelvar._readings.files.counters import counter_steps
+from kernelvar._readings.values.counters import counter_steps
 from tests.kernelvar.readings.support import NOON, column, has_note, read, refusal, table, utc_times
 
 

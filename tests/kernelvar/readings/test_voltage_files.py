@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from kernelvar._errors import ReadingsError
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._readings.files.gauges import header_gauge
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
-from kernelvar._readings.records import readings_from_frame
+from kernelvar._readings.tabular.voltage_headers import header_gauge
 from kernelvar._readings.writer import write_readings
 from tests.kernelvar.grid.support import model
 from tests.kernelvar.readings.support import (

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._readings.align import align
-from kernelvar._readings.records import readings_from_frame
-from kernelvar._readings.signals import latest_signals
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.table import Readings
+from kernelvar._snapshots.align import align
+from kernelvar._snapshots.signals import latest_signals
 from tests.kernelvar.readings.support import (
     ARRAYS,
     FEEDER_FILE,

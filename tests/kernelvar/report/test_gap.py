@@ -9,7 +9,7 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar._backtest.run import backtest
 from kernelvar._cli.backtest import print_scores
 from kernelvar._cli.settings import override
-from kernelvar._design.gap import Gain
+from kernelvar._design.objective.gap import Gain
 from kernelvar._report.page import write_report
 from tests.browsing import Document
 

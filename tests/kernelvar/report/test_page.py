@@ -11,8 +11,8 @@ from playwright.sync_api import expect
 
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._backtest.reports import reported_readings
 from kernelvar._backtest.run import backtest
+from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._cli.backtest import write_setpoints
 from kernelvar._design.designer import design_rules
 from kernelvar._readings.writer import write_readings

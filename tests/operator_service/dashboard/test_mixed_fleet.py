@@ -5,8 +5,8 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from operator_service._dashboard.feeder_view import feeder_view
 from shared._curve import Curve
 from tests.operator_service.dashboard.support import FEEDER_PAGE, read

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._grid.feeder_file import parse_feeder
-from kernelvar._grid.power_flow import PowerFlow
+from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._grid.opendss.power_flow import PowerFlow
 from operator_service._errors import DatabaseAwayError
 from operator_service._monitoring import effect
 from shared._rule import Evaluator, Rule

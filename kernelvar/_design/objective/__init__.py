@@ -1,0 +1,1 @@
+"""What is minimised, its scenarios, and its optimum with full knowledge."""

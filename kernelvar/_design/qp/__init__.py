@@ -1,0 +1,1 @@
+"""The kernel QP and its solvers."""

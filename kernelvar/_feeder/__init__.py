@@ -1,0 +1,1 @@
+"""The feeder file: its schema, validation, topology and site table."""

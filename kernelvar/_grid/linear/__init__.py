@@ -1,0 +1,1 @@
+"""The linear model: voltage sensitivities and a loss matrix."""

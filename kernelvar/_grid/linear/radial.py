@@ -1,0 +1,44 @@
+"""The linear model of a single-phase radial feeder, as in Garg et al. (2018)."""
+
+import numpy as np
+from scipy import sparse
+
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.topology import Tree, edges, walk
+from kernelvar._grid.linear.model import LinearModel
+from kernelvar._grid.site_nodes import meter_nodes
+from shared._types import Flags
+
+
+def sites_beyond(feeder: Feeder, tree: Tree) -> dict[str, Flags]:
+    """For each bus of a `walk`, which sites are at it or farther out."""
+    beyond = dict(zip(tree, np.zeros((len(tree), len(feeder.sites)), dtype=bool), strict=True))
+    for column, site in enumerate(feeder.sites):
+        beyond[site.bus][column] = True
+    for bus, step in reversed(tree.items()):
+        if step:
+            beyond[step[0]] |= beyond[bus]
+    return beyond
+
+
+def radial_model(feeder: Feeder) -> LinearModel:
+    """R[i, j] (X[i, j]) sums the resistance (reactance) that the paths to i and j share."""
+    tree = walk(feeder.source.bus, edges(feeder))
+    beyond = sites_beyond(feeder, tree)
+    rows = {bus: row for row, bus in enumerate(tree)}
+    lines = {line.id: line for line in feeder.lines}
+    base_ohm = feeder.base_kv**2 * 1000 / feeder.base_kva
+    count = len(feeder.sites)
+    r, x = np.zeros((len(rows), count)), np.zeros((len(rows), count))
+    for bus, step in tree.items():
+        if step:
+            parent, line = rows[step[0]], lines[step[1].id]
+            r[rows[bus]] = r[parent] + beyond[bus] * (line.r_ohm / base_ohm)
+            x[rows[bus]] = x[parent] + beyond[bus] * (line.x_ohm / base_ohm)
+    site_rows = [rows[site.bus] for site in feeder.sites]
+    site_nodes = sparse.csr_array(
+        (np.ones(count), (np.arange(count), site_rows)), shape=(count, len(rows))
+    )
+    v0 = np.full(len(rows), feeder.source.voltage_pu)
+    meters = meter_nodes(feeder.voltage_meters, tuple(rows))
+    return LinearModel(tuple(rows), v0, v0, r, x, r[site_rows], site_nodes, meters)

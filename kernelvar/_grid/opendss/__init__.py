@@ -1,0 +1,1 @@
+"""AC power flow by OpenDSS, one operating point at a time."""

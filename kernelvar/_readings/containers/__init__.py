@@ -1,0 +1,1 @@
+"""Folders, archives, encodings, delimited text and workbooks: from bytes to cells."""

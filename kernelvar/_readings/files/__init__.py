@@ -1,1 +1,0 @@
-"""Files as meters, portals and spreadsheets write them."""

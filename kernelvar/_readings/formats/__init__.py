@@ -1,0 +1,1 @@
+"""Telling a file's format, and the formats that have a standard."""

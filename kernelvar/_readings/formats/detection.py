@@ -1,0 +1,76 @@
+"""Telling a file's format, and reading it."""
+
+import json
+import re
+from dataclasses import replace
+
+from kernelvar._readings.containers.decoding import as_utf8
+from kernelvar._readings.containers.delimited import Sheet
+from kernelvar._readings.errors import ReadingsTooLargeError, option, quoted
+from kernelvar._readings.formats.green_button import green_button_rows
+from kernelvar._readings.formats.json_batches import json_rows
+from kernelvar._readings.formats.nem12 import is_nem, nem12_rows
+from kernelvar._readings.source import Source
+from kernelvar._readings.tabular.header_row import best_header, header_score
+from kernelvar._readings.tabular.known_exports import named_export
+from kernelvar._readings.tabular.tables import table_rows
+from kernelvar._readings.validation import Sent
+
+_DELIMITERS = ",;\t|"
+_OPENING = re.compile(rb"\s*(?:```\w*\s*|//.*\n\s*)?(<|\{|\[\s*[{\]])")
+
+
+def text_rows(data: bytes, source: Source) -> list[Sent]:
+    text = as_utf8(data, source)
+    kind = source.options.format
+    opening = _OPENING.match(text)
+    if opening and kind in (None, "json", "green-button"):
+        text = text[opening.start(1) :].rstrip().removesuffix(b"```")
+        kind = kind or ("green-button" if opening[1] == b"<" else "json")
+    if kind == "green-button":
+        return green_button_rows(text, source)
+    if kind == "json":
+        return json_rows(_json_document(text, source), source)
+    return sheet_rows(_delimited(text, source), source)
+
+
+def sheet_rows(sheet: Sheet, source: Source) -> list[Sent]:
+    if not sheet.head:
+        raise source.log.refusal("it holds no rows of a table")
+    source.ledger.enter_rows(sheet.data.count(b"\n") + (not sheet.data.endswith(b"\n")))
+    kind = source.options.format
+    if kind == "nem12" or (kind is None and is_nem(sheet)):
+        return nem12_rows(sheet, source)
+    return table_rows(sheet, source)
+
+
+def _json_document(text: bytes, source: Source) -> object:
+    if len(text) > source.limits.json_bytes:
+        raise ReadingsTooLargeError(
+            f"{source.log.origin} is past the limit of {source.limits.json_bytes:,} bytes "
+            "of JSON: split it, or send it as CSV"
+        )
+    try:
+        return json.loads(text.decode())
+    except json.JSONDecodeError as error:
+        raise source.log.refusal(f"it is not JSON: {error.msg}", error.lineno) from None
+    except (RecursionError, ValueError):
+        raise source.log.refusal("it is nested too deeply, or holds an endless number") from None
+
+
+def _delimited(text: bytes, source: Source) -> Sheet:
+    """The text under the delimiter that gives it the most convincing header."""
+    if given := source.options.delimiter:
+        delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(given.lower(), given)
+        if len(delimiter) > 1 or not delimiter.isascii() or re.match(r'[\w"\n\r\0.]', delimiter):
+            raise source.log.refusal(
+                f"{quoted(given)} cannot part cells: give a mark, as in {option('delimiter', ';')}"
+            )
+        return Sheet(text, delimiter)
+    plain = Sheet(text, ",")
+    marks = [mark for mark in _DELIMITERS if mark.encode() in text[: 2**16]]
+    sheets = [sheet for mark in marks if (sheet := replace(plain, delimiter=mark)).head]
+    if len(sheets) < 2:
+        return sheets[0] if sheets else plain
+    named = [sheet for sheet in sheets if is_nem(sheet) or named_export(sheet.head, None)]
+    return max(named or sheets, key=lambda sheet: header_score(sheet.head, best_header(sheet.head)))

@@ -1,0 +1,197 @@
+"""Readings from pandas frames."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._readings.errors import Problem, ProblemLog, listed, quoted
+from kernelvar._readings.gathering import gather
+from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.table import (
+    TABLES,
+    VALUES,
+    VOLTAGE,
+    VOLTS,
+    Readings,
+    Rows,
+    Seconds,
+    epoch_seconds,
+)
+from kernelvar._readings.validation import (
+    LARGEST_KW,
+    UNREAD_TIME,
+    Directory,
+    Sent,
+    check_values,
+)
+from kernelvar._readings.voltage_bases import Bases
+from shared._types import Floats
+
+FIELDS = {key: (*own, VOLTS) if VOLTAGE in own else own for key, own in VALUES.items()}
+_HUGE_S = 1e15
+
+Describe = Callable[[int, str, str], Problem]
+
+
+def readings_from_frame(
+    sites: pd.DataFrame | None,
+    feeder: Feeder | None,
+    *,
+    flows: pd.DataFrame | None = None,
+    telemetry: pd.DataFrame | None = None,
+    skip_unknown: bool = False,
+    voltages: pd.DataFrame | None = None,
+    nominal_voltage: float | Mapping[str, float] | None = None,
+) -> Readings:
+    """Check frames with the columns of a readings file. A later row corrects an earlier one.
+
+    `time` holds times with a zone, ISO 8601 text with an offset, or seconds since the epoch.
+    NaN means not measured. `skip_unknown` leaves out sites, lines and buses that the feeder lacks.
+    `nominal_voltage`, in volts, is for a `voltage_v` that is not at the voltage of its bus.
+    """
+    log, notes = ProblemLog("the frame"), list[str]()
+    directories = {key: Directory(feeder, key) for key in TABLES}
+    stated = {} if nominal_voltage is None else {"nominal_voltage": nominal_voltage}
+    bases = Bases(feeder, directories, ReadOptions.model_validate(stated).nominal_voltage)
+    sents = [
+        _frame_rows(frame, key, part, log, notes)
+        for frame, (key, part) in zip((sites, flows, voltages), TABLES.items(), strict=True)
+        if frame is not None and len(frame)
+    ]
+    reported = Rows.empty()
+    if telemetry is not None and len(telemetry):
+        # What a device reports is not the sender's mistake, so it must not stop a design.
+        sent = _frame_rows(telemetry, "site", "telemetry", log, notes)
+        values = {
+            field: np.where(np.abs(column) <= LARGEST_KW, column, np.nan)
+            for field, column in sent.rows.values.items()
+        }
+        sent = replace(sent, rows=replace(sent.rows, values=values), unasked=True)
+        reported = gather([bases.in_per_unit(sent, log, notes)], directories["site"], [])
+    for sent in sents:
+        check_values(sent, log)
+        if not skip_unknown:
+            directories[sent.key].unknown(sent, log)
+    sents = [bases.in_per_unit(sent, log, notes) for sent in sents]
+    log.raise_if_any()
+    return replace(merge(sents, directories, notes), telemetry=reported.to_table("site"))
+
+
+def merge(
+    sents: Sequence[Sent],
+    directories: dict[str, Directory],
+    notes: list[str],
+    *,
+    holes_are_zero: bool = False,
+) -> Readings:
+    """Checked rows as `Readings`."""
+    tables = {}
+    for key, table in TABLES.items():
+        if chosen := [sent for sent in sents if sent.key == key]:
+            rows = gather(chosen, directories[key], notes, holes_are_zero=holes_are_zero)
+            tables[table] = rows.to_table(key)
+    return Readings(**tables, notes=tuple(dict.fromkeys(notes)))
+
+
+def meter_name(cell: object) -> str:
+    """Ids are text, but a meter's number is often sent as one."""
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell) if isinstance(cell, int | np.integer) and not isinstance(cell, bool) else ""
+
+
+def whole_seconds(seconds: Floats, describe: Describe, log: ProblemLog) -> Seconds:
+    seconds = np.clip(np.nan_to_num(seconds), -_HUGE_S, _HUGE_S)
+    log.add_each(
+        seconds != np.round(seconds),
+        lambda i: describe(i, "interval_s", f"{seconds[i]:g} is not a whole number of seconds"),
+    )
+    return seconds.astype(np.int64)
+
+
+def moment(cell: object) -> int | str:
+    """Seconds since the epoch, or what is wrong."""
+    example = "write it as 2026-06-21T12:00:00-07:00"
+    if cell is None or cell is pd.NaT or cell is pd.NA:
+        return f"is missing: {example}"
+    try:
+        read = datetime.fromisoformat(cell.upper()) if isinstance(cell, str) else cell
+    except ValueError:
+        read = None
+    if not isinstance(read, datetime):
+        return f"{quoted(cell)} is not an ISO 8601 time: {example}"
+    if read.utcoffset() is None:
+        return f"{quoted(str(cell))} has no UTC offset: add one, as in -07:00, or Z for UTC"
+    return math.floor(read.timestamp())
+
+
+def _text_times(cells: list[Any], describe: Describe, log: ProblemLog) -> Seconds:
+    seen = {text: moment(text) for text in {cell for cell in cells if type(cell) is str}}
+    moments = [seen[cell] if type(cell) is str else moment(cell) for cell in cells]
+    time = np.array([UNREAD_TIME if isinstance(m, str) else m for m in moments], dtype=np.int64)
+    log.add_each(time == UNREAD_TIME, lambda i: describe(i, "time", str(moments[i])))
+    return time
+
+
+def _frame_rows(
+    frame: pd.DataFrame, key: str, part: str, log: ProblemLog, notes: list[str]
+) -> Sent:
+    if "time" not in frame and ("time" in frame.index.names):
+        frame = frame.reset_index()
+    for column in ("time", key):
+        if column not in frame:
+            raise log.refusal(f"{part} has no such column: add it", field=column)
+    fields = [field for field in FIELDS[key] if field in frame]
+    if not fields:
+        raise log.refusal(f"{part} has none of the columns {listed(FIELDS[key], 9)}")
+    if frame.columns.has_duplicates:
+        raise log.refusal(f"{part} has two columns of one name: drop one")
+    code, uniques = pd.factorize(frame[key], use_na_sentinel=False)
+    names = tuple(meter_name(name) for name in uniques)
+
+    def describe(index: int, field: str, message: str) -> Problem:
+        site = names[code[index]] or None if key == "site" else None
+        return Problem(message, index, field, site, part)
+
+    unasked = not set(fields) <= {VOLTAGE, VOLTS}
+
+    def numbers(field: str) -> Floats:
+        cells = frame[field]
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        if unasked and field in (VOLTAGE, VOLTS):
+            values = np.where(np.abs(values) <= LARGEST_KW, values, np.nan)
+            if count := int(cells.count()) - np.count_nonzero(~np.isnan(values)):
+                notes.append(f"Cells of {field} that hold no voltage were left out: {count:,}.")
+            return values
+        if not pd.api.types.is_numeric_dtype(cells):
+            log.add_each(
+                np.isnan(values) & cells.notna().to_numpy(),
+                lambda i: describe(i, field, f"{quoted(cells.iloc[i])} is not a number"),
+            )
+        return values.copy()
+
+    cells = frame["time"]
+    if isinstance(cells.dtype, pd.DatetimeTZDtype) or pd.api.types.is_numeric_dtype(cells):
+        if isinstance(cells.dtype, pd.DatetimeTZDtype):
+            time = epoch_seconds(cells).copy()
+        else:
+            time = np.clip(np.nan_to_num(numbers("time")), -_HUGE_S, _HUGE_S).astype(np.int64)
+        absent = cells.isna().to_numpy()
+        time[absent] = UNREAD_TIME
+        log.add_each(absent, lambda i: describe(i, "time", "is missing"))
+    elif pd.api.types.is_datetime64_dtype(cells):
+        raise log.refusal("has no time zone: set one with Series.dt.tz_localize", field="time")
+    else:
+        time = _text_times(cells.tolist(), describe, log)
+    seconds = numbers("interval_s") if "interval_s" in frame else np.zeros(len(frame))
+    values = {field: numbers(field) for field in fields}
+    rows = Rows(time, whole_seconds(seconds, describe, log), names, code, values)
+    return Sent(key, rows, np.arange(len(frame), dtype=np.int64), part, unasked=unasked)

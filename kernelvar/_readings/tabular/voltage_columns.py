@@ -1,0 +1,104 @@
+"""A table's voltages. They are found last, so that they change nothing about its powers."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kernelvar._readings.errors import listed
+from kernelvar._readings.source import Source
+from kernelvar._readings.tabular.body import Body
+from kernelvar._readings.tabular.headers import folded, words
+from kernelvar._readings.tabular.layout import Layout
+from kernelvar._readings.tabular.voltage_headers import (
+    Column,
+    chosen_columns,
+    header_gauge,
+    named_gauge,
+    voltage_unit,
+)
+from kernelvar._readings.values.measures import Gauge
+
+_OWN_HEADERS = ("voltage pu", "voltage v")
+
+
+def find_gauges(layout: Layout, source: Source) -> None:
+    """Add the voltages and their bus from the columns left over, unless an option names some."""
+    taken = {*layout.roles.values(), *layout.measures, *layout.gauges}
+    cells = {column: layout.header.cell(column) for column in layout.spare if column not in taken}
+    buses = [column for column, cell in cells.items() if words(cell) in (["bus"], ["bus", "id"])]
+    if not layout.gauges:
+        is_long = bool(buses or layout.roles.keys() & {"site", "line", "bus"})
+        layout.gauges, layout.by_header = _by_header(cells, layout, is_long, source), True
+    # Beside one meter's power, a bus only says where that meter is.
+    of_one_site = "site" not in layout.roles and any(
+        measure.key == "site" and measure.quantity for measure in layout.measures.values()
+    )
+    if buses and (layout.gauges or "quantity" in layout.roles) and not of_one_site:
+        layout.roles.setdefault("bus", buses[0])
+    used = {layout.name(column) for column in (*layout.gauges, *layout.roles.values())}
+    layout.unknown = [name for name in layout.unknown if name not in used]
+
+
+def _by_header(
+    cells: Mapping[int, str], layout: Layout, is_long: bool, source: Source
+) -> dict[int, Gauge]:
+    meters = {measure.meter for measure in layout.measures.values()} - {None}
+    phases = {measure.part for measure in layout.measures.values()}
+
+    def knows(name: str) -> bool:
+        return name in meters or source.knows(name) or source.knows(name, "bus")
+
+    may_name = bool(meters) or not (layout.measures or is_long or source.options.site)
+    found = {}
+    for column, cell in cells.items():
+        gauge = (named_gauge(cell, knows) if may_name else None) or header_gauge(cell)
+        unit = voltage_unit(layout.unit_cell(column))
+        if gauge is None or (layout.unit_cell(column) and not unit):
+            continue
+        if meters and gauge.meter is None:
+            above = layout.above.cells[column::-1] if layout.above else []
+            gauge = replace(gauge, meter=next(filter(None, above), ""))
+            if gauge.meter not in meters:
+                continue
+        if not gauge.part and len(phases) == 1 and min(phases).startswith("phase "):
+            gauge = replace(gauge, part=min(phases).removeprefix("phase "))  # a file for each phase
+        found[column] = replace(gauge, unit=unit or gauge.unit)
+    if any(gauge.part == "B" for gauge in found.values()):
+        return found
+    # Without a VB beside it, VA is apparent power.
+    return {c: gauge for c, gauge in found.items() if not re.search(r"\bk?va\b", folded(cells[c]))}
+
+
+def voltage_columns(
+    columns: list[Column], body: Body, source: Source
+) -> Iterator[tuple[str, Column]]:
+    """The columns to use, each for "site" and "bus". A row that names a site is that site's."""
+    if not columns:
+        return
+    by_meter: dict[str | None, list[Column]] = {}
+    for column in columns:
+        by_meter.setdefault(column[1].meter, []).append(column)
+    meter = body.meters(("site", "bus"))
+    chosen = [c for own in by_meter.values() for c in chosen_columns(own, meter, source.notes)]
+    if others := [header for header, _, _ in chosen if not folded(header).endswith(_OWN_HEADERS)]:
+        source.notes.append(f"The voltage was read from {listed(dict.fromkeys(others))}.")
+    elif not chosen and any(not np.isnan(values).all() for _, _, values in columns):
+        names = listed(header for header, _, _ in columns)
+        source.notes.append(f"No mean voltage above zero was found in {names}.")
+    of_bus = np.full(len(body.rows), "bus" in body.texts)
+    if of_bus.any() and "site" in body.texts:
+        sites, code = body.texts["site"]
+        of_bus = np.array([not name for name in sites])[code]
+    for header, gauge, values in chosen:
+        yield "site", (header, gauge, np.where(of_bus, np.nan, values))
+        yield "bus", (header, gauge, np.where(of_bus, values, np.nan))
+
+
+def voltage_stamp(gauge: Gauge, layout: Layout) -> str | None:
+    """A mean voltage beside energy is of that energy's interval. Else it is timed as a power is."""
+    if gauge.statistic != "mean":
+        return None
+    by_interval = any(m.is_energy and m.kind != "counter" for m in layout.measures.values())
+    return layout.export.mean_stamp or ("start" if by_interval else None)

@@ -1,0 +1,1 @@
+"""From a table of readings to aligned, screened and filled arrays."""
