@@ -24,9 +24,9 @@ import uvicorn
 
 from benchmarks._counting_relay import CountingRelay
 from inverter_agent import Driver, InverterLimits, Measurement
-from inverter_agent._agent import Agent
+from inverter_agent._control.agent import Agent
 from inverter_agent._settings import AgentSettings
-from operator_service._api.app import create_app
+from operator_service._app import create_app
 from operator_service._service import Operator
 from operator_service._settings import Settings
 from shared._clock import SystemClock

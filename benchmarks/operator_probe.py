@@ -23,8 +23,8 @@ import numpy as np
 
 from benchmarks._support import print_table
 from operator_service import _serving
-from operator_service._api import reading_routes
 from operator_service._api.batching import Batcher
+from operator_service._api.routes import readings as reading_routes
 from operator_service._cli import main
 from operator_service._store.database import Database
 from operator_service._store.rules import RuleStore

@@ -8,7 +8,7 @@ from feeder_lab._errors import LabError
 from feeder_lab._inverter_models import Output
 from feeder_lab._operator_client import OperatorClient
 from inverter_agent import DeviceError, DriverConfig
-from inverter_agent._drivers.sunspec import SunSpecDriver
+from inverter_agent._drivers.sunspec.driver import SunSpecDriver
 from kernelvar._design.inputs import select_inputs
 from kernelvar._feeder.feeder import Feeder
 from shared._errors import InputError

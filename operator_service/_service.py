@@ -133,7 +133,7 @@ class Operator:
     ) -> int:
         design_id = self.designs.add(connection, feeder_id, trigger, at)
         if self.database.is_postgres:
-            from operator_service._designing.postgres_queue import defer
+            from operator_service._store.job_queue import defer
 
             defer(connection, feeder_id, design_id)
         return design_id

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import uvicorn
 from fastapi import FastAPI
 
-from operator_service._api.app import create_app
+from operator_service._app import create_app
 from operator_service._designing.background import designing, designing_apart
 from operator_service._designing.processes import die_with_parent
 from operator_service._errors import DatabaseAwayError

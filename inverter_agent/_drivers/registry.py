@@ -3,16 +3,16 @@
 from dataclasses import replace
 from importlib.metadata import EntryPoint, entry_points
 
-from inverter_agent._driver import Driver, DriverConfig
-from inverter_agent._maps.shipped import SHIPPED
+from inverter_agent._drivers.interface import Driver, DriverConfig
+from inverter_agent._drivers.maps.shipped import SHIPPED
 from shared._errors import InputError, KernelvarError
 
 ENTRY_POINT_GROUP = "kernelvar.drivers"
 
 _BUILT_IN = {
-    "sunspec": "inverter_agent._drivers.sunspec:SunSpecDriver",
-    "modbus": "inverter_agent._drivers.modbus:ModbusMapDriver",
-    "helics": "inverter_agent._drivers.helics:HelicsDriver",
+    "sunspec": "inverter_agent._drivers.sunspec.driver:SunSpecDriver",
+    "modbus": "inverter_agent._drivers.maps.driver:ModbusMapDriver",
+    "helics": "inverter_agent._drivers.helics.driver:HelicsDriver",
 }
 
 

@@ -9,10 +9,10 @@ from contextlib import suppress
 import procrastinate
 import sqlalchemy as sa
 
-from operator_service._designing.postgres_queue import QUEUE, TASK
 from operator_service._designing.runner import DesignRunner
 from operator_service._logs import log
 from operator_service._service import Operator
+from operator_service._store.job_queue import QUEUE, TASK
 
 _RESCUE_LOCK = 0x6B767273
 _RETRY_S = 1

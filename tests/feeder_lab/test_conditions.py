@@ -18,7 +18,7 @@ from feeder_lab._scenario import MINUTE, ReplayScenario, SyntheticScenario
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._synthetic import synthetic_readings
 from inverter_agent import DriverConfig
-from inverter_agent._drivers.sunspec import SunSpecDriver
+from inverter_agent._drivers.sunspec.driver import SunSpecDriver
 from kernelvar._backtest.run import backtest
 from kernelvar._grid.flows import flow_shares
 from tests.feeder_lab.support import NOON, world

@@ -12,7 +12,7 @@ from feeder_lab._sunspec.devices import ControlModel, Meter, SunSpecInverter
 from feeder_lab._sunspec.layout import LAYOUTS
 from feeder_lab._sunspec.server import ModbusServer
 from inverter_agent import DriverConfig
-from inverter_agent._drivers.sunspec import SunSpecDriver
+from inverter_agent._drivers.sunspec.driver import SunSpecDriver
 from shared._inverter import InverterLimits
 
 LIMITS = InverterLimits(kva=110, max_inject_kvar=60, max_absorb_kvar=40)

@@ -13,7 +13,7 @@ from feeder_lab._lab import Lab
 from feeder_lab._scenario import SyntheticScenario
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.quirks import Quirk
-from inverter_agent._agent import Agent
+from inverter_agent._control.agent import Agent
 from shared._lockstep import connect_clock
 from tests.feeder_lab.support import NOON, world
 from tests.inverter_agent.operator_stub import OperatorStub

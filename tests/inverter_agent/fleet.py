@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._control import Controller
-from inverter_agent._orders import Orders
-from inverter_agent._site import Site
+from inverter_agent._control.site import Site
+from inverter_agent._control.tick import Controller
+from inverter_agent._operator.orders import Orders
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder, read_feeder
 from kernelvar._grid.opendss.power_flow import PowerFlow

@@ -5,8 +5,8 @@ from contextlib import suppress
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from inverter_agent._agent import Agent
-from inverter_agent._modbus.link import Unit
+from inverter_agent._control.agent import Agent
+from inverter_agent._drivers.modbus.link import Unit
 from tests.inverter_agent import sunspec_devices as sunspec
 from tests.inverter_agent.modbus_server import Server
 from tests.inverter_agent.operator_stub import OperatorStub

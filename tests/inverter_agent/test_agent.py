@@ -14,9 +14,9 @@ import pytest
 import trustme
 
 from feeder_lab._clock_server import ClockServer
-from inverter_agent._agent import Agent
-from inverter_agent._client import OperatorClient
-from inverter_agent._time import Schedule
+from inverter_agent._control.agent import Agent
+from inverter_agent._operator.client import OperatorClient
+from inverter_agent._operator.time import Schedule
 from shared._clock import SystemClock
 from shared._errors import InputError
 from shared._lockstep import connect_clock

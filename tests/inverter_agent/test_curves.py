@@ -9,7 +9,7 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from inverter_agent._cli import main
-from inverter_agent._record import Record
+from inverter_agent._drivers.record import Record
 from shared._curve import Curve, CurveFile
 from shared._inverter import InverterLimits
 from tests.inverter_agent import sunspec_devices as sunspec
@@ -60,7 +60,7 @@ class Commands:
 
 @pytest.fixture
 def commands(serve, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("inverter_agent._sunspec.model._READ_BACK_S", 0.03)
+    monkeypatch.setattr("inverter_agent._drivers.sunspec.model._READ_BACK_S", 0.03)
     return lambda model: Commands(serve(model.device), tmp_path, monkeypatch, capsys)
 
 

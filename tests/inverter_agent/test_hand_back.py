@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from inverter_agent._record import Record
-from inverter_agent._sunspec import model
+from inverter_agent._drivers.record import Record
+from inverter_agent._drivers.sunspec import model
 from tests.feeder_lab.support import wait_for
 from tests.inverter_agent.installation import Installation, Inverter
 from tests.inverter_agent.operator_stub import OperatorStub

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import pytest
 
-from inverter_agent._agent import Agent
-from inverter_agent._reporting import ChangeWatch, rounded
+from inverter_agent._control.agent import Agent
+from inverter_agent._operator.reporting import ChangeWatch, rounded
 from shared._clock import SystemClock
 from shared._wire import Telemetry
 from tests.inverter_agent.proxies import Nat, Nginx

@@ -6,9 +6,9 @@ import time
 import pytest
 
 from inverter_agent import DeviceError
-from inverter_agent._modbus import link, pace
-from inverter_agent._modbus.address import parse_address
-from inverter_agent._modbus.link import Link, RefusedError, Unit
+from inverter_agent._drivers.modbus import link, pace
+from inverter_agent._drivers.modbus.address import parse_address
+from inverter_agent._drivers.modbus.link import Link, RefusedError, Unit
 from shared._errors import InputError
 from tests.feeder_lab.support import wait_for
 from tests.inverter_agent.modbus_server import Registers

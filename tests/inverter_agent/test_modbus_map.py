@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inverter_agent import DeviceError
-from inverter_agent._maps.locations import Quantity
-from inverter_agent._maps.outputs import Setpoint
-from inverter_agent._maps.reader import read_map
-from inverter_agent._maps.registers import RegisterMap
+from inverter_agent._drivers.maps.locations import Quantity
+from inverter_agent._drivers.maps.outputs import Setpoint
+from inverter_agent._drivers.maps.reader import read_map
+from inverter_agent._drivers.maps.registers import RegisterMap
 from shared._errors import InputError
 from tests.feeder_lab.support import wait_for
 from tests.inverter_agent.modbus_server import Registers

@@ -5,9 +5,9 @@ import struct
 
 import pytest
 
-from inverter_agent._maps.shipped import SHIPPED
-from inverter_agent._probe import probe
+from inverter_agent._drivers.maps.shipped import SHIPPED
 from inverter_agent._settings import DeviceSettings
+from inverter_agent._setup.probe import probe
 from shared._errors import InputError
 from tests.inverter_agent.modbus_server import Registers
 from tests.inverter_agent.support import MAPS, command_json

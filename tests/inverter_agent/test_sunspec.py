@@ -6,11 +6,11 @@ import random
 import pytest
 
 from inverter_agent import DeviceError, DriverConfig
-from inverter_agent._drivers.sunspec import SunSpecDriver
-from inverter_agent._modbus.address import SerialAddress, TcpAddress, parse_address
-from inverter_agent._probe import probe
+from inverter_agent._drivers.modbus.address import SerialAddress, TcpAddress, parse_address
+from inverter_agent._drivers.sunspec.driver import SunSpecDriver
+from inverter_agent._drivers.sunspec.points import MODELS
 from inverter_agent._settings import DeviceSettings
-from inverter_agent._sunspec.points import MODELS
+from inverter_agent._setup.probe import probe
 from shared._errors import InputError
 from tests.inverter_agent import sunspec_devices as sunspec
 from tests.inverter_agent.modbus_server import SerialServer

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 from fastapi.testclient import TestClient
 
-from operator_service._api.app import create_app
+from operator_service._app import create_app
 from operator_service._designing.compute import compute
 from operator_service._designing.processes import DesignProcesses
 from operator_service._designing.runner import DesignRunner

@@ -12,7 +12,7 @@ import psutil
 import pytest
 import trustme
 
-from inverter_agent._client import OperatorClient, OperatorError
+from inverter_agent._operator.client import OperatorClient, OperatorError
 from inverter_agent._settings import AgentSettings
 from operator_service._serving import serve
 from operator_service._settings import Settings, load_settings

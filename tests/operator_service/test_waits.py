@@ -14,7 +14,8 @@ import psycopg
 import pytest
 import yaml
 
-from operator_service._api import lanes, reading_routes
+from operator_service._api import lanes
+from operator_service._api.routes import readings as reading_routes
 from operator_service._errors import DatabaseAwayError
 from operator_service._store import database
 from operator_service._store import postgres as limits

@@ -1,0 +1,1 @@
+"""The tick: measure, decide, write the setpoint and report."""

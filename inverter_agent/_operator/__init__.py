@@ -1,0 +1,1 @@
+"""The link to the operator, the rule cache and the outbox."""

@@ -1,0 +1,1 @@
+"""What an installer runs: probing, commissioning and installing a curve."""

@@ -1,0 +1,81 @@
+"""The application and its OpenAPI document."""
+
+from functools import cache, partial
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from fastapi_offline import FastAPIOffline
+from pydantic.json_schema import models_json_schema
+
+from kernelvar._feeder.feeder import Feeder
+from operator_service import _dashboard
+from operator_service._api import problems
+from operator_service._api.access import Gate
+from operator_service._api.desk import AgentDesk
+from operator_service._api.guard import Guard
+from operator_service._api.lanes import Lanes
+from operator_service._api.metrics import Metrics
+from operator_service._api.routes import admin as admin_routes
+from operator_service._api.routes import agents as agent_routes
+from operator_service._api.routes import designs as design_routes
+from operator_service._api.routes import feeders as feeder_routes
+from operator_service._api.routes import monitoring as watch_routes
+from operator_service._api.routes import readings as reading_routes
+from operator_service._api.shortcut import Shortcut
+from operator_service._service import Operator
+from shared._wire import TelemetryBatch
+
+# Routes are tried in order, so the busiest come first.
+_ROUTES = (agent_routes, reading_routes, design_routes, feeder_routes, admin_routes, watch_routes)
+_BODIES = (
+    Feeder,
+    reading_routes.ReadingBatch,
+    TelemetryBatch,
+    admin_routes.TokenRequest,
+    design_routes.DesignRequest,
+    design_routes.RollbackRequest,
+    problems.Problem,
+)
+_PROBLEM = {
+    "description": "Problem details (RFC 9457).",
+    "content": {problems.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+}
+
+
+def create_app(operator: Operator) -> FastAPI:
+    app: FastAPI = FastAPIOffline(  # /docs loads nothing from the internet
+        title="Kernelvar operator",
+        version=version("kernelvar"),
+        redoc_url=None,
+        responses={"4XX": _PROBLEM, 503: _PROBLEM},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.operator = operator
+    app.state.gate = Gate(operator)
+    app.state.desk = AgentDesk(operator)
+    app.state.lanes = Lanes()
+    app.state.metrics = Metrics(operator)
+    for module in _ROUTES:
+        app.include_router(module.router)
+    app.head("/healthz", include_in_schema=False)(watch_routes.get_health)
+    app.head("/readyz", include_in_schema=False)(watch_routes.get_readiness)
+    problems.answer_errors(app)
+    _dashboard.install(app, operator)
+    app.add_middleware(Shortcut, agent_routes.router)
+    app.add_middleware(Guard, app.state.metrics)
+    app.openapi = cache(partial(_document, app))  # type: ignore[method-assign]
+    return app
+
+
+def _document(app: FastAPI) -> dict[str, Any]:
+    """FastAPI's own, with the schemas of the bodies that routes read themselves."""
+    document = get_openapi(
+        title=app.title, version=app.version, routes=app.routes, separate_input_output_schemas=False
+    )
+    _, bodies = models_json_schema(
+        [(model, "validation") for model in _BODIES], ref_template="#/components/schemas/{model}"
+    )
+    document["components"]["schemas"] |= bodies["$defs"]
+    return document
