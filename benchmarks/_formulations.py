@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from kernelvar._design.objective.objective import Objective, curvatures
+from kernelvar._design.objective.cost import curvatures
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Solution
 from kernelvar._feeder.topology import edges, walk
 

@@ -14,7 +14,7 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar import Readings, design_rules
 from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._backtest.simulated_readings import reported_readings
-from kernelvar._design.designer import history_start
+from kernelvar._design.history import history_start
 from shared._rule import Evaluator
 
 NOON = datetime(2024, 6, 10, 12, tzinfo=UTC)

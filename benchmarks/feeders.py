@@ -21,8 +21,9 @@ from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.run import backtest
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.added_inverters import add_inverters
-from kernelvar._grid.nominal_load import KVA_PER_KW, stated_load
+from kernelvar._grid.nominal_load import KVA_PER_KW
 from kernelvar._importers.reader import load_model
 
 MODELS = {

@@ -25,10 +25,12 @@ from benchmarks._formulations import Program, formulate
 from benchmarks._support import hardware, print_table
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._design.inputs import input_values, select_inputs, standardise
-from kernelvar._design.objective.objective import Objective, curvatures
+from kernelvar._design.inputs import input_values, standardise
+from kernelvar._design.objective.cost import curvatures
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.admm import solve_admm
 from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
+from kernelvar._feeder.selectors import select_inputs
 from kernelvar._snapshots.align import align
 from shared._kernel import Kernel
 

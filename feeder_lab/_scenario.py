@@ -9,7 +9,7 @@ import numpy as np
 from feeder_lab._synthetic import Profiles, synthetic_profiles, synthetic_readings
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.plant import Plant
-from kernelvar._design.designer import history_start
+from kernelvar._design.history import history_start
 from kernelvar._readings.table import Readings
 from kernelvar._snapshots.align import align
 from shared._errors import InputError

@@ -17,25 +17,20 @@ from operator_service._api.desk import AgentDesk
 from operator_service._api.guard import Guard
 from operator_service._api.lanes import Lanes
 from operator_service._api.metrics import Metrics
-from operator_service._api.routes import admin as admin_routes
-from operator_service._api.routes import agents as agent_routes
-from operator_service._api.routes import designs as design_routes
-from operator_service._api.routes import feeders as feeder_routes
-from operator_service._api.routes import monitoring as watch_routes
-from operator_service._api.routes import readings as reading_routes
+from operator_service._api.routes import admin, agents, designs, feeders, monitoring, readings
 from operator_service._api.shortcut import Shortcut
 from operator_service._service import Operator
 from shared._wire import TelemetryBatch
 
 # Routes are tried in order, so the busiest come first.
-_ROUTES = (agent_routes, reading_routes, design_routes, feeder_routes, admin_routes, watch_routes)
+_ROUTES = (agents, readings, designs, feeders, admin, monitoring)
 _BODIES = (
     Feeder,
-    reading_routes.ReadingBatch,
+    readings.ReadingBatch,
     TelemetryBatch,
-    admin_routes.TokenRequest,
-    design_routes.DesignRequest,
-    design_routes.RollbackRequest,
+    admin.TokenRequest,
+    designs.DesignRequest,
+    designs.RollbackRequest,
     problems.Problem,
 )
 _PROBLEM = {
@@ -59,11 +54,11 @@ def create_app(operator: Operator) -> FastAPI:
     app.state.metrics = Metrics(operator)
     for module in _ROUTES:
         app.include_router(module.router)
-    app.head("/healthz", include_in_schema=False)(watch_routes.get_health)
-    app.head("/readyz", include_in_schema=False)(watch_routes.get_readiness)
+    app.head("/healthz", include_in_schema=False)(monitoring.get_health)
+    app.head("/readyz", include_in_schema=False)(monitoring.get_readiness)
     problems.answer_errors(app)
     _dashboard.install(app, operator)
-    app.add_middleware(Shortcut, agent_routes.router)
+    app.add_middleware(Shortcut, agents.router)
     app.add_middleware(Guard, app.state.metrics)
     app.openapi = cache(partial(_document, app))  # type: ignore[method-assign]
     return app

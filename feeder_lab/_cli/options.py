@@ -13,7 +13,8 @@ from feeder_lab._sunspec.devices import ControlModel
 from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._backtest.window import resolve_time
 from kernelvar._cli.console import warn
-from kernelvar._feeder.feeder import Feeder, Inverter
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.site import Inverter
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._importers.reader import import_model
 from kernelvar._readings.options import ReadOptions

@@ -18,7 +18,7 @@ from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._backtest.window import parse_hours, resolve_time
 from kernelvar._cli.console import JsonFlag, check_writable, progress_bar
 from kernelvar._cli.settings import split_list
-from kernelvar._design.designer import history_start
+from kernelvar._design.history import history_start
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._readings.table import Readings, Rows

@@ -12,7 +12,7 @@ from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
 from kernelvar._design.calibrating import Calibration, calibrate
-from kernelvar._design.designer import history_start
+from kernelvar._design.history import history_start
 from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._grid.calibration.findings import sensor_names
 from kernelvar._grid.calibration.report import CalibrationReport

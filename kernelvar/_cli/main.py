@@ -11,8 +11,8 @@ from kernelvar._cli.calibrate import calibrate_command
 from kernelvar._cli.console import new_app, run_app
 from kernelvar._cli.curves import curves_command
 from kernelvar._cli.design import design_command
-from kernelvar._cli.hosting import hosting_command
 from kernelvar._cli.export_curves import export_curves_command
+from kernelvar._cli.hosting import hosting_command
 from kernelvar._cli.meters import suggest_meters_command
 
 app = new_app("Design reactive power rules for solar inverters, and try them on past readings.")

@@ -11,7 +11,6 @@ from kernelvar._design.calibrating import Calibration, calibrate
 from kernelvar._design.curves.drafting import draft_curves, spans_a_day
 from kernelvar._design.drafting import PAPER_KERNELS, Draft, Order, ac_draft, linear_draft
 from kernelvar._design.history import history_before, usable_snapshots
-from kernelvar._design.history import history_start as history_start
 from kernelvar._design.holdout import band_warning
 from kernelvar._design.result import Design, DesignReport
 from kernelvar._design.stability import certify

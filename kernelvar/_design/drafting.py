@@ -10,7 +10,7 @@ from kernelvar._design import paper
 from kernelvar._design.calibrating import Calibration
 from kernelvar._design.fit import Fit
 from kernelvar._design.holdout import Outcome, Replay, unseen_blocks
-from kernelvar._design.inputs import local_only, select_inputs, without_feedback
+from kernelvar._design.inputs import local_only, without_feedback
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.learner import learn_rules
 from kernelvar._design.learned.loop_learner import learn_loop_rules
@@ -20,6 +20,7 @@ from kernelvar._design.result import Certificate
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import certify, gain_budget
 from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.selectors import select_inputs
 from kernelvar._grid.autonomous import with_autonomous
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._curve import Curve

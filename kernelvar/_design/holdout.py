@@ -10,7 +10,8 @@ from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.descent import Singles
 from kernelvar._design.learned.loop import SETTLING_MINUTES, Loop, Run
-from kernelvar._design.objective.objective import Objective, Scenarios
+from kernelvar._design.objective.cost import Scenarios
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import HoldoutCheck
 from kernelvar._design.sensors import Sensors
 from kernelvar._feeder.feeder import Feeder

@@ -7,14 +7,16 @@ from datetime import UTC, datetime
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kernelvar._design.inputs import input_values, local_only, select_inputs
+from kernelvar._design.inputs import input_values, local_only
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.learner import learn_rules
+from kernelvar._design.objective.cost import curvatures
 from kernelvar._design.objective.gap import Gain
-from kernelvar._design.objective.objective import Objective, curvatures
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.selectors import select_inputs
 from kernelvar._grid.flows import flow_shares, line_ids
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError

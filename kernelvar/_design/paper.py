@@ -7,7 +7,8 @@ import numpy as np
 
 from kernelvar._design.fit import SOLVERS, Fit
 from kernelvar._design.inputs import input_values, standardise
-from kernelvar._design.objective.objective import Objective, Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
 from kernelvar._errors import DesignError
 from kernelvar._snapshots.snapshots import Snapshots

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from kernelvar._design.calibrating import Calibration
-from kernelvar._design.objective.objective import Objective, Scenarios
+from kernelvar._design.objective.cost import Scenarios
+from kernelvar._design.objective.objective import Objective
 from shared._rule import voltage_input
 from shared._types import Floats
 

@@ -14,8 +14,9 @@ from pydantic_core import ErrorDetails
 from kernelvar._errors import FeederError
 from kernelvar._feeder import limits
 from kernelvar._feeder.documents import decode_document
-from kernelvar._feeder.feeder import FORMAT_VERSION, Feeder, InconsistentFeederError
+from kernelvar._feeder.feeder import Feeder, InconsistentFeederError
 from kernelvar._feeder.limits import MAX_FILE_BYTES
+from kernelvar._feeder.schema import FORMAT_VERSION
 
 __all__ = [
     "MAX_FILE_BYTES",

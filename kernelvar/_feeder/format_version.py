@@ -1,12 +1,10 @@
 """The oldest format_version that can hold a feeder."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from pydantic import BaseModel
 
-if TYPE_CHECKING:
-    from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.schema import FeederFields
 
 # The fields that version 2 added, by class.
 _ADDED = {
@@ -20,7 +18,7 @@ _SOLVERS_1 = {"admm", "osqp"}
 _INPUTS_1 = {"local", "flows", "all", "pv_kw", "q_max_kvar", "load_kw", "load_kvar", "flow", "site"}
 
 
-def needed_version(feeder: "Feeder") -> int:
+def needed_version(feeder: FeederFields) -> int:
     """1 if release 0.1.0 reads the feeder as it is written, which is without default values."""
     design = feeder.design.model_dump(exclude_defaults=True)
     own_inputs = (name for each in feeder.inverters.values() for name in each.inputs or ())

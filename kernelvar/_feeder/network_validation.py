@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from kernelvar._feeder.feeder import Feeder, Site
 from kernelvar._feeder.network import (
     Branch,
     Capacitor,
@@ -12,11 +11,13 @@ from kernelvar._feeder.network import (
     Regulator,
     Transformer,
 )
+from kernelvar._feeder.schema import FeederFields
+from kernelvar._feeder.site import Site
 from kernelvar._feeder.topology import metallic_groups, node, sources_of, supplied_nodes
 from kernelvar._feeder.wording import some
 
 
-def network_problems(feeder: Feeder, network: Network) -> list[str]:
+def network_problems(feeder: FeederFields, network: Network) -> list[str]:
     problems = list(_unknown_buses(network))
     for line in network.lines:
         problems += (f"line {line.id!r}: {fault}" for fault in _line_faults(line))
@@ -115,7 +116,7 @@ def _connection_fault(connection: Connection) -> str | None:
     return None
 
 
-def _supply_problems(feeder: Feeder, network: Network) -> Iterator[str]:
+def _supply_problems(feeder: FeederFields, network: Network) -> Iterator[str]:
     sources = sources_of(feeder)
     supplied = supplied_nodes(network, sources)
     if cut_off := [

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.topology import Edge, edges, network_of, sources_of, voltage_probes
 
-__all__ = ["Edge", "OneLine", "one_line"]
-
 
 @dataclass(frozen=True)
 class OneLine:

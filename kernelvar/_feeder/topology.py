@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from math import sqrt
 from typing import Generic, Literal, NamedTuple, TypeVar
 
-from kernelvar._feeder.feeder import Feeder
+import numpy as np
+
 from kernelvar._feeder.network import Branch, Bus, Network, Source, Transformer, Winding
+from kernelvar._feeder.schema import FeederFields
+from shared._types import Flags
 
 Node = tuple[str, int]
 GROUND: Node = ("", 0)
@@ -58,7 +61,7 @@ def node(bus: str, number: int) -> Node:
     return (bus, number) if number else GROUND
 
 
-def edges(feeder: Feeder) -> list[Edge]:
+def edges(feeder: FeederFields) -> list[Edge]:
     if feeder.network is None:
         return [Edge(line.id, line.from_bus, line.to_bus) for line in feeder.lines]
     return network_edges(feeder.network)
@@ -92,7 +95,7 @@ def walk(start: str, links: Iterable[Edge]) -> Tree:
     return reached
 
 
-def network_of(feeder: Feeder) -> Network:
+def network_of(feeder: FeederFields) -> Network:
     """The feeder's network; for a hand-written feeder, its single-phase equivalent."""
     if feeder.network is not None:
         return feeder.network
@@ -186,5 +189,16 @@ def voltage_probes(network: Network, sources: Iterable[Source]) -> list[Probe]:
     return probes
 
 
-def sources_of(feeder: Feeder) -> tuple[Source, ...]:
+def sources_of(feeder: FeederFields) -> tuple[Source, ...]:
     return (feeder.source, *(feeder.network.other_sources if feeder.network else ()))
+
+
+def sites_beyond(feeder: FeederFields, tree: Tree) -> dict[str, Flags]:
+    """For each bus of a `walk`, which sites are at it or farther out."""
+    beyond = dict(zip(tree, np.zeros((len(tree), len(feeder.sites)), dtype=bool), strict=True))
+    for column, site in enumerate(feeder.sites):
+        beyond[site.bus][column] = True
+    for bus, step in reversed(tree.items()):
+        if step:
+            beyond[step[0]] |= beyond[bus]
+    return beyond

@@ -7,9 +7,10 @@ from functools import cache
 from zoneinfo import available_timezones
 
 from kernelvar._feeder import limits
-from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.network import Connection, Network, Source
 from kernelvar._feeder.network_validation import network_problems
+from kernelvar._feeder.schema import FeederFields
+from kernelvar._feeder.selectors import input_problems
 from kernelvar._feeder.topology import Edge, Groups, edges, sources_of, voltage_probes, walk
 from kernelvar._feeder.wording import some
 
@@ -17,10 +18,8 @@ UNFIT_FOR_URL = re.compile(r"[/\\?#%\x00-\x1f\x7f-\x9f]|^\s|\s$|^\.{1,2}$")
 _LOOPS_TRACED = 20
 
 
-def feeder_problems(feeder: Feeder) -> list[str]:
+def feeder_problems(feeder: FeederFields) -> list[str]:
     """Every fault, each naming the part at fault."""
-    from kernelvar._design.inputs import input_problems  # which imports the grid
-
     if too_large := list(_size_problems(feeder)):
         return too_large
     problems = [*_setting_problems(feeder), *_id_problems(feeder), *_bus_problems(feeder)]
@@ -33,7 +32,7 @@ def feeder_problems(feeder: Feeder) -> list[str]:
     return problems + input_problems(feeder)
 
 
-def _size_problems(feeder: Feeder) -> Iterator[str]:
+def _size_problems(feeder: FeederFields) -> Iterator[str]:
     nodes, elements, controls = len(feeder.lines) + 1, len(feeder.lines), 0
     if network := feeder.network:
         nodes = sum(len(bus.phases) or 1 for bus in network.buses)
@@ -56,7 +55,7 @@ def _time_zones() -> frozenset[str]:
     return frozenset(available_timezones() - {"localtime"})
 
 
-def _setting_problems(feeder: Feeder) -> Iterator[str]:
+def _setting_problems(feeder: FeederFields) -> Iterator[str]:
     if feeder.timezone not in _time_zones():
         yield f"timezone: {feeder.timezone!r} is not an IANA time zone, such as 'America/Denver'"
     low, high = feeder.objective.voltage_band_pu
@@ -79,7 +78,7 @@ def _duplicates(what: str, ids: Iterable[str]) -> Iterator[str]:
             yield f"duplicate {what} {name!r}: it appears {count} times"
 
 
-def _id_problems(feeder: Feeder) -> Iterator[str]:
+def _id_problems(feeder: FeederFields) -> Iterator[str]:
     site_ids = [site.id for site in feeder.sites]
     line_ids = [line.id for line in feeder.lines]
     if network := feeder.network:
@@ -114,7 +113,7 @@ def _id_problems(feeder: Feeder) -> Iterator[str]:
             yield f"flow_meters: unknown line {meter!r}"
 
 
-def _bus_problems(feeder: Feeder) -> Iterator[str]:
+def _bus_problems(feeder: FeederFields) -> Iterator[str]:
     links = edges(feeder)
     buses = dict.fromkeys(bus for edge in links for bus in (edge.from_bus, edge.to_bus))
     if feeder.network is not None:
@@ -132,7 +131,7 @@ def _bus_problems(feeder: Feeder) -> Iterator[str]:
         yield f"coordinates: unknown bus {some(strays)}"
 
 
-def _voltage_meter_problems(feeder: Feeder, buses: Collection[str]) -> Iterator[str]:
+def _voltage_meter_problems(feeder: FeederFields, buses: Collection[str]) -> Iterator[str]:
     site_buses = {site.id: site.bus for site in feeder.sites}
     for meter in feeder.voltage_meters:
         if meter not in buses:
@@ -140,7 +139,7 @@ def _voltage_meter_problems(feeder: Feeder, buses: Collection[str]) -> Iterator[
             yield f"voltage_meters: unknown bus {meter!r}{hint}"
 
 
-def _unmeasurable_meters(feeder: Feeder, network: Network) -> Iterator[str]:
+def _unmeasurable_meters(feeder: FeederFields, network: Network) -> Iterator[str]:
     probed = {probe.bus for probe in voltage_probes(network, sources_of(feeder))}
     if bare := [bus for bus in feeder.voltage_meters if bus not in probed]:
         yield f"voltage_meters: bus {some(bare)} has no phase with a voltage to measure"
@@ -158,7 +157,7 @@ def _islands(source: str, links: list[Edge], buses: Iterable[str]) -> Iterator[s
         yield f"island: no line joins buses {some(island)} to the source {source!r}"
 
 
-def _line_problems(feeder: Feeder) -> Iterator[str]:
+def _line_problems(feeder: FeederFields) -> Iterator[str]:
     for line in feeder.lines:
         if line.r_ohm < 0:
             yield f"line {line.id!r}: negative resistance (r_ohm is {line.r_ohm:g})"
@@ -170,7 +169,7 @@ def _line_problems(feeder: Feeder) -> Iterator[str]:
             yield f"site {site.id!r}: a feeder without a network is single-phase: drop connection"
 
 
-def _loops(feeder: Feeder) -> Iterator[str]:
+def _loops(feeder: FeederFields) -> Iterator[str]:
     groups = Groups[str]()
     tree: list[Edge] = []
     closing: list[Edge] = []

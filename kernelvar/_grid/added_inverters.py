@@ -3,8 +3,9 @@
 import numpy as np
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder, Inverter
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder
+from kernelvar._feeder.site import Inverter
 from kernelvar._grid.nominal_load import KVA_PER_KW, nominal_load_kw
 
 

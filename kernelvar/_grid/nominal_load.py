@@ -3,17 +3,12 @@
 import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.linear.radial import radial_model
 from shared._types import Floats
 
 KVA_PER_KW = 1.1
 _GUESSED_DROP_PU = 0.05
-
-
-def stated_load(feeder: Feeder) -> tuple[Floats, Floats]:
-    """Nominal kW (S,), zero where none is given, and kvar for each kW."""
-    kw = np.array([site.nominal_load_kw or 0.0 for site in feeder.sites])
-    return kw, np.tan(np.arccos([site.power_factor for site in feeder.sites]))
 
 
 def nominal_load_kw(feeder: Feeder) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from kernelvar._feeder.feeder import Site
+from kernelvar._feeder.site import Site
 from kernelvar._feeder.topology import Probe
 
 

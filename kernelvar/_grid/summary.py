@@ -8,11 +8,13 @@ import numpy as np
 
 from kernelvar._errors import FeederError, PowerFlowError
 from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.topology import edges, network_of, sources_of
 from kernelvar._feeder.wording import some
-from kernelvar._grid.linear.cache import LinearModel, linear_model
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.linear.tangent import linearise, operating_point
-from kernelvar._grid.nominal_load import nominal_load_kw, stated_load
+from kernelvar._grid.nominal_load import nominal_load_kw
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from shared._types import Floats
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from kernelvar._backtest.plant import minutes_of
 from kernelvar._backtest.simulated_readings import _means
-from kernelvar._feeder.feeder import Feeder, Inverter
+from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder.site import Inverter
 from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.flows import flow_shares
 from kernelvar._grid.linear.cache import linear_model

@@ -6,7 +6,6 @@ The one phase carries the phase-to-phase voltage and the power of all three.
 from collections.abc import Sequence
 
 from kernelvar._errors import FeederError, PowerFlowError
-from kernelvar._feeder.feeder import MIN_POWER_FACTOR
 from kernelvar._feeder.network import (
     Branch,
     Bus,
@@ -16,9 +15,10 @@ from kernelvar._feeder.network import (
     Transformer,
     Winding,
 )
+from kernelvar._feeder.schema import stated_load
+from kernelvar._feeder.site import MIN_POWER_FACTOR
 from kernelvar._feeder.topology import network_edges, walk
 from kernelvar._feeder.wording import some
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.draft import Draft, Imported, rounded
 from kernelvar._importers.pruning import prune

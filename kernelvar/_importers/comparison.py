@@ -9,9 +9,9 @@ import numpy as np
 from kernelvar._errors import FeederError, PowerFlowError
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.network import Generator
+from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.topology import Probe, edges, network_of, sources_of, voltage_probes, walk
 from kernelvar._feeder.wording import some
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.draft import Imported
 from shared._types import Floats

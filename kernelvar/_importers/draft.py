@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import MIN_POWER_FACTOR, Feeder, Inverter, Site
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._feeder.network import (
     Branch,
@@ -22,6 +22,7 @@ from kernelvar._feeder.network import (
     Source,
     Transformer,
 )
+from kernelvar._feeder.site import MIN_POWER_FACTOR, Inverter, Site
 from kernelvar._feeder.validation import UNFIT_FOR_URL
 from kernelvar._feeder.wording import some
 from kernelvar._grid.flows import telling_lines

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import TypeVar
 
-from kernelvar._feeder.feeder import Site
 from kernelvar._feeder.network import Branch, Capacitor, Connection, Generator
+from kernelvar._feeder.site import Site
 from kernelvar._feeder.topology import (
     GROUND,
     Groups,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Site
+from kernelvar._feeder.site import Site
 from kernelvar._readings.table import SITE_VALUES
 from kernelvar._snapshots.estimates import PV_OVER_RATING
 from kernelvar._snapshots.notes import Finding, Findings

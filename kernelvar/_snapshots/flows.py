@@ -3,7 +3,7 @@
 import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.linear.cache import flow_shares
+from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.table import Readings, Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.bad_data import drop_faulty, spike_limits

@@ -8,7 +8,7 @@ import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.topology import edges, walk
-from kernelvar._grid.linear.cache import flow_shares
+from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.table import SITE_VALUES, Seconds
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.tracks import Track

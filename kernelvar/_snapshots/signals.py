@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.linear.cache import flow_shares
+from kernelvar._grid.flows import flow_shares
 from kernelvar._readings.table import Readings, Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.live import MeterFault, meter_fault

@@ -112,7 +112,9 @@ def reproduce(feeder: FeederName, design_id: DesignId, as_json: JsonFlag = False
         if not result.matches and result.largest_difference_kvar is not None:
             print(f"Their outputs differ by up to {result.largest_difference_kvar:.3g} kvar.")
         elif not result.matches:
-            print(result.cause or "The stored design has other rules, inputs, companions or curves.")
+            print(
+                result.cause or "The stored design has other rules, inputs, companions or curves."
+            )
     if not result.matches:
         raise typer.Exit(1)
 

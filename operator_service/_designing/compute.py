@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
-from kernelvar._design.designer import calibration_for, design_from_snapshots, history_start
+from kernelvar._design.designer import calibration_for, design_from_snapshots
+from kernelvar._design.history import history_start
 from kernelvar._errors import DesignRefusedError
 from kernelvar._snapshots.align import align
 from operator_service._designing.roster import Roster

@@ -4,7 +4,7 @@ import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._grid.autonomous import Curves, var_ranges_kvar, with_autonomous
-from kernelvar._grid.linear.cache import LinearModel
+from kernelvar._grid.linear.model import LinearModel
 from shared._curve import default_curve
 from shared._types import Floats
 

@@ -10,7 +10,8 @@ import pandas as pd
 import sqlalchemy as sa
 
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.linear.cache import LinearModel, linear_model
+from kernelvar._grid.linear.cache import linear_model
+from kernelvar._grid.linear.model import LinearModel
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._snapshots.align import align
 from kernelvar._snapshots.snapshots import Snapshots

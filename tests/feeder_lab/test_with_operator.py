@@ -15,8 +15,8 @@ from feeder_lab._outside import OutsideInverter, ReportedInverter, without_feedb
 from feeder_lab._provision import issue_agent_tokens, load_history
 from feeder_lab._scenario import MINUTE, SyntheticScenario
 from feeder_lab._simulation import DeviceKind
-from kernelvar._design.inputs import select_inputs
 from kernelvar._feeder.design_settings import DesignSettings
+from kernelvar._feeder.selectors import select_inputs
 from tests.feeder_lab.support import NOON, Background, run, wait_for, world, write_feeder
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, bearer
 

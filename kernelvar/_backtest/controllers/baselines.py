@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from kernelvar._design.objective.objective import Objective, Scenarios
+from kernelvar._design.objective.cost import Scenarios
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._grid.autonomous import Curves
 from kernelvar._snapshots.snapshots import Snapshots

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from kernelvar._design.objective.objective import Objective, Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.objective import Objective
 from shared._types import Floats, Indices
 
 # Training streams its features from memory, so single precision is twice as fast.

@@ -12,7 +12,8 @@ from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import Singles, descend, outputs
-from kernelvar._design.objective.objective import Objective, Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Spectrum
 from kernelvar._grid.flows import flow_shares
 from kernelvar._snapshots.snapshots import Snapshots

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kernelvar._design.learned.descent import Singles
-from kernelvar._design.objective.objective import Scenarios
+from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.sensors import Sensors
 from kernelvar._grid.autonomous import Curves
 from shared._curve import CURVE_STEP

@@ -4,17 +4,13 @@ With the AC cost's slope s and the voltages v at outputs q*: h = s / 2 - G q*, a
 no reactive support is v - x q*. The prices in G are no part of s, so they are added to it.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from kernelvar._design.objective.cost import Cost, Scenarios
 from kernelvar._design.objective.rough_optimum import rough_optimum
 from kernelvar._grid.batch.flow import BatchFlow, Flows
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._types import Floats, Indices
-
-if TYPE_CHECKING:
-    from kernelvar._design.objective.objective import Objective, Scenarios
 
 AC_TOLERANCE_PU = 1e-5
 # The flow is solved again until the optimum moves no voltage by more than this. The error of x over
@@ -28,10 +24,11 @@ _LOT_VALUES = 2_000_000
 
 
 def take_from_ac(
-    objective: "Objective",
+    objective: Cost,
     flow: BatchFlow,
     snapshots: Snapshots,
-    scenarios: "Scenarios",
+    injections: tuple[Floats, Floats],
+    scenarios: Scenarios,
     near: Floats | None,
 ) -> None:
     """Overwrite the linear model's `scenarios`, except where AC power flow has no solution.
@@ -39,7 +36,7 @@ def take_from_ac(
     Near the most that a feeder can carry, the linear optimum may collapse it, and x is too small.
     So the search backs off from outputs that have no solution, and its later steps are halved.
     """
-    p, load_q = objective.injections(snapshots)
+    p, load_q = injections
     load, target = snapshots.load_kw / objective.feeder.base_kva, objective.model.v_target
     count, lot = len(scenarios), max(1, _LOT_VALUES // len(objective.x))
     for first in range(0, count, lot):
@@ -73,9 +70,7 @@ def take_from_ac(
             rows, q, sound = rows[going], q[:, going], sound[:, going]
 
 
-def _write(
-    objective: "Objective", scenarios: "Scenarios", rows: Indices, flows: Flows, q: Floats
-) -> None:
+def _write(objective: Cost, scenarios: Scenarios, rows: Indices, flows: Flows, q: Floats) -> None:
     slope = flows.slope[np.ix_(flows.solved, objective.columns)].T
     priced = objective.prices.T @ (objective.prices @ q)
     scenarios.h[:, rows] = slope / 2 + priced - objective.g @ q

@@ -4,7 +4,8 @@ import numpy as np
 import piqp
 from scipy import linalg
 
-from kernelvar._design.objective.objective import Objective, Scenarios
+from kernelvar._design.objective.cost import Scenarios
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
 from kernelvar._errors import DesignError
 from kernelvar._snapshots.snapshots import Snapshots

@@ -1,14 +1,10 @@
 """Nearly the best output in each of thousands of scenarios, by ADMM on all of them at once."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
+from kernelvar._design.objective.cost import Cost, Scenarios
 from shared._types import Floats, Indices
-
-if TYPE_CHECKING:
-    from kernelvar._design.objective.objective import Objective, Scenarios
 
 _ITERATIONS = 25
 _RELAXATION = 1.7
@@ -18,7 +14,7 @@ _CURVE_ROUNDS = 2
 _NODES_PER_ROUND = 30
 
 
-def rough_optimum(objective: "Objective", scenarios: "Scenarios", start: Floats) -> Floats:
+def rough_optimum(objective: Cost, scenarios: Scenarios, start: Floats) -> Floats:
     """Outputs (N, T) within the limits, for J and the penalty at the nodes most often worst.
 
     Agents and curves answer each other in turn, so the agents do not foresee what curves will do.
@@ -32,7 +28,7 @@ def rough_optimum(objective: "Objective", scenarios: "Scenarios", start: Floats)
     return q
 
 
-def _with_band(objective: "Objective", scenarios: "Scenarios", start: Floats) -> Floats:
+def _with_band(objective: Cost, scenarios: Scenarios, start: Floats) -> Floats:
     watched: Indices = np.empty(0, dtype=np.intp)
     q = _descend(objective, scenarios, watched, start)
     for _ in range(_BAND_ROUNDS):
@@ -48,9 +44,7 @@ def _with_band(objective: "Objective", scenarios: "Scenarios", start: Floats) ->
     return q
 
 
-def _descend(
-    objective: "Objective", scenarios: "Scenarios", watched: Indices, start: Floats
-) -> Floats:
+def _descend(objective: Cost, scenarios: Scenarios, watched: Indices, start: Floats) -> Floats:
     """Douglas-Rachford steps between J, and the limits on q with the penalty on z = x q."""
     share = max(len(watched), 6)  # of the penalty's weight, for each node's step
     sigma, (low, high) = objective.band_weight / share, objective.band

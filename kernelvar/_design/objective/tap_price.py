@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelvar._design.objective.objective import Objective, Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
 from shared._types import Floats
 

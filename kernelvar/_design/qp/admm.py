@@ -7,7 +7,7 @@ takes thousands of iterations to tell them apart. So each limit has its own.
 import numpy as np
 from scipy.linalg import lapack
 
-from kernelvar._design.objective.objective import curvatures
+from kernelvar._design.objective.cost import curvatures
 from kernelvar._design.qp.anderson import Anderson
 from kernelvar._design.qp.duality_gap import is_optimal
 from kernelvar._design.qp.problem import KernelQP, Solution

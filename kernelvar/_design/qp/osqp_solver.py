@@ -4,7 +4,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from kernelvar._design.objective.objective import curvatures
+from kernelvar._design.objective.cost import curvatures
 from kernelvar._design.qp.problem import KernelQP, Solution
 
 

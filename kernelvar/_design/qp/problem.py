@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kernelvar._design.objective.objective import curvatures
+from kernelvar._design.objective.cost import curvatures
 from shared._types import Floats
 
 _NEGLIGIBLE_EIGENVALUE = 1e-11

@@ -7,8 +7,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder, Inverter, Site
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder
+from kernelvar._feeder.site import Inverter, Site
 from kernelvar._feeder.site_groups import separated
 from kernelvar._feeder.site_table.rows import (
     BEHAVIOUR_COLUMNS,

@@ -1,4 +1,4 @@
-"""The linear grid model that rule design works on."""
+"""Each feeder's linear model, made once."""
 
 import hashlib
 import threading
@@ -8,12 +8,9 @@ from typing import Any
 import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.flows import flow_shares, line_ids
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.linear.radial import radial_model
 from kernelvar._grid.linear.tangent import linearise
-
-__all__ = ["LinearModel", "flow_shares", "line_ids", "linear_model"]
 
 _CACHE_BYTES = 512 * 2**20
 _CACHE_MODELS = 256

@@ -4,21 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import Tree, edges, walk
+from kernelvar._feeder.topology import edges, sites_beyond, walk
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.site_nodes import meter_nodes
-from shared._types import Flags
-
-
-def sites_beyond(feeder: Feeder, tree: Tree) -> dict[str, Flags]:
-    """For each bus of a `walk`, which sites are at it or farther out."""
-    beyond = dict(zip(tree, np.zeros((len(tree), len(feeder.sites)), dtype=bool), strict=True))
-    for column, site in enumerate(feeder.sites):
-        beyond[site.bus][column] = True
-    for bus, step in reversed(tree.items()):
-        if step:
-            beyond[step[0]] |= beyond[bus]
-    return beyond
 
 
 def radial_model(feeder: Feeder) -> LinearModel:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Inverter
 from kernelvar._feeder.network import (
     Branch,
     Capacitor,
@@ -17,6 +16,7 @@ from kernelvar._feeder.network import (
     Transformer,
     Winding,
 )
+from kernelvar._feeder.site import Inverter
 from kernelvar._grid.opendss.engine import Phasors, primitive_admittance
 from kernelvar._importers.draft import Draft, PvSystem, rounded
 from kernelvar._importers.opendss.element import Element, clamped

@@ -6,9 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder, Site
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder
 from kernelvar._feeder.network import Bus
+from kernelvar._feeder.site import Site
 from kernelvar._feeder.site_groups import combined, phases_of, regrouped
 from kernelvar._feeder.topology import network_of, sources_of
 from kernelvar._feeder.wording import some

@@ -7,8 +7,8 @@ from contextlib import suppress
 from math import pi, sqrt
 from pathlib import Path
 
-from kernelvar._feeder.feeder import Inverter
 from kernelvar._feeder.network import Connection, Generator, Source, Winding
+from kernelvar._feeder.site import Inverter
 from kernelvar._grid.nominal_load import KVA_PER_KW
 from kernelvar._importers.balanced import BalancedDraft
 from kernelvar._importers.comparison import compared

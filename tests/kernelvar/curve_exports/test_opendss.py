@@ -8,9 +8,10 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar import backtest, readings_from_frame
 from kernelvar._design.curves.exports.opendss import feeder_script_path, write_opendss
 from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.topology import network_of, sources_of, voltage_probes
 from kernelvar._grid.added_inverters import add_inverters
-from kernelvar._grid.nominal_load import KVA_PER_KW, nominal_load_kw, stated_load
+from kernelvar._grid.nominal_load import KVA_PER_KW, nominal_load_kw
 from kernelvar._grid.opendss.engine import lend_engine, phasors
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.opendss.homes import pair_legs

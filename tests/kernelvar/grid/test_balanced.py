@@ -8,8 +8,8 @@ import pandapower
 import pytest
 from pandapower import networks
 
+from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.linear.cache import linear_model
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.reader import import_model, load_model
 from tests.kernelvar.grid.support import refusal

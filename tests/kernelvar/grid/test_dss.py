@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from kernelvar._feeder import limits
+from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.topology import sources_of, voltage_probes
 from kernelvar._grid.linear.cache import linear_model
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.engine import new_engine, phasors
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.summary import check_feeder

@@ -11,10 +11,10 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar._backtest.run import backtest
 from kernelvar._errors import PowerFlowError
 from kernelvar._feeder.feeder_file import amend_feeder, parse_feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.tangent import linearise
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.reader import load_model
 from tests.kernelvar.grid.support import MODEL_NAMES, fork, line, model

@@ -1,7 +1,7 @@
 import pytest
 
-from kernelvar._feeder.feeder import Inverter
 from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._feeder.site import Inverter
 from kernelvar._feeder.site_table.editing import apply_site_table
 from kernelvar._grid.added_inverters import add_inverters
 from tests.kernelvar.grid.support import fork, model, refusal

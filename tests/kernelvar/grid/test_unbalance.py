@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from kernelvar._feeder.feeder_file import amend_feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.site_table.editing import apply_site_table
 from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.calibration.sensitivity import Sensitivity
 from kernelvar._grid.flows import flow_shares
 from kernelvar._grid.linear.cache import linear_model
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.engine import lend_engine
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from tests.kernelvar.grid.home_models import THREE_PHASE, home_model, load, pv

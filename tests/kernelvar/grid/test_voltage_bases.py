@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.topology import network_of, sources_of, voltage_probes
-from kernelvar._grid.nominal_load import stated_load
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.voltage_bases import set_bases
 from kernelvar._importers.reader import import_model

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import sqrt
 
-from kernelvar._feeder.feeder import Feeder, Inverter, Site
+from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.network import Bus
+from kernelvar._feeder.site import Inverter, Site
 from kernelvar._feeder.topology import network_of
 from kernelvar._feeder.wording import some
 from shared._curve import Curve, range_problems
