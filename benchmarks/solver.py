@@ -31,7 +31,7 @@ from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.admm import solve_admm
 from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
 from kernelvar._feeder.selectors import select_inputs
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._kernel import Kernel
 
 START = datetime(2024, 6, 10, 12, tzinfo=UTC) - timedelta(minutes=30)

@@ -11,7 +11,7 @@ from kernelvar._backtest.conditions import World
 from kernelvar._backtest.plant import Plant
 from kernelvar._design.history import history_start
 from kernelvar._readings.table import Readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._errors import InputError
 from shared._types import Flags, Floats
 

@@ -19,7 +19,7 @@ from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import Readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._types import Floats, Indices
 

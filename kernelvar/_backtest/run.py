@@ -27,7 +27,7 @@ from kernelvar._design.objective.objective import Objective
 from kernelvar._feeder.design_settings import METHODS
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import Readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError
 from shared._types import Indices

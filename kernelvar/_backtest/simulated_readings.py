@@ -14,7 +14,7 @@ from kernelvar._backtest.plant import Log, Plant, minutes_of
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design.history import history_start
 from kernelvar._readings.table import VOLTAGE, Readings, Rows, Seconds
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._types import Floats, Indices
 

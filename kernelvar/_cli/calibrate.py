@@ -19,7 +19,7 @@ from kernelvar._grid.calibration.report import CalibrationReport
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.table import Readings, Rows
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._errors import InputError, KernelvarError
 from shared._files import write_atomically
 

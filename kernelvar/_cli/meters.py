@@ -11,7 +11,7 @@ from kernelvar._cli.readings import with_read_options
 from kernelvar._design.meter_placement import suggest_meters
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 
 
 @with_read_options

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from kernelvar._errors import DesignRefusedError
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._readings.table import Readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError
 

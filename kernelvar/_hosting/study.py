@@ -20,7 +20,7 @@ from kernelvar._hosting.search import Capacity, search
 from kernelvar._hosting.span import sunniest_day, sunny_hours
 from kernelvar._hosting.trial import Trial, judge_trial
 from kernelvar._readings.table import Readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.snapshots import Snapshots
 from shared._errors import InputError
 

@@ -13,7 +13,7 @@ from kernelvar._feeder.feeder import Feeder
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._readings.frames import readings_from_frame
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.snapshots import Snapshots
 from operator_service._monitoring.autonomous import Autonomous
 from operator_service._monitoring.supply import supply_shift_pu

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.one_line import one_line
+from kernelvar._feeder.one_line_diagram import one_line
 from kernelvar._report.numbers import fixed
 from kernelvar._snapshots.snapshots import Snapshots
 from operator_service._errors import DatabaseAwayError

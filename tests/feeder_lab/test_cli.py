@@ -9,7 +9,7 @@ from feeder_lab._feeders import random_feeder
 from kernelvar._design.calibrating import calibrate
 from kernelvar._importers.reader import load_model
 from kernelvar._readings.reader import read_readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from tests.feeder_lab.support import write_feeder
 
 BARE_MODEL = """

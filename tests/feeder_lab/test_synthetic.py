@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from feeder_lab._feeders import demo_feeder, random_feeder
 from feeder_lab._synthetic import synthetic_profiles, synthetic_readings
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._errors import InputError
 from tests.feeder_lab.support import NOON
 

@@ -12,7 +12,7 @@ from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder, read_feeder
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._readings.reader import read_readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._inverter import volt_var_kvar
 from tests.feeder_lab.support import NOON
 from tests.inverter_agent.support import MemoryDriver, agent_settings

@@ -14,7 +14,7 @@ from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._feeder.feeder_file import parse_feeder
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 
 MIDNIGHT = datetime(2024, 6, 10, tzinfo=UTC)
 NOON = MIDNIGHT + timedelta(hours=12)

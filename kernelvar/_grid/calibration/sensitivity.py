@@ -14,7 +14,7 @@ from kernelvar._grid.linear.tangent import operating_point
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.engine import Phasors
 from kernelvar._grid.opendss.regulators import Regulation
-from kernelvar._grid.site_nodes import meter_nodes, site_nodes
+from kernelvar._grid.sensor_nodes import meter_nodes, site_nodes
 from shared._types import Floats, Indices
 
 _MOST_TERMS = 1000  # for r, and as many for x; the fit's work grows with the cube

@@ -6,7 +6,7 @@ from scipy import sparse
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.topology import edges, sites_beyond, walk
 from kernelvar._grid.linear.model import LinearModel
-from kernelvar._grid.site_nodes import meter_nodes
+from kernelvar._grid.sensor_nodes import meter_nodes
 
 
 def radial_model(feeder: Feeder) -> LinearModel:

@@ -12,7 +12,7 @@ from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.engine import Phasors
 from kernelvar._grid.opendss.jacobian import Jacobian, blocks, magnitude_change
 from kernelvar._grid.opendss.regulators import Regulation
-from kernelvar._grid.site_nodes import meter_nodes, site_nodes
+from kernelvar._grid.sensor_nodes import meter_nodes, site_nodes
 from shared._types import Floats
 
 # Midway from no load to full load and from no PV to PV equal to peak load, the active powers

@@ -11,7 +11,7 @@ from kernelvar import InputError, backtest, read_feeder, read_readings
 from kernelvar._backtest.controllers.baselines import volt_var_output
 from kernelvar._backtest.window import resolve_time, within_hours
 from kernelvar._design.objective.objective import Objective
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._inverter import volt_var_kvar
 from tests.kernelvar.backtest.support import setpoints_of
 from tests.kernelvar.support import MIDNIGHT, NOON, day_of_readings, edited, gaps, small_feeder

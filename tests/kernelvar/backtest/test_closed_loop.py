@@ -9,7 +9,7 @@ from kernelvar import InputError, backtest, readings_from_frame
 from kernelvar._backtest.conditions import CONDITIONS, World
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._inverter import volt_var_kvar
 from tests.kernelvar.backtest.support import (
     FEEDER,

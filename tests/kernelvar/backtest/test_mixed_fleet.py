@@ -24,7 +24,7 @@ from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._design.stability import gain_budget
 from kernelvar._feeder.feeder_file import parse_feeder
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from tests.kernelvar.backtest.support import SECOND_NOON, setpoints_of
 from tests.kernelvar.support import MIDNIGHT, small_feeder
 

@@ -14,7 +14,7 @@ from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.simulated_readings import Reports, reported_readings
 from kernelvar._design.objective.objective import Objective
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from tests.kernelvar.backtest.support import FEEDER, READINGS, SECOND_NOON, quarter_hourly
 from tests.kernelvar.support import MIDNIGHT
 

@@ -11,7 +11,7 @@ from kernelvar._backtest.conditions import CONDITIONS, World
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._backtest.supply_file import read_supply
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from tests.kernelvar.backtest.support import FEEDER, READINGS, SECOND_NOON
 from tests.kernelvar.grid.support import model
 from tests.kernelvar.support import MIDNIGHT, small_feeder

@@ -15,7 +15,7 @@ from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.flows import flow_shares
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 
 START = datetime(2024, 6, 10, tzinfo=UTC)
 FEEDER = demo_feeder().model_copy(update={"timezone": "UTC"})

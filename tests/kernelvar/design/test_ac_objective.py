@@ -14,7 +14,7 @@ from kernelvar._feeder.feeder_file import amend_feeder, parse_feeder
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.linear.tangent import operating_point
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._grid.site_nodes import site_nodes
+from kernelvar._grid.sensor_nodes import site_nodes
 from kernelvar._grid.summary import operating_points
 from kernelvar._snapshots.snapshots import Snapshots
 from tests.kernelvar.grid.support import edited_model, fork, line, model

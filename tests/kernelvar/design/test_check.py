@@ -11,7 +11,7 @@ from kernelvar import backtest, design_rules, evaluate_rule
 from kernelvar._design import drafting
 from kernelvar._design.holdout import unseen_blocks
 from kernelvar._errors import DesignRefusedError
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from tests.kernelvar.support import (
     MIDNIGHT,
     NOON,

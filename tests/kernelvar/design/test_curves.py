@@ -34,7 +34,7 @@ from kernelvar._grid.autonomous import Curves
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._readings.writer import write_readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._curve import range_problems
 from shared._rule import Evaluator
 from shared._tick import ControlLaw, TickSettings, VarRange

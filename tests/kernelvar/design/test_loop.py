@@ -16,7 +16,7 @@ from kernelvar._design.learned.loop_descent import LoopCost, LoopRules
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import MAX_MEMORY, certify, gain_budget
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._kernel import Kernel
 from shared._rule import Evaluator, Expansion
 from tests.kernelvar.support import day_of_readings, small_feeder

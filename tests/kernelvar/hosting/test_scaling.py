@@ -15,7 +15,7 @@ from kernelvar._grid.flows import flow_shares
 from kernelvar._hosting.scaling import scaled_feeder, scaled_readings
 from kernelvar._hosting.span import sunniest_day, sunny_hours
 from kernelvar._importers.reader import import_model
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from shared._curve import default_curve
 from tests.kernelvar.support import MIDNIGHT, day_of_readings, small_feeder
 

@@ -12,7 +12,7 @@ from kernelvar._feeder.feeder_file import read_feeder
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.writer import write_readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.signals import latest_signals
 from shared._rule import flow_input, site_input
 from tests.kernelvar.readings.support import (

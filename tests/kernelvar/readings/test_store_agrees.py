@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from tests.kernelvar.readings.support import FEEDER, FEEDER_FILE, assert_same, messy, read
 from tests.operator_service.support import F, Service, ok
 

@@ -7,7 +7,7 @@ import pytest
 from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.table import Readings
-from kernelvar._snapshots.align import align
+from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.signals import latest_signals
 from tests.kernelvar.readings.support import (
     ARRAYS,

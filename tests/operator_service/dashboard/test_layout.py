@@ -3,7 +3,7 @@ from itertools import combinations
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernelvar._feeder.one_line import OneLine
+from kernelvar._feeder.one_line_diagram import OneLine
 from kernelvar._feeder.topology import Edge
 from operator_service._dashboard.layout import map_layout, tree_layout
 

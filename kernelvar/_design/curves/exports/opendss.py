@@ -12,7 +12,7 @@ from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.topology import Probe, network_of, sources_of, voltage_probes
 from kernelvar._feeder.wording import some
 from kernelvar._grid.nominal_load import KVA_PER_KW
-from kernelvar._grid.site_nodes import site_nodes
+from kernelvar._grid.sensor_nodes import site_nodes
 from shared._curve import CURVE_STEP, Curve
 from shared._errors import InputError
 from shared._files import write_atomically
