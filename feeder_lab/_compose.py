@@ -8,7 +8,7 @@ import yaml
 from feeder_lab._lab import CLOCK_PORT, FIRST_MODBUS_PORT
 from feeder_lab._provision import feeder_id, plain_names
 from feeder_lab._services import lab_agent_settings
-from kernelvar._backtest.conditions import World
+from kernelvar._backtest import World
 
 Service = dict[str, Any]
 

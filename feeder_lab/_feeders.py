@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import parse_feeder
-from kernelvar._grid.nominal_load import KVA_PER_KW
+from kernelvar._feeder import Feeder, parse_feeder
+from kernelvar._grid import KVA_PER_KW
 from shared._errors import InputError
 
 # The IEEE 13 Node Test Feeder (IEEE PES Distribution System Analysis Subcommittee; W. H. Kersting).

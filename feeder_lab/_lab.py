@@ -12,7 +12,7 @@ from feeder_lab._outside import OutsideInverter
 from feeder_lab._scenario import MINUTE, Minute, Scenario, floor_time
 from feeder_lab._simulation import DeviceKind, Simulation
 from feeder_lab._sunspec.server import ModbusServer
-from kernelvar._backtest.plant import TICKS_S
+from kernelvar._backtest import TICKS_S
 from shared._clock import SystemClock
 from shared._lockstep import LockstepClock, connect_clock
 from shared._types import Floats

@@ -9,10 +9,9 @@ import numpy as np
 from feeder_lab._operator_client import Row, rows_of
 from feeder_lab._scenario import Minute, Scenario
 from feeder_lab._simulation import Simulation
-from kernelvar._backtest.simulated_readings import reported_readings
-from kernelvar._backtest.window import midnight_before
-from kernelvar._grid.flows import flow_shares
-from kernelvar._readings.table import VOLTAGE, Readings
+from kernelvar._backtest import midnight_before, reported_readings
+from kernelvar._grid import flow_shares
+from kernelvar._readings import VOLTAGE, Readings
 
 
 def reported_history(scenario: Scenario, start: datetime) -> Readings:

@@ -13,8 +13,8 @@ import httpx
 import pandas as pd
 
 from feeder_lab._errors import LabError, OperatorAwayError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import VALUES, Readings, Rows
+from kernelvar._feeder import Feeder
+from kernelvar._readings import VALUES, Readings, Rows
 from shared._errors import InputError
 
 Row = dict[str, Any]

@@ -1,6 +1,6 @@
 """An inverter without an agent, which runs its own curve or power factor."""
 
-from kernelvar._feeder.site import Inverter
+from kernelvar._feeder import Inverter
 from shared._curve import CURVE_STEP
 
 

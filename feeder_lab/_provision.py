@@ -10,7 +10,7 @@ from feeder_lab._lab import Lab
 from feeder_lab._meters import reported_history
 from feeder_lab._operator_client import OperatorClient, Row
 from feeder_lab._scenario import MINUTE, floor_time
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from shared._files import write_atomically
 from shared._wire import LIVE_MARK, SIMULATED_MARK
 

@@ -7,11 +7,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from feeder_lab._synthetic import Profiles, synthetic_profiles, synthetic_readings
-from kernelvar._backtest.conditions import World
-from kernelvar._backtest.plant import Plant
-from kernelvar._design.history import history_start
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.alignment import align
+from kernelvar._backtest import Plant, World
+from kernelvar._design import history_start
+from kernelvar._readings import Readings
+from kernelvar._snapshots import align
 from shared._errors import InputError
 from shared._types import Flags, Floats
 

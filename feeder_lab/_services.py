@@ -17,8 +17,7 @@ from feeder_lab._provision import feeder_id, issue_agent_tokens, register_feeder
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT
 from inverter_agent._control.agent import Agent
 from inverter_agent._settings import AgentSettings
-from kernelvar._backtest.conditions import Conditions
-from kernelvar._backtest.plant import TICKS_S
+from kernelvar._backtest import TICKS_S, Conditions
 from shared._lockstep import connect_clock
 
 # Beyond this many inverters the agents are threads, since each process takes tens of megabytes.

@@ -19,10 +19,9 @@ from feeder_lab._sunspec.devices import (
 )
 from feeder_lab._sunspec.quirks import Quirk
 from feeder_lab._sunspec.vendor import VENDOR_QUIRKS, VendorInverter
-from kernelvar._backtest.conditions import World
-from kernelvar._backtest.plant import TICKS_S
+from kernelvar._backtest import TICKS_S, World
 from kernelvar._errors import PowerFlowError
-from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid import PowerFlow
 from shared._inverter import InverterLimits
 from shared._types import Floats
 

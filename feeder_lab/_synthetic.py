@@ -9,9 +9,9 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.nominal_load import KVA_PER_KW, nominal_load_kw
-from kernelvar._readings.table import Readings
+from kernelvar._feeder import Feeder
+from kernelvar._grid import KVA_PER_KW, nominal_load_kw
+from kernelvar._readings import Readings
 from shared._errors import InputError
 from shared._types import Floats, Indices, Times
 

@@ -9,7 +9,7 @@ from fastapi.openapi.utils import get_openapi
 from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from operator_service import _dashboard
 from operator_service._api import problems
 from operator_service._api.access import Gate

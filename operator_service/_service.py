@@ -7,7 +7,7 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._feeder import parse_feeder
 from operator_service._errors import ConflictError
 from operator_service._logs import log
 from operator_service._records import DesignRecord, FeederStatus, Trigger

@@ -15,11 +15,9 @@ from feeder_lab._compose import compose_file
 from feeder_lab._provision import plain_names, write_secret
 from feeder_lab._scenario import ReplayScenario
 from feeder_lab._sunspec.devices import ControlModel
-from kernelvar._cli.console import check_writable, warn
-from kernelvar._cli.readings import with_read_options
-from kernelvar._feeder.feeder_file import dump_feeder
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.writer import write_readings
+from kernelvar._cli import check_writable, warn, with_read_options
+from kernelvar._feeder import dump_feeder
+from kernelvar._readings import ReadOptions, write_readings
 from shared._files import write_atomically
 
 

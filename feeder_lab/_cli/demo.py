@@ -25,9 +25,8 @@ from feeder_lab._provision import design_first_rules
 from feeder_lab._services import Services
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.devices import ControlModel
-from kernelvar._cli.console import JsonFlag, check_writable
-from kernelvar._cli.readings import with_read_options
-from kernelvar._readings.options import ReadOptions
+from kernelvar._cli import JsonFlag, check_writable, with_read_options
+from kernelvar._readings import ReadOptions
 
 _WATCHING_SPEED = 30.0
 

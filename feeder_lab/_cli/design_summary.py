@@ -1,7 +1,7 @@
 """What the operator's designs found, in a line or two under the table."""
 
 from feeder_lab._operator_client import Row
-from kernelvar._design.result import DesignReport
+from kernelvar._design import DesignReport
 
 _VERDICTS = {
     "explained": "",

@@ -10,15 +10,12 @@ from feeder_lab._feeders import demo_feeder
 from feeder_lab._inverter_models import INVERTER_MODELS, Behaviour
 from feeder_lab._scenario import ReplayScenario, Scenario, SyntheticScenario
 from feeder_lab._sunspec.devices import ControlModel
-from kernelvar._backtest.conditions import World, conditions_named
-from kernelvar._backtest.window import resolve_time
-from kernelvar._cli.console import warn
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.site import Inverter
-from kernelvar._grid.added_inverters import add_inverters
-from kernelvar._importers.reader import import_model
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
+from kernelvar._backtest import World, conditions_named, resolve_time
+from kernelvar._cli import warn
+from kernelvar._feeder import Feeder, Inverter
+from kernelvar._grid import add_inverters
+from kernelvar._importers import import_model
+from kernelvar._readings import ReadOptions, read_readings
 from shared._errors import InputError
 
 LabConditions = Literal["exact", "field", "sparse"]

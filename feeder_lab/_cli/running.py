@@ -19,11 +19,8 @@ from threadpoolctl import threadpool_limits
 from feeder_lab._lab import Lab
 from feeder_lab._operator_client import Row
 from feeder_lab._scenario import MINUTE, Scenario
-from kernelvar._backtest.plant import TICKS_S
-from kernelvar._backtest.result import Backtest
-from kernelvar._backtest.run import BASELINES, backtest
-from kernelvar._cli.backtest import print_scores, write_setpoints
-from kernelvar._cli.console import print_json, progress_bar, warn
+from kernelvar._backtest import BASELINES, TICKS_S, Backtest, backtest
+from kernelvar._cli import print_json, print_scores, progress_bar, warn, write_setpoints
 from shared._types import Floats
 
 SYNTHETIC_LABEL = "Loads and sunshine are synthetic: generated from a seed, not measured."

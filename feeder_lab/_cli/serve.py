@@ -35,10 +35,9 @@ from feeder_lab._services import wait_for_agents
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT, ControlModel
 from feeder_lab._sunspec.quirks import Quirk
-from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
-from kernelvar._cli.readings import with_read_options
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.options import ReadOptions
+from kernelvar._cli import JsonFlag, check_writable, print_json, warn, with_read_options
+from kernelvar._feeder import Feeder
+from kernelvar._readings import ReadOptions
 from shared._errors import InputError
 
 _AGENTS_TIMEOUT_S = 120

@@ -12,18 +12,21 @@ from feeder_lab._cli.options import option
 from feeder_lab._cli.running import SYNTHETIC_LABEL, print_result, say
 from feeder_lab._scenario import MINUTE
 from feeder_lab._synthetic import DEFAULT_CORRELATION, synthetic_readings
-from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
-from kernelvar._backtest.run import BASELINES, backtest
-from kernelvar._backtest.simulated_readings import reported_readings
-from kernelvar._backtest.window import parse_hours, resolve_time
-from kernelvar._cli.console import JsonFlag, check_writable, progress_bar
-from kernelvar._cli.settings import split_list
-from kernelvar._design.history import history_start
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import dump_feeder
-from kernelvar._readings.table import Readings, Rows
-from kernelvar._readings.writer import write_readings
-from kernelvar._report.page import write_report
+from kernelvar._backtest import (
+    BASELINES,
+    ConditionsName,
+    World,
+    backtest,
+    conditions_named,
+    parse_hours,
+    reported_readings,
+    resolve_time,
+)
+from kernelvar._cli import JsonFlag, check_writable, progress_bar, split_list
+from kernelvar._design import history_start
+from kernelvar._feeder import Feeder, dump_feeder
+from kernelvar._readings import Readings, Rows, write_readings
+from kernelvar._report import write_report
 from shared._errors import InputError
 from shared._files import write_atomically
 

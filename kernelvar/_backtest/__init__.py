@@ -1,1 +1,34 @@
 """Replaying readings under several controllers."""
+
+from kernelvar._backtest.conditions import Conditions, ConditionsName, World, conditions_named
+from kernelvar._backtest.controllers.tuned import TUNED
+from kernelvar._backtest.cycle import PERIOD_S, period_starts
+from kernelvar._backtest.plant import TICKS_S, Plant, minutes_of
+from kernelvar._backtest.result import Backtest, Score
+from kernelvar._backtest.run import BASELINES, DEFAULT_CONTROLLERS, backtest
+from kernelvar._backtest.simulated_readings import interval_means, reported_readings
+from kernelvar._backtest.window import Hours, midnight_before, parse_hours, resolve_time
+
+__all__ = [
+    "BASELINES",
+    "DEFAULT_CONTROLLERS",
+    "PERIOD_S",
+    "TICKS_S",
+    "TUNED",
+    "Backtest",
+    "Conditions",
+    "ConditionsName",
+    "Hours",
+    "Plant",
+    "Score",
+    "World",
+    "backtest",
+    "conditions_named",
+    "interval_means",
+    "midnight_before",
+    "minutes_of",
+    "parse_hours",
+    "period_starts",
+    "reported_readings",
+    "resolve_time",
+]

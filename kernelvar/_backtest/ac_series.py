@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelvar._design.objective.objective import Objective
+from kernelvar._design import Objective
 from kernelvar._errors import PowerFlowError
-from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._grid import FlowState, PowerFlow
+from kernelvar._snapshots import Snapshots
 from shared._types import Flags, Floats
 
 # The AC solution's own rounding must not count as leaving the band.

@@ -12,9 +12,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import network_of
-from kernelvar._grid.impedances import scaled_impedances
+from kernelvar._feeder import Feeder, network_of
+from kernelvar._grid import scaled_impedances
 from shared._errors import InputError
 from shared._types import Floats
 

@@ -8,14 +8,11 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from kernelvar._backtest.conditions import Conditions
-from kernelvar._design.curves.designer import curves_from_snapshots
-from kernelvar._design.designer import design_from_snapshots
-from kernelvar._design.result import Design
+from kernelvar._design import Design, curves_from_snapshots, design_from_snapshots
 from kernelvar._errors import DesignError
-from kernelvar._feeder.design_settings import METHODS
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import METHODS, Feeder
+from kernelvar._grid import CalibrationReport
+from kernelvar._snapshots import Snapshots
 from shared._curve import Curve
 from shared._rule import Rule
 from shared._types import Indices

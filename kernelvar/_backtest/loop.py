@@ -8,9 +8,8 @@ import numpy as np
 
 from kernelvar._backtest.ac_series import AcRecorder, AcSeries, resumptions
 from kernelvar._backtest.plant import TICKS_S, Plant
-from kernelvar._design.objective.objective import Objective
-from kernelvar._grid.autonomous import Curves
-from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
+from kernelvar._design import Objective
+from kernelvar._grid import Curves, FlowState, PowerFlow
 from shared._curve import CURVE_STEP
 from shared._types import Floats, Indices
 

@@ -9,13 +9,10 @@ from kernelvar._backtest.conditions import World
 from kernelvar._backtest.supply import choose_supply
 from kernelvar._backtest.supply_file import SupplyFile
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.topology import network_of
-from kernelvar._grid.autonomous import Curves, var_ranges_kvar
-from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.linear.cache import linear_model
-from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
-from kernelvar._readings.table import Seconds
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import network_of
+from kernelvar._grid import BatchFlow, Curves, FlowState, PowerFlow, linear_model, var_ranges_kvar
+from kernelvar._readings import Seconds
+from kernelvar._snapshots import Snapshots
 from shared._types import Floats, Indices
 
 TICKS_S = (15, 45)  # into each minute

@@ -16,9 +16,8 @@ from kernelvar._backtest.loop import Controller, Loop, Outcome
 from kernelvar._backtest.plant import TICKS_S, Plant
 from kernelvar._backtest.result import Trace
 from kernelvar._backtest.simulated_readings import Reports
-from kernelvar._design.objective.objective import Objective
-from kernelvar._design.objective.optimum import ac_optimum
-from kernelvar._grid.autonomous import Curves
+from kernelvar._design import Objective, ac_optimum
+from kernelvar._grid import Curves
 from shared._types import Floats, Indices
 
 _BEYOND_LIMITS = 0.01  # of the rating: more than a device's rounding

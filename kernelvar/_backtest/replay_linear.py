@@ -13,14 +13,10 @@ from kernelvar._backtest.cycle import Cycle, period_starts
 from kernelvar._backtest.loop import Outcome
 from kernelvar._backtest.plant import TICKS_S
 from kernelvar._backtest.result import Trace
-from kernelvar._design.history import history_start
-from kernelvar._design.objective.objective import Objective
-from kernelvar._design.objective.optimum import optimal_output
-from kernelvar._design.outputs import rule_outputs_kvar
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._design import Objective, history_start, optimal_output, rule_outputs_kvar
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Readings
+from kernelvar._snapshots import Snapshots, align
 from shared._types import Floats, Indices
 
 

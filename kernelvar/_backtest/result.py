@@ -13,10 +13,9 @@ from kernelvar._backtest.conditions import World
 from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Outcome
 from kernelvar._backtest.supply import Supply
-from kernelvar._design.objective.gap import Gain, gap_percent
-from kernelvar._design.objective.objective import Objective
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._design import Gain, Objective, gap_percent
+from kernelvar._feeder import Feeder
+from kernelvar._snapshots import Snapshots
 from shared._types import Floats
 
 

@@ -22,13 +22,10 @@ from kernelvar._backtest.simulated_readings import Reports
 from kernelvar._backtest.supply import Supply, supply_notes
 from kernelvar._backtest.supply_file import read_supply
 from kernelvar._backtest.window import Hours, resolve_time, within_hours
-from kernelvar._design.history import history_start
-from kernelvar._design.objective.objective import Objective
-from kernelvar._feeder.design_settings import METHODS
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._design import Objective, history_start
+from kernelvar._feeder import METHODS, Feeder
+from kernelvar._readings import Readings
+from kernelvar._snapshots import Snapshots, align
 from shared._errors import InputError
 from shared._types import Indices
 

@@ -12,10 +12,9 @@ import numpy as np
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.plant import Log, Plant, minutes_of
 from kernelvar._backtest.window import midnight_before
-from kernelvar._design.history import history_start
-from kernelvar._readings.table import VOLTAGE, Readings, Rows, Seconds
-from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._design import history_start
+from kernelvar._readings import VOLTAGE, Readings, Rows, Seconds
+from kernelvar._snapshots import Snapshots, align
 from shared._types import Floats, Indices
 
 _SLOW_INTERVAL_S = 900
@@ -69,7 +68,7 @@ class Reports:
         by_meters = site_pu.copy()
         columns = plant.columns[plant.agents]
         by_meters[:, columns] = np.nan
-        voltage_pu = _means(sites, self._columns(sites), seconds, by_meters)
+        voltage_pu = interval_means(sites, self._columns(sites), seconds, by_meters)
         sites = replace(sites, values={**sites.values, VOLTAGE: voltage_pu})
 
         own = {VOLTAGE: site_pu[:, columns], "q_kvar": log.q_kvar[span][:, plant.agents]}
@@ -93,7 +92,7 @@ class Reports:
         values = {name: rows.values[name] for name in _PAST_METER if name in rows.values}
         if "net_kvar" in rows.values:  # which holds the vars that the real inverter gave
             seconds, at = minutes_of(aligned)
-            behind = _means(rows, self._columns(rows), seconds, aligned.load_kvar[at])
+            behind = interval_means(rows, self._columns(rows), seconds, aligned.load_kvar[at])
             missing = np.isnan(rows.column("load_kvar")) & ~np.isnan(rows.values["net_kvar"])
             values["load_kvar"] = np.where(missing, behind, rows.column("load_kvar"))
         return replace(rows, values=values).merged()
@@ -106,7 +105,9 @@ class Reports:
         series = {n: getattr(aligned, n) for n in ("load_kw", "load_kvar", "pv_kw")}
         columns = self._columns(rows)
         values = {
-            name: _means(rows, columns, seconds, np.where(aligned.measured, value, np.nan)[at])
+            name: interval_means(
+                rows, columns, seconds, np.where(aligned.measured, value, np.nan)[at]
+            )
             for name, value in series.items()
         }
         return replace(rows, values=values).merged()
@@ -117,7 +118,7 @@ class Reports:
             return rows
         ones = np.ones((len(plant.seconds), len(self._ids)))
         active, reactive = (
-            np.nan_to_num(_means(rows, self._columns(rows), plant.seconds, factor), nan=1.0)
+            np.nan_to_num(interval_means(rows, self._columns(rows), plant.seconds, factor), nan=1.0)
             for factor in plant.world.read_loads(plant.seconds, ones, ones)
         )
         factors = {"load_kw": active, "net_kw": active, "load_kvar": reactive}
@@ -138,7 +139,7 @@ def _instants(seconds: Seconds, names: tuple[str, ...], series: dict[str, Floats
     return Rows(time, np.zeros_like(time), names, code, values)
 
 
-def _means(rows: Rows, columns: Indices, seconds: Seconds, series: Floats) -> Floats:
+def interval_means(rows: Rows, columns: Indices, seconds: Seconds, series: Floats) -> Floats:
     """Each row's mean of its column of `series` (T, S); NaN unless half its minutes are known."""
     start, minutes = rows.time // 60 * 60, np.maximum((rows.interval + 30) // 60, 1)
     first, last = np.searchsorted(seconds, start), np.searchsorted(seconds, start + 60 * minutes)

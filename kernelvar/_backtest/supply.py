@@ -7,11 +7,10 @@ import numpy as np
 
 from kernelvar._backtest.conditions import World
 from kernelvar._backtest.supply_file import Series, SupplyFile
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.linear.cache import linear_model
-from kernelvar._readings.table import Seconds
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._grid import BatchFlow, linear_model
+from kernelvar._readings import Seconds
+from kernelvar._snapshots import Snapshots
 from shared._errors import InputError
 from shared._types import Floats, Indices
 

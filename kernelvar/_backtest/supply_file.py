@@ -11,17 +11,26 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._backtest.window import midnight_before
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.containers.decoding import as_utf8
-from kernelvar._readings.containers.delimited import Row, Sheet
-from kernelvar._readings.containers.unpacking import ZIP_MAGIC, Unpacker
-from kernelvar._readings.errors import Limits, Problem, ProblemLog, quoted
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
-from kernelvar._readings.source import Source
-from kernelvar._readings.table import VOLTAGE, Seconds, epoch_seconds
-from kernelvar._readings.values.numbers import read_number
-from kernelvar._readings.voltage_bases import Bases
+from kernelvar._feeder import Feeder
+from kernelvar._readings import (
+    VOLTAGE,
+    ZIP_MAGIC,
+    Bases,
+    Limits,
+    Problem,
+    ProblemLog,
+    ReadOptions,
+    Row,
+    Seconds,
+    Sheet,
+    Source,
+    Unpacker,
+    as_utf8,
+    epoch_seconds,
+    quoted,
+    read_number,
+    read_readings,
+)
 from shared._errors import InputError
 from shared._types import Flags, Floats
 

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from shared._errors import InputError
 from shared._types import Flags, Times
 

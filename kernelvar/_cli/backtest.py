@@ -9,15 +9,20 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from kernelvar._backtest.result import Backtest, Score
-from kernelvar._backtest.run import DEFAULT_CONTROLLERS, backtest
+from kernelvar._backtest import DEFAULT_CONTROLLERS, Backtest, Score, backtest
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
-from kernelvar._report import wording
+from kernelvar._feeder import Feeder
+from kernelvar._readings import ReadOptions, read_readings
+from kernelvar._report import (
+    MOVE_MEANING,
+    describe_calibrations,
+    describe_conditions,
+    describe_fleet,
+    describe_gap,
+    describe_supply,
+)
 from shared._files import atomic_file
 
 
@@ -106,7 +111,7 @@ def backtest_command(
         write_setpoints(result, setpoints)
     if report is not None:
         # Only a report needs plotly, which is slow to import.
-        from kernelvar._report.page import write_report
+        from kernelvar._report import write_report
 
         sources = {"Feeder": feeder_path, "Readings": readings_path, "Training readings": train_on}
         write_report(result, swept, report, sources=sources | {"Supply file": supply})
@@ -146,9 +151,9 @@ def print_heading(result: Backtest) -> None:
     print(
         f"{summary['feeder']}: {summary['scored_minutes']:,} minutes from {summary['from']} "
         f"to {summary['to']}\n"
-        f"Conditions: {wording.conditions(result)}.\nSupply: {wording.supply(result)}."
+        f"Conditions: {describe_conditions(result)}.\nSupply: {describe_supply(result)}."
     )
-    if fleet := wording.fleet(result.feeder):
+    if fleet := describe_fleet(result.feeder):
         print(f"Inverters: {fleet}.")
 
 
@@ -181,12 +186,12 @@ def print_scores(result: Backtest) -> None:
         )
     print_table(table)
     why = result._gain.why_no_gap
-    gap = f"n/a, because {why}" if why else wording.gap(result)
+    gap = f"n/a, because {why}" if why else describe_gap(result)
     print(
-        f"\nGap: {gap}.\nMove: {wording.MOVE}.\n"
+        f"\nGap: {gap}.\nMove: {MOVE_MEANING}.\n"
         f"Voltages and losses are from AC power flow; the band is {low}-{high} pu."
     )
-    for name, text in wording.calibrations(result).items():
+    for name, text in describe_calibrations(result).items():
         print(f"Calibration for {name}: {text}.")
 
 

@@ -7,19 +7,15 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from kernelvar._backtest.window import resolve_time
+from kernelvar._backtest import resolve_time
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._design.calibrating import Calibration, calibrate
-from kernelvar._design.history import history_start
-from kernelvar._feeder.feeder_file import dump_feeder
-from kernelvar._grid.calibration.findings import sensor_names
-from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
-from kernelvar._readings.table import Readings, Rows
-from kernelvar._snapshots.alignment import align
+from kernelvar._design import Calibration, calibrate, history_start
+from kernelvar._feeder import dump_feeder
+from kernelvar._grid import CalibrationReport, sensor_names
+from kernelvar._readings import Readings, ReadOptions, Rows, read_readings
+from kernelvar._snapshots import align
 from shared._errors import InputError, KernelvarError
 from shared._files import write_atomically
 

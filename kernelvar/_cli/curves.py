@@ -5,16 +5,14 @@ from typing import Annotated
 
 import typer
 
-from kernelvar._backtest.window import resolve_time
+from kernelvar._backtest import resolve_time
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.design import describe_calibration
 from kernelvar._cli.export_curves import EpriOption, OpenDssOption, check_exports, export
 from kernelvar._cli.readings import with_read_options
-from kernelvar._design.curves.curve_file import write_curves
-from kernelvar._design.curves.designer import design_curves
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
+from kernelvar._design import design_curves, write_curves
+from kernelvar._readings import ReadOptions, read_readings
 
 
 @with_read_options

@@ -5,15 +5,13 @@ from typing import Annotated
 
 import typer
 
-from kernelvar._backtest.window import resolve_time
+from kernelvar._backtest import resolve_time
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._design.designer import design_rules
-from kernelvar._design.rule_file import write_design
-from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
+from kernelvar._design import design_rules, write_design
+from kernelvar._grid import CalibrationReport
+from kernelvar._readings import ReadOptions, read_readings
 
 
 @with_read_options

@@ -10,10 +10,8 @@ import typer
 
 from kernelvar._cli import settings
 from kernelvar._cli.console import check_writable, warn
-from kernelvar._design.curves.curve_file import read_curves
-from kernelvar._design.curves.exports.epri import write_epri
-from kernelvar._design.curves.exports.opendss import feeder_script_path, write_opendss
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._design import feeder_script_path, read_curves, write_epri, write_opendss
+from kernelvar._feeder import Feeder
 from shared._curve import Curve
 from shared._errors import InputError
 

@@ -7,13 +7,9 @@ import typer
 
 from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
 from kernelvar._cli.settings import split_list
-from kernelvar._feeder.feeder_file import amend_feeder, dump_feeder
-from kernelvar._feeder.site_table.editing import apply_site_table
-from kernelvar._grid.added_inverters import add_inverters
-from kernelvar._grid.nominal_load import KVA_PER_KW
-from kernelvar._grid.summary import POINTS, check_feeder
-from kernelvar._grid.voltage_bases import set_bases
-from kernelvar._importers.reader import import_model
+from kernelvar._feeder import amend_feeder, apply_site_table, dump_feeder
+from kernelvar._grid import KVA_PER_KW, POINTS, add_inverters, check_feeder, set_bases
+from kernelvar._importers import import_model
 from shared._errors import InputError, KernelvarError
 from shared._files import write_atomically
 

@@ -9,12 +9,14 @@ from kernelvar._cli import settings
 from kernelvar._cli.backtest import new_table, print_heading, print_table
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._hosting.result import SCOPE, Hosting
-from kernelvar._hosting.study import CONTROLLERS, hosting
-from kernelvar._hosting.trial import Trial
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
-from kernelvar._report import hosting_wording
+from kernelvar._hosting import CONTROLLERS, SCOPE, Hosting, Trial, hosting
+from kernelvar._readings import ReadOptions, read_readings
+from kernelvar._report import (
+    hosting_comparisons,
+    hosting_criterion,
+    hosting_findings,
+    hosting_outcome,
+)
 
 
 @with_read_options
@@ -88,20 +90,20 @@ def hosting_command(
     warn(result.notes)
     if report is not None:
         # Only a report needs plotly, which is slow to import.
-        from kernelvar._report.hosting_page import write_hosting_report
+        from kernelvar._report import write_hosting_report
 
         sources = {"Feeder": feeder_path, "Readings": readings_path, "Supply file": supply}
         write_hosting_report(result, report, sources=sources)
 
 
 def _print_trial(name: str, trial: Trial) -> None:
-    print(f"{name} at {trial.factor:g} times: {hosting_wording.outcome(trial)}", file=sys.stderr)
+    print(f"{name} at {trial.factor:g} times: {hosting_outcome(trial)}", file=sys.stderr)
 
 
 def _print_capacities(result: Hosting) -> None:
     summary = result.summary()
     print_heading(result.without_pv)
-    print(f"Hours: {summary['hours']}.\n{hosting_wording.criterion(result)}.")
+    print(f"Hours: {summary['hours']}.\n{hosting_criterion(result)}.")
     costs = ("Outside\n%", "Losses\nkWh", "Reactive\nkvarh")
     own = new_table("Holds\ntimes", "Fails\ntimes", "PV\nkW", "Inverters\nkVA", *costs)
     today = new_table(*costs)
@@ -114,7 +116,7 @@ def _print_capacities(result: Hosting) -> None:
     for title, table in (("Each at its own capacity", own), ("All at today's size", today)):
         print(f"\n{title}\n")
         print_table(table)
-    sentences = [*hosting_wording.findings(result), *hosting_wording.comparisons(result)]
+    sentences = [*hosting_findings(result), *hosting_comparisons(result)]
     print("", *sentences, f"\n{SCOPE}.", sep="\n")
 
 

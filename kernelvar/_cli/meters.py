@@ -8,10 +8,9 @@ import typer
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, print_json, progress_bar, warn
 from kernelvar._cli.readings import with_read_options
-from kernelvar._design.meter_placement import suggest_meters
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_readings
-from kernelvar._snapshots.alignment import align
+from kernelvar._design import suggest_meters
+from kernelvar._readings import ReadOptions, read_readings
+from kernelvar._snapshots import align
 
 
 @with_read_options

@@ -13,11 +13,9 @@ from rich.markup import escape
 from rich.table import Table
 
 from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
-from kernelvar._importers.reader import load_model
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import read_paths
-from kernelvar._readings.writer import write_readings
-from kernelvar._snapshots.summary import summarise
+from kernelvar._importers import load_model
+from kernelvar._readings import ReadOptions, read_paths, write_readings
+from kernelvar._snapshots import summarise
 from shared._errors import InputError
 
 app = new_app("Check and convert meter readings.")

@@ -5,11 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from kernelvar._backtest.conditions import ConditionsName
+from kernelvar._backtest import ConditionsName
 from kernelvar._cli.console import warn
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import parse_feeder
-from kernelvar._importers.reader import import_model
+from kernelvar._feeder import Feeder, parse_feeder
+from kernelvar._importers import import_model
 from shared._errors import InputError
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from kernelvar._design.objective.objective import Objective
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.autonomous import with_autonomous
-from kernelvar._snapshots.snapshots import Snapshots, Voltages
+from kernelvar._feeder import Feeder
+from kernelvar._grid import with_autonomous
+from kernelvar._snapshots import Snapshots, Voltages
 from shared._types import Floats
 
 _ROUNDS = 6

@@ -8,14 +8,16 @@ from threadpoolctl import threadpool_limits
 
 from kernelvar._design.autonomous_vars import inverter_vars_kvar
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.calibration.findings import report_of
-from kernelvar._grid.calibration.measurements import Measurements
-from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._grid.calibration.screening import Screened, screened_fit
-from kernelvar._grid.flows import flow_shares
-from kernelvar._snapshots.filling import fill
-from kernelvar._snapshots.snapshots import Snapshots, Voltages
+from kernelvar._feeder import Feeder
+from kernelvar._grid import (
+    CalibrationReport,
+    Measurements,
+    Screened,
+    flow_shares,
+    report_of,
+    screened_fit,
+)
+from kernelvar._snapshots import Snapshots, Voltages, fill
 from shared._types import Flags, Floats
 
 MIN_TIMES = 10

@@ -15,9 +15,9 @@ from kernelvar._design.holdout import band_warning
 from kernelvar._design.result import Design, DesignReport
 from kernelvar._design.stability import certify
 from kernelvar._errors import DesignRefusedError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Readings
+from kernelvar._snapshots import Snapshots
 from shared._inverter import InverterLimits
 from shared._rule import Expansion, Rule, needs_voltage
 

@@ -19,10 +19,9 @@ from kernelvar._design.outputs import rule_outputs_kvar
 from kernelvar._design.result import Certificate
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import certify, gain_budget
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.selectors import select_inputs
-from kernelvar._grid.autonomous import with_autonomous
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder, select_inputs
+from kernelvar._grid import with_autonomous
+from kernelvar._snapshots import Snapshots
 from shared._curve import Curve
 from shared._kernel import Kernel, KernelType
 from shared._rule import FEEDBACK_INPUTS, Expansion, needs_voltage

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from kernelvar._design.qp.admm import solve_admm
 from kernelvar._design.qp.osqp_solver import solve_osqp
 from kernelvar._design.qp.problem import Solution
-from kernelvar._feeder.design_settings import Solver
+from kernelvar._feeder import Solver
 from shared._kernel import Kernel
 from shared._rule import Expansion
 from shared._types import Floats

@@ -3,10 +3,9 @@
 from datetime import UTC, datetime, timedelta
 
 from kernelvar._errors import DesignRefusedError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Readings
+from kernelvar._snapshots import Snapshots, align
 from shared._errors import InputError
 
 MIN_SNAPSHOTS = 10

@@ -14,9 +14,9 @@ from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import HoldoutCheck
 from kernelvar._design.sensors import Sensors
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.autonomous import Curves
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._grid import Curves
+from kernelvar._snapshots import Snapshots
 from shared._rule import Evaluator, Expansion
 from shared._types import Flags, Floats
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._snapshots import Snapshots
 from shared._rule import (
     FEEDBACK_INPUTS,
     LOCAL_INPUTS,

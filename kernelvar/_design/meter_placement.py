@@ -15,10 +15,9 @@ from kernelvar._design.objective.gap import Gain
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._design.outputs import rule_outputs_kvar
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.selectors import select_inputs
-from kernelvar._grid.flows import flow_shares, line_ids
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder, select_inputs
+from kernelvar._grid import flow_shares, line_ids
+from kernelvar._snapshots import Snapshots
 from shared._errors import InputError
 from shared._rule import flow_input
 from shared._types import Floats

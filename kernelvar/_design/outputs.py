@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from kernelvar._design.inputs import input_values
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._snapshots import Snapshots
 from shared._errors import InputError
 from shared._rule import Evaluator, Expansion, Rule, expansions_of, needs_voltage
 from shared._screening import PLAUSIBLE_VOLTAGE_PU

@@ -11,7 +11,7 @@ from kernelvar._design.objective.cost import Scenarios, curvatures
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
 from kernelvar._errors import DesignError
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._snapshots import Snapshots
 from shared._kernel import Kernel, KernelType
 from shared._types import Floats
 

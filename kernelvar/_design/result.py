@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from kernelvar._feeder.design_settings import Method
-from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._snapshots.snapshots import Coverage
+from kernelvar._feeder import Method
+from kernelvar._grid import CalibrationReport
+from kernelvar._snapshots import Coverage
 from shared._kernel import Kernel
 from shared._rule import Rule
 

@@ -17,7 +17,7 @@ from scipy import linalg
 
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import Certificate
-from kernelvar._grid.autonomous import Curves
+from kernelvar._grid import Curves
 from shared._curve import CURVE_STEP
 from shared._rule import Evaluator, Expansion
 from shared._types import Floats

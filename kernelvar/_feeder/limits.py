@@ -10,6 +10,3 @@ MAX_SITES = 10_000
 MAX_CONTROLS = 500
 # The linear model holds two dense matrices of this many entries, at 8 bytes each.
 MAX_NODES_TIMES_SITES = 100_000_000
-# An OpenDSS model with all the scripts that it redirects to.
-MAX_SCRIPT_BYTES = 256 * 2**20
-MAX_SCRIPT_FILES = 10_000

@@ -3,9 +3,7 @@
 import numpy as np
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import amend_feeder
-from kernelvar._feeder.site import Inverter
+from kernelvar._feeder import Feeder, Inverter, amend_feeder
 from kernelvar._grid.nominal_load import KVA_PER_KW, nominal_load_kw
 
 

@@ -8,8 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.site import Inverter
+from kernelvar._feeder import Feeder, Inverter
 from shared._curve import Curve
 from shared._types import Floats
 

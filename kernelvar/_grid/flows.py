@@ -6,9 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import Edge, Tree, edges, network_of, sites_beyond, sources_of, walk
-from kernelvar._feeder.wording import some
+from kernelvar._feeder import (
+    Edge,
+    Feeder,
+    Tree,
+    edges,
+    network_of,
+    sites_beyond,
+    some,
+    sources_of,
+    walk,
+)
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.jacobian import Jacobian, blocks, real_part
 from shared._types import Floats

@@ -6,10 +6,7 @@ from math import inf
 from pydantic import BaseModel
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.network import Branch, Matrix, Transformer
-from kernelvar._feeder.schema import Line
-from kernelvar._feeder.wording import some
+from kernelvar._feeder import Branch, Feeder, Line, Matrix, Transformer, some
 
 
 def scaled_impedances(

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.schema import stated_load
+from kernelvar._feeder import Feeder, stated_load
 from kernelvar._grid.linear.radial import radial_model
 from shared._types import Floats
 

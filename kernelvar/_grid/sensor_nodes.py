@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from kernelvar._feeder.site import Site
-from kernelvar._feeder.topology import Probe
+from kernelvar._feeder import Probe, Site
 
 
 def site_nodes(sites: Sequence[Site], probes: Sequence[Probe]) -> sparse.csr_array:

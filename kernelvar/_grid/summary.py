@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernelvar._errors import FeederError, PowerFlowError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.schema import stated_load
-from kernelvar._feeder.topology import edges, network_of, sources_of
-from kernelvar._feeder.wording import some
+from kernelvar._feeder import Feeder, edges, network_of, some, sources_of, stated_load
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.linear.tangent import linearise, operating_point

@@ -6,10 +6,15 @@ from math import log, sqrt
 import numpy as np
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import amend_feeder
-from kernelvar._feeder.network import Network
-from kernelvar._feeder.topology import Groups, network_of, sources_of, voltage_probes
+from kernelvar._feeder import (
+    Feeder,
+    Groups,
+    Network,
+    amend_feeder,
+    network_of,
+    sources_of,
+    voltage_probes,
+)
 from kernelvar._grid.opendss.power_flow import PowerFlow
 
 # The natural log of the largest believable ratio between a base and the voltage with no load.

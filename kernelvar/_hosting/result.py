@@ -5,9 +5,8 @@ from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any
 
-from kernelvar._backtest.result import Backtest
-from kernelvar._backtest.window import Hours
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._backtest import Backtest, Hours
+from kernelvar._feeder import Feeder
 from kernelvar._hosting.search import Capacity
 from kernelvar._hosting.trial import Trial
 

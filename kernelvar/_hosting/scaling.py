@@ -5,15 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelvar._backtest.plant import minutes_of
-from kernelvar._backtest.simulated_readings import _means
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.site import Inverter
-from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.flows import flow_shares
-from kernelvar._grid.linear.cache import linear_model
-from kernelvar._readings.table import VOLTAGE, Readings, Rows
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._backtest import interval_means, minutes_of
+from kernelvar._feeder import Feeder, Inverter
+from kernelvar._grid import BatchFlow, flow_shares, linear_model
+from kernelvar._readings import VOLTAGE, Readings, Rows
+from kernelvar._snapshots import Snapshots
 from shared._curve import Curve
 from shared._types import Floats
 
@@ -100,5 +96,5 @@ def _read_off(
     values = np.full(len(rows), np.nan)
     if wanted.any():
         seconds, at = minutes_of(truth)
-        values[wanted] = _means(rows.take(wanted), columns[wanted], seconds, series[at])
+        values[wanted] = interval_means(rows.take(wanted), columns[wanted], seconds, series[at])
     return values

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 import numpy as np
 import pandas as pd
 
-from kernelvar._backtest.window import Hours
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._backtest import Hours
+from kernelvar._feeder import Feeder
+from kernelvar._snapshots import Snapshots
 
 _SUNNY = 0.05  # of the highest output
 _SLOTS = 48  # of a day; rules are designed for each

@@ -6,22 +6,26 @@ from datetime import datetime, timedelta
 from functools import partial
 from os import PathLike
 
-from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
-from kernelvar._backtest.controllers.tuned import TUNED
-from kernelvar._backtest.result import Backtest
-from kernelvar._backtest.run import BASELINES, backtest
-from kernelvar._backtest.window import Hours, resolve_time
+from kernelvar._backtest import (
+    BASELINES,
+    TUNED,
+    Backtest,
+    ConditionsName,
+    Hours,
+    World,
+    backtest,
+    conditions_named,
+    resolve_time,
+)
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.design_settings import METHODS
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import METHODS, Feeder
 from kernelvar._hosting.result import Hosting
 from kernelvar._hosting.scaling import scaled_feeder, scaled_readings
 from kernelvar._hosting.search import Capacity, search
 from kernelvar._hosting.span import sunniest_day, sunny_hours
 from kernelvar._hosting.trial import Trial, judge_trial
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._readings import Readings
+from kernelvar._snapshots import Snapshots, align
 from shared._errors import InputError
 
 CONTROLLERS = ("none", "volt-var", TUNED, "rules")

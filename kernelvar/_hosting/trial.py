@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from kernelvar._backtest.result import Backtest
+from kernelvar._backtest import Backtest
 from shared._types import Floats
 
 Cause = Literal["overvoltage", "undervoltage", "no-solution", "design-refused"]

@@ -6,7 +6,8 @@ The one phase carries the phase-to-phase voltage and the power of all three.
 from collections.abc import Sequence
 
 from kernelvar._errors import FeederError, PowerFlowError
-from kernelvar._feeder.network import (
+from kernelvar._feeder import (
+    MIN_POWER_FACTOR,
     Branch,
     Bus,
     Capacitor,
@@ -14,12 +15,12 @@ from kernelvar._feeder.network import (
     Generator,
     Transformer,
     Winding,
+    network_edges,
+    some,
+    stated_load,
+    walk,
 )
-from kernelvar._feeder.schema import stated_load
-from kernelvar._feeder.site import MIN_POWER_FACTOR
-from kernelvar._feeder.topology import network_edges, walk
-from kernelvar._feeder.wording import some
-from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid import PowerFlow
 from kernelvar._importers.draft import Draft, Imported, rounded
 from kernelvar._importers.pruning import prune
 

@@ -7,12 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelvar._errors import FeederError, PowerFlowError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.network import Generator
-from kernelvar._feeder.schema import stated_load
-from kernelvar._feeder.topology import Probe, edges, network_of, sources_of, voltage_probes, walk
-from kernelvar._feeder.wording import some
-from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._feeder import (
+    Feeder,
+    Generator,
+    Probe,
+    edges,
+    network_of,
+    some,
+    sources_of,
+    stated_load,
+    voltage_probes,
+    walk,
+)
+from kernelvar._grid import PowerFlow
 from kernelvar._importers.draft import Imported
 from shared._types import Floats
 

@@ -9,23 +9,25 @@ import numpy as np
 from pydantic import ValidationError
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import parse_feeder
-from kernelvar._feeder.network import (
+from kernelvar._feeder import (
+    MIN_POWER_FACTOR,
+    UNFIT_FOR_URL,
     Branch,
     Bus,
     Capacitor,
     Connection,
+    Feeder,
     Generator,
+    Inverter,
     Network,
     Regulator,
+    Site,
     Source,
     Transformer,
+    parse_feeder,
+    some,
 )
-from kernelvar._feeder.site import MIN_POWER_FACTOR, Inverter, Site
-from kernelvar._feeder.validation import UNFIT_FOR_URL
-from kernelvar._feeder.wording import some
-from kernelvar._grid.flows import telling_lines
+from kernelvar._grid import telling_lines
 
 PvSystem = tuple[str, str, Connection, Inverter]  # its name and bus first
 

@@ -3,12 +3,15 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import TypeVar
 
-from kernelvar._feeder.network import Branch, Capacitor, Connection, Generator
-from kernelvar._feeder.site import Site
-from kernelvar._feeder.topology import (
+from kernelvar._feeder import (
     GROUND,
+    Branch,
+    Capacitor,
+    Connection,
+    Generator,
     Groups,
     Node,
+    Site,
     conductors,
     metallic_groups,
     node,

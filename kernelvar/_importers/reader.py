@@ -5,9 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.documents import decode_document, decode_text
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import parse_feeder, read_bytes
+from kernelvar._feeder import Feeder, decode_document, decode_text, parse_feeder, read_bytes
 from kernelvar._importers.draft import Imported
 from kernelvar._importers.matpower.importer import import_matpower
 from kernelvar._importers.opendss import homes

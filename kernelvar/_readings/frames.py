@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from kernelvar._readings.errors import Problem, ProblemLog, listed, quoted
 from kernelvar._readings.gathering import gather
 from kernelvar._readings.options import ReadOptions

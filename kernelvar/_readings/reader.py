@@ -5,7 +5,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from kernelvar._readings.account import Account
 from kernelvar._readings.containers.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.containers.workbook import workbook_sheets

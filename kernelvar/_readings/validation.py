@@ -8,8 +8,8 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.flows import line_ids
+from kernelvar._feeder import Feeder
+from kernelvar._grid import line_ids
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
 from kernelvar._readings.ledger import Ledger, Reason, power_tally
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds

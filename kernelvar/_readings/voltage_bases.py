@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._errors import ReadingsError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.network import Bus
-from kernelvar._feeder.topology import edges, network_of, walk
+from kernelvar._feeder import Bus, Feeder, edges, network_of, walk
 from kernelvar._readings.errors import ProblemLog, listed, option, quoted
 from kernelvar._readings.table import VOLTAGE, VOLTS
 from kernelvar._readings.validation import LARGEST_KW, Directory, Sent

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._backtest.cycle import PERIOD_S, period_starts
-from kernelvar._backtest.result import Backtest
-from kernelvar._design.objective.gap import Gain
+from kernelvar._backtest import PERIOD_S, Backtest, period_starts
+from kernelvar._design import Gain
 from kernelvar._report.charts import (
     Figure,
     TimeAxis,

@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._hosting.result import Hosting
-from kernelvar._report import hosting_wording, wording
+from kernelvar._hosting import Hosting
 from kernelvar._report.charts import ALARM, INK, Figure, Series, as_text, figure, line, values
 from kernelvar._report.controllers import describe
+from kernelvar._report.hosting_wording import (
+    CAUSES,
+    hosting_comparisons,
+    hosting_criterion,
+    hosting_findings,
+    hosting_outcome,
+)
 from kernelvar._report.numbers import amount
 from kernelvar._report.page import Sources, write_page
+from kernelvar._report.wording import describe_conditions, describe_supply
 
 _SIZE = "Size of the PV (times today's)"
 
@@ -22,12 +29,12 @@ def write_hosting_report(result: Hosting, path: str | PathLike[str], *, sources:
         sources,
         feeder=result.feeder,
         summary=result.summary(),
-        criterion=hosting_wording.criterion(result),
-        findings=hosting_wording.findings(result),
-        comparisons=hosting_wording.comparisons(result),
-        causes=hosting_wording.CAUSES,
-        conditions=wording.conditions(result.without_pv),
-        supply=wording.supply(result.without_pv),
+        criterion=hosting_criterion(result),
+        findings=hosting_findings(result),
+        comparisons=hosting_comparisons(result),
+        causes=CAUSES,
+        conditions=describe_conditions(result.without_pv),
+        supply=describe_supply(result.without_pv),
         capacities=_capacity_figure(result),
         trials=_trials_figure(result),
     )
@@ -72,7 +79,7 @@ def _trials_figure(result: Hosting) -> Figure:
         points = {
             "mode": "lines+markers",
             "marker": {"size": 8, "symbol": ["circle" if t.holds else "x" for t in trials]},
-            "text": list(map(hosting_wording.outcome, trials)),
+            "text": list(map(hosting_outcome, trials)),
             "hovertemplate": "%{x} times: %{text}",
         }
         sizes = [trial.factor for trial in trials]

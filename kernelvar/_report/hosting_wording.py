@@ -2,9 +2,7 @@
 
 from itertools import pairwise
 
-from kernelvar._hosting.result import Hosting
-from kernelvar._hosting.search import Capacity
-from kernelvar._hosting.trial import Cause, Trial
+from kernelvar._hosting import Capacity, Cause, Hosting, Trial
 from kernelvar._report.controllers import describe
 from kernelvar._report.numbers import amount, counted
 
@@ -17,7 +15,7 @@ CAUSES: dict[Cause | None, str] = {
 }
 
 
-def criterion(result: Hosting) -> str:
+def hosting_criterion(result: Hosting) -> str:
     low, high = result.feeder.objective.voltage_band_pu
     return (
         f"A size holds if voltage is outside {low:g} to {high:g} pu, anywhere on the feeder, for "
@@ -27,12 +25,12 @@ def criterion(result: Hosting) -> str:
     )
 
 
-def outcome(trial: Trial) -> str:
+def hosting_outcome(trial: Trial) -> str:
     share = "" if trial.outside_percent is None else f", {trial.outside_percent:.2f} % outside"
     return f"{CAUSES[trial.cause]}{share}"
 
 
-def findings(result: Hosting) -> list[str]:
+def hosting_findings(result: Hosting) -> list[str]:
     """Each controller's capacity, with all that makes it less than it seems."""
     return [
         f"With {describe(name).phrase}, {_finding(found, result.peak_kw)}."
@@ -46,7 +44,9 @@ def _finding(found: Capacity, peak_kw: float) -> str:
         return "the capacity is unknown: every design was refused at today's size, as a note says"
     if held is None:
         sizes = ", ".join(f"{trial.factor:g}" for trial in found.by_size)
-        return f"no size that was tried holds ({sizes}); today's fails: {outcome(found.today)}"
+        return (
+            f"no size that was tried holds ({sizes}); today's fails: {hosting_outcome(found.today)}"
+        )
     takes = f"{held.factor:g} times today's PV ({amount(held.factor * peak_kw)} kW)"
     if exceeded is None:
         text = f"the feeder takes at least {takes}: no limit was found up to there"
@@ -54,7 +54,7 @@ def _finding(found: Capacity, peak_kw: float) -> str:
         text = f"the feeder takes {takes if held.factor else 'no PV'}"
         text += f", and not {exceeded.factor:g} times ({CAUSES[exceeded.cause]})"
     if not found.today.holds:
-        text += f". Today's size fails: {outcome(found.today)}"
+        text += f". Today's size fails: {hosting_outcome(found.today)}"
     for trial in filter(None, (held, exceeded)):
         if trial.refused_designs and trial.cause != "design-refused":
             text += (
@@ -64,7 +64,7 @@ def _finding(found: Capacity, peak_kw: float) -> str:
     return text
 
 
-def comparisons(result: Hosting) -> list[str]:
+def hosting_comparisons(result: Hosting) -> list[str]:
     """Each controller against the one before. Brackets that overlap show no difference."""
     sentences = []
     for (before, old), (name, new) in pairwise(result.capacities.items()):

@@ -8,12 +8,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kernelvar._backtest.result import Backtest
-from kernelvar._report import figures, wording
+from kernelvar._backtest import Backtest
+from kernelvar._report import figures
 from kernelvar._report.assets import shared_files, template_environment
 from kernelvar._report.controllers import describe
 from kernelvar._report.traffic import POLL_S, hourly_traffic
 from kernelvar._report.verdict import judge
+from kernelvar._report.wording import (
+    MOVE_MEANING,
+    describe_calibrations,
+    describe_conditions,
+    describe_fleet,
+    describe_gap,
+    describe_supply,
+)
 from shared._files import write_atomically
 from shared._wire import QUIET_S
 
@@ -48,11 +56,11 @@ def write_report(
         summary=summary,
         coverage=result._snapshots.coverage,
         verdict=verdict,
-        conditions=wording.conditions(result),
-        supply=wording.supply(result),
-        gap_meaning=wording.gap(result),
-        move_meaning=wording.MOVE,
-        calibrations=wording.calibrations(result),
+        conditions=describe_conditions(result),
+        supply=describe_supply(result),
+        gap_meaning=describe_gap(result),
+        move_meaning=MOVE_MEANING,
+        calibrations=describe_calibrations(result),
         gaps=figures.gap_figure(result),
         smallest_gap=figures.SMALLEST_GAP_PERCENT,
         envelopes=figures.envelope_figure(result, [verdict.subject, *verdict.baselines]),
@@ -78,7 +86,7 @@ def write_page(template: str, path: str | PathLike[str], sources: Sources, **val
             start=datetime.fromisoformat(values["summary"]["from"]),
             end=datetime.fromisoformat(values["summary"]["to"]),
             describe=describe,
-            fleet=wording.fleet(values["feeder"]),
+            fleet=describe_fleet(values["feeder"]),
             sources=[_source(label, Path(file)) for label, file in sources.items() if file],
             version=version("kernelvar"),
             files={name: file.read_text("utf-8") for name, file in shared_files().items()},

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._backtest.cycle import PERIOD_S
-from kernelvar._backtest.result import Backtest
+from kernelvar._backtest import PERIOD_S, Backtest
 from shared._rule import SITE_FIELDS, parse_remote_input
 from shared._wire import QUIET_S, Signal, Signals
 

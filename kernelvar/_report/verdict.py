@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kernelvar._backtest.controllers.tuned import TUNED
-from kernelvar._backtest.result import Score
-from kernelvar._feeder.design_settings import METHODS
+from kernelvar._backtest import TUNED, Score
+from kernelvar._feeder import METHODS
 from kernelvar._report.controllers import describe
 from kernelvar._report.numbers import amount, fixed
 

@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from kernelvar._backtest.result import Backtest
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._backtest import Backtest
+from kernelvar._feeder import Feeder
 
-MOVE = "the mean change of the outputs at a 30 s tick, in percent of the rating"
+MOVE_MEANING = "the mean change of the outputs at a 30 s tick, in percent of the rating"
 
 _VERDICTS = {
     "explained": "explained the voltages",
@@ -14,19 +14,19 @@ _VERDICTS = {
 }
 
 
-def conditions(result: Backtest) -> str:
+def describe_conditions(result: Backtest) -> str:
     world = result._world
     seed = f", seed {world.seed}" if world.conditions.imperfect else ""
     return f"{world.conditions.name}{seed} ({world.conditions.meaning})"
 
 
-def supply(result: Backtest) -> str:
+def describe_supply(result: Backtest) -> str:
     voltage_pu = result._supply.voltage_pu
     low, high = f"{voltage_pu.min():.4f}", f"{voltage_pu.max():.4f}"
     return f"{result._supply.describe()}, {low if low == high else f'{low} to {high}'} pu"
 
 
-def fleet(feeder: Feeder) -> str | None:
+def describe_fleet(feeder: Feeder) -> str | None:
     """What the inverters without an agent do, if there are any."""
     own = [inverter for inverter in feeder.inverters.values() if not inverter.agent]
     if not own:
@@ -46,16 +46,16 @@ def fleet(feeder: Feeder) -> str | None:
     )
 
 
-def gap(result: Backtest) -> str:
+def describe_gap(result: Backtest) -> str:
     if result._world.conditions.name == "linear":
         best = "the linear model's optimum, recomputed every minute"
     else:
         best = "a dispatcher that knows everything and acts at the same ticks"
-    whose = " from the inverters with an agent" if fleet(result.feeder) else ""
+    whose = " from the inverters with an agent" if describe_fleet(result.feeder) else ""
     return f"0 % is {best}; 100 % is no reactive support{whose}"
 
 
-def calibrations(result: Backtest) -> dict[str, str]:
+def describe_calibrations(result: Backtest) -> dict[str, str]:
     """By controller. On a feeder that is as its file says, a good fit goes without saying."""
     texts = {}
     for name, trace in result._traces.items():

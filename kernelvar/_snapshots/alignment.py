@@ -6,9 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.errors import ReadingsTooLargeError
-from kernelvar._readings.table import Readings, Rows
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Readings, ReadingsTooLargeError, Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.bad_data import screen_sites
 from kernelvar._snapshots.flows import line_flows_kw

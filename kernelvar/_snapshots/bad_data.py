@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kernelvar._feeder.site import Site
-from kernelvar._readings.table import SITE_VALUES
+from kernelvar._feeder import Site
+from kernelvar._readings import SITE_VALUES
 from kernelvar._snapshots.estimates import PV_OVER_RATING
 from kernelvar._snapshots.notes import Finding, Findings
 from kernelvar._snapshots.plausibility import Habit, Habits, base_load_kw, longest_hold_s

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from shared._types import Flags, Floats
 
 PV_OVER_RATING = 1.5  # output beyond this share of the kVA rating is a spike

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kernelvar._readings.table import Seconds
+from kernelvar._readings import Seconds
 from shared._types import Floats, Indices
 
 _DAY_S = 86_400

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.flows import flow_shares
-from kernelvar._readings.table import Readings, Rows
+from kernelvar._feeder import Feeder
+from kernelvar._grid import flow_shares
+from kernelvar._readings import Readings, Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.bad_data import drop_faulty, spike_limits
 from kernelvar._snapshots.filling import fill, interval_means

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from kernelvar._readings.table import VOLTAGE, Rows
+from kernelvar._readings import VOLTAGE, Rows
 from kernelvar._snapshots.plausibility import STILL_KW, Habit, Habits
 from kernelvar._snapshots.voltage.faults import DEAD_PU, POSSIBLE_PU
 from shared._types import Flags, Floats, Indices

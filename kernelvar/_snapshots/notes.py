@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from enum import Enum
 
-from kernelvar._readings.errors import listed
+from kernelvar._readings import listed
 from kernelvar._snapshots.tracks import Track
 
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import edges, walk
-from kernelvar._grid.flows import flow_shares
-from kernelvar._readings.table import SITE_VALUES, Seconds
+from kernelvar._feeder import Feeder, edges, walk
+from kernelvar._grid import flow_shares
+from kernelvar._readings import SITE_VALUES, Seconds
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.tracks import Track
 from shared._types import Flags, Floats

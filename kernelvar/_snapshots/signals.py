@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.flows import flow_shares
-from kernelvar._readings.table import Readings, Rows
+from kernelvar._feeder import Feeder
+from kernelvar._grid import flow_shares
+from kernelvar._readings import Readings, Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.live import MeterFault, meter_fault
 from kernelvar._snapshots.notes import Findings

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.filling import fill, fill_in_proportion, interval_means
 from kernelvar._snapshots.notes import Finding, Findings

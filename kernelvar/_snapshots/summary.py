@@ -7,9 +7,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.account import Account
-from kernelvar._readings.table import VOLTAGE, VOLTS, Readings, Rows
+from kernelvar._feeder import Feeder
+from kernelvar._readings import VOLTAGE, VOLTS, Account, Readings, Rows
 from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.tracks import MINUTE_S, rows_by_name
 

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from kernelvar._readings.table import Seconds
+from kernelvar._readings import Seconds
 from kernelvar._snapshots.tracks import MINUTE_S, SLOWEST_METER_S, Track
 from shared._types import Flags, Floats, Indices
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kernelvar._readings.table import Rows, Seconds
+from kernelvar._readings import Rows, Seconds
 from shared._types import Flags, Floats, Indices
 
 MINUTE_S = 60

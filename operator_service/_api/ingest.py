@@ -6,10 +6,8 @@ import numpy as np
 from fastapi import HTTPException
 from pydantic import BaseModel, Field
 
-from kernelvar._readings.errors import Limits, listed
-from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.reader import parse_readings
-from kernelvar._snapshots.live import MeterFault, Screen, clock_fault
+from kernelvar._readings import Limits, ReadOptions, listed, parse_readings
+from kernelvar._snapshots import MeterFault, Screen, clock_fault
 from operator_service._api import limits
 from operator_service._api.access import Caller
 from operator_service._api.bodies import as_utf8, check_depth, gunzip

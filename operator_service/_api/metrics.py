@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, Histogram, disable_created_metr
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from kernelvar._readings.errors import listed
+from kernelvar._readings import listed
 from operator_service._monitoring.health import FeederHealth, feeders_worst_first
 from operator_service._monitoring.kinds import KINDS
 from operator_service._records import DesignRecord, FeederStatus

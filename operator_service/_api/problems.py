@@ -12,7 +12,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
-from kernelvar._readings.errors import InvalidReadingsError, ReadingsTooLargeError
+from kernelvar._readings import InvalidReadingsError, ReadingsTooLargeError
 from operator_service._errors import (
     ConflictError,
     DatabaseAwayError,

@@ -1,6 +1,6 @@
 """The `kernelvar-operator` command."""
 
-from kernelvar._cli.console import new_app, run_app
+from kernelvar._cli import new_app, run_app
 from operator_service._cli import feeders, running, tokens
 
 app = new_app(

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from rich.console import Console
 from rich.table import Table
 
-from kernelvar._cli.console import print_json
+from kernelvar._cli import print_json
 from operator_service._settings import load_settings
 from shared._lockstep import connect_clock
 

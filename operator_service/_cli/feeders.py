@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from kernelvar._cli.console import JsonFlag, print_json
+from kernelvar._cli import JsonFlag, print_json
 from operator_service._cli.common import actor, open_operator, print_records, print_table, report
 from operator_service._errors import DatabaseAwayError, StopNotStoredError
 from operator_service._records import DesignRecord, FeederStatus

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from kernelvar._cli.console import JsonFlag, print_json
+from kernelvar._cli import JsonFlag, print_json
 from operator_service._cli.common import actor, open_operator
 from operator_service._settings import load_settings
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from kernelvar._cli.console import JsonFlag, new_app, warn
+from kernelvar._cli import JsonFlag, new_app, warn
 from operator_service._cli.common import actor, open_operator, print_records, print_table, report
 from operator_service._records import Role
 

@@ -4,9 +4,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.one_line_diagram import OneLine, one_line
-from kernelvar._report.charts import GREY, INK, Figure, Series, as_text
+from kernelvar._feeder import Feeder, OneLine, one_line
+from kernelvar._report import GREY, INK, Figure, Series, as_text
 from operator_service._dashboard.layout import Point, map_layout, tree_layout
 from shared._types import Floats
 

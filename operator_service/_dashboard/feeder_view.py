@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from kernelvar._report.charts import (
+from kernelvar._report import (
     BLUE,
     GREY,
     ORANGE,

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from kernelvar._report.charts import (
+from kernelvar._report import (
     BLUE,
     GREY,
     ORANGE,

@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 
-from kernelvar._feeder.one_line_diagram import OneLine
-from kernelvar._feeder.topology import walk
+from kernelvar._feeder import OneLine, walk
 
 Point = tuple[float, float]
 

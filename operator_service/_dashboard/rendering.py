@@ -14,7 +14,7 @@ from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
 from starlette.exceptions import HTTPException
 
-from kernelvar._report.assets import template_environment
+from kernelvar._report import template_environment
 from operator_service._dashboard import formats
 from operator_service._errors import (
     ConflictError,

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 from fastapi import Request, Response
 
-from kernelvar._report.assets import shared_files
+from kernelvar._report import shared_files
 from operator_service._dashboard.rendering import page_router
 from operator_service._errors import NotFoundError
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
-from kernelvar._design.designer import calibration_for, design_from_snapshots
-from kernelvar._design.history import history_start
+from kernelvar._design import calibration_for, design_from_snapshots, history_start
 from kernelvar._errors import DesignRefusedError
-from kernelvar._snapshots.alignment import align
+from kernelvar._snapshots import align
 from operator_service._designing.roster import Roster
 from operator_service._errors import DatabaseAwayError
 from operator_service._store.database import Database

@@ -11,7 +11,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kernelvar._design.history import history_start
+from kernelvar._design import history_start
 from operator_service._designing.compute import DesignInputs
 from operator_service._designing.processes import DesignProcesses
 from operator_service._designing.roster import Roster, take_roster

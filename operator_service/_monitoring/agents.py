@@ -7,8 +7,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._report.numbers import amount, counted, fixed
+from kernelvar._feeder import Feeder
+from kernelvar._report import amount, counted, fixed
 from operator_service._monitoring.kinds import Finding
 from operator_service._records import FeederStatus
 from operator_service._store.database import Database

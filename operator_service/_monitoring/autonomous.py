@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.autonomous import Curves, var_ranges_kvar, with_autonomous
-from kernelvar._grid.linear.model import LinearModel
+from kernelvar._feeder import Feeder
+from kernelvar._grid import Curves, LinearModel, var_ranges_kvar, with_autonomous
 from shared._curve import default_curve
 from shared._types import Floats
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._report.numbers import fixed
+from kernelvar._feeder import Feeder
+from kernelvar._report import fixed
 from operator_service._monitoring.kinds import Finding
 from operator_service._records import FeederStatus
 

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.linear.cache import linear_model
-from kernelvar._grid.linear.model import LinearModel
-from kernelvar._readings.frames import readings_from_frame
-from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._grid import LinearModel, linear_model
+from kernelvar._readings import readings_from_frame
+from kernelvar._snapshots import Snapshots, align
 from operator_service._monitoring.autonomous import Autonomous
 from operator_service._monitoring.supply import supply_shift_pu
 from operator_service._service import Operator

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from operator_service._errors import DatabaseAwayError, FeederDeletedError
 from operator_service._logs import log
 from operator_service._monitoring import agents

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import NamedTuple
 
-from kernelvar._report.numbers import counted
+from kernelvar._report import counted
 from operator_service._records import Alert, Place, PlaceKind, Severity
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
-from kernelvar._readings.validation import LARGEST_KW
+from kernelvar._readings import LARGEST_KW
 from operator_service._store.database import Database
 from operator_service._store.schema import latest_telemetry
 from operator_service._store.tick_blocks import by_hour

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.one_line_diagram import one_line
-from kernelvar._report.numbers import fixed
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder, one_line
+from kernelvar._report import fixed
+from kernelvar._snapshots import Snapshots
 from operator_service._errors import DatabaseAwayError
 from operator_service._monitoring.effect import (
     ONE_AT_A_TIME,

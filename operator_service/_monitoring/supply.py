@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kernelvar._grid.linear.model import LinearModel
-from kernelvar._snapshots.snapshots import Voltages
+from kernelvar._grid import LinearModel
+from kernelvar._snapshots import Voltages
 from operator_service._monitoring.autonomous import Autonomous
 from shared._types import Floats, Indices
 

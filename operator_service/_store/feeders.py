@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import parse_feeder
+from kernelvar._feeder import Feeder, parse_feeder
 from operator_service._errors import FeederDeletedError, NotFoundError
 from operator_service._store.audit import record_action
 from operator_service._store.database import Database

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import Readings, Rows
-from kernelvar._snapshots.live import MeterFault, MeterKind, Screen, meter_fault
-from kernelvar._snapshots.plausibility import Habit, Habits, possible
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Readings, Rows
+from kernelvar._snapshots import Habit, Habits, MeterFault, MeterKind, Screen, meter_fault, possible
 from operator_service._store.feeders import FeederState
 from operator_service._store.schema import meter_habits
 

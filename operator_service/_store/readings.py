@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.frames import readings_from_frame
-from kernelvar._readings.table import Readings
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Readings, readings_from_frame
 from operator_service._store import blocks
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState

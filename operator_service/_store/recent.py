@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from kernelvar._snapshots.live import MeterFault, Screen, clock_fault
-from kernelvar._snapshots.signals import VOLTAGE_HISTORY_S
+from kernelvar._snapshots import VOLTAGE_HISTORY_S, MeterFault, Screen, clock_fault
 from operator_service._store import blocks
 from operator_service._store.readings import MAX_AHEAD_S, MAX_FUTURE
 from operator_service._store.rows import FIELDS, HOUR_S, METER_KIND, Kind, Rows, concatenate

@@ -14,8 +14,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from kernelvar._readings import table as library
-from kernelvar._snapshots.live import MeterKind
+from kernelvar._readings import Rows as NamedRows
+from kernelvar._snapshots import MeterKind
 from operator_service._errors import SchemaError
 from operator_service._store.columns import Integers, pack_columns, unpack_columns
 from shared._types import Flags, Floats, Indices
@@ -113,9 +113,9 @@ class Rows:
                 field[:] = field[np.maximum.accumulate(np.where(inherits, 0, np.arange(len(rows))))]
         return rows, repeats
 
-    def named(self) -> library.Rows:
+    def named(self) -> NamedRows:
         values = dict(zip(FIELDS[self.kind], self.values, strict=True))
-        return library.Rows(self.time_s, self.interval_s, self.names, self.meter, values)
+        return NamedRows(self.time_s, self.interval_s, self.names, self.meter, values)
 
     def frame(self) -> pd.DataFrame:
         """As a table of `Readings`."""

@@ -8,9 +8,8 @@ from datetime import datetime
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._snapshots.live import MeterFault, MeterKind
-from kernelvar._snapshots.signals import latest_signals
+from kernelvar._feeder import Feeder
+from kernelvar._snapshots import MeterFault, MeterKind, latest_signals
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
 from operator_service._store.meters import Known, load_known, silent

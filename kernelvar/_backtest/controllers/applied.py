@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pandas as pd
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._readings.table import Seconds
+from kernelvar._feeder import Feeder
+from kernelvar._readings import Seconds
 from shared._errors import InputError
 from shared._types import Floats
 

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from kernelvar._design.objective.cost import Scenarios
-from kernelvar._design.objective.objective import Objective
-from kernelvar._design.objective.optimum import optimal_output
-from kernelvar._grid.autonomous import Curves
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._design import Objective, Scenarios, optimal_output
+from kernelvar._grid import Curves
+from kernelvar._snapshots import Snapshots
 from shared._curve import default_curve
 from shared._types import Floats, Indices
 

@@ -8,12 +8,9 @@ from scipy import linalg
 from kernelvar._backtest.conditions import LOAD_NOISE, METER_ERROR_PU, SITE_ERROR_PU
 from kernelvar._backtest.loop import Loop, Tick
 from kernelvar._backtest.window import midnight_before
-from kernelvar._design.objective.objective import Objective
-from kernelvar._design.objective.optimum import optimal_output
-from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.flows import flow_shares
-from kernelvar._snapshots.estimates import kvar_per_kw, nominal_loads_kw
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._design import Objective, optimal_output
+from kernelvar._grid import BatchFlow, flow_shares
+from kernelvar._snapshots import Snapshots, kvar_per_kw, nominal_loads_kw
 from shared._types import Floats
 
 # How far the dispatcher expects each unknown to be off.

@@ -7,8 +7,8 @@ from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Loop, Tick
 from kernelvar._backtest.simulated_readings import Reports
 from kernelvar._backtest.window import midnight_before
-from kernelvar._design.curves.drafting import LEAST_HOURS
-from kernelvar._grid.autonomous import Curves
+from kernelvar._design import LEAST_HOURS
+from kernelvar._grid import Curves
 from shared._types import Floats
 
 TUNED = "volt-var-tuned"

@@ -6,8 +6,8 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from kernelvar._design.result import Certificate
 from kernelvar._design.rule_file import read_document
-from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._snapshots.snapshots import Coverage
+from kernelvar._grid import CalibrationReport
+from kernelvar._snapshots import Coverage
 from shared._curve import CurveFile
 from shared._files import write_atomically
 

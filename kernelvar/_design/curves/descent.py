@@ -8,7 +8,7 @@ from kernelvar._design.learned.descent import Singles, StepCost, nodes_to_watch
 from kernelvar._design.learned.loop import Loop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
-from kernelvar._grid.autonomous import Curves
+from kernelvar._grid import Curves
 from shared._curve import CURVE_STEP
 from shared._types import Flags, Floats, Indices
 

@@ -13,10 +13,9 @@ from kernelvar._design.holdout import Replay, band_warning
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import certify
 from kernelvar._errors import DesignRefusedError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.site import Inverter
-from kernelvar._readings.table import Readings
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder, Inverter
+from kernelvar._readings import Readings
+from kernelvar._snapshots import Snapshots
 from shared._inverter import VOLT_VAR_SHARE, InverterLimits
 
 _FEW_DAYS = 3

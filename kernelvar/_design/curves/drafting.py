@@ -14,9 +14,9 @@ from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, gain_budget
 from kernelvar._errors import DesignRefusedError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.autonomous import Curves, with_autonomous
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._grid import Curves, with_autonomous
+from kernelvar._snapshots import Snapshots
 from shared._curve import Curve, default_curve
 from shared._types import Floats
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelvar._grid.autonomous import Curves
+from kernelvar._grid import Curves
 from shared._curve import (
     INNER_REACH_PU,
     LEAST_OUTER_WIDTH_PU,

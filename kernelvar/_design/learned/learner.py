@@ -15,8 +15,8 @@ from kernelvar._design.learned.descent import Singles, descend, outputs
 from kernelvar._design.objective.cost import Scenarios, curvatures
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Spectrum
-from kernelvar._grid.flows import flow_shares
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._grid import flow_shares
+from kernelvar._snapshots import Snapshots
 from shared._types import Floats
 
 # Scenarios times inverters is held to a budget, within these counts of scenarios.

@@ -8,7 +8,7 @@ import numpy as np
 from kernelvar._design.learned.descent import Singles
 from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.sensors import Sensors
-from kernelvar._grid.autonomous import Curves
+from kernelvar._grid import Curves
 from shared._curve import CURVE_STEP
 from shared._types import Flags, Floats, Indices
 

@@ -15,8 +15,8 @@ from kernelvar._design.learned.loop_descent import descend_loop
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.tap_price import with_tap_price
 from kernelvar._design.sensors import Sensors
-from kernelvar._grid.flows import flow_shares
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._grid import flow_shares
+from kernelvar._snapshots import Snapshots
 from shared._types import Flags, Floats
 
 MINUTES = 8

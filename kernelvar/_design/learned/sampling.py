@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._snapshots import Snapshots
 from shared._types import Flags, Floats, Indices
 
 DAY_S = 86_400

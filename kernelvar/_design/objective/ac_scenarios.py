@@ -8,8 +8,8 @@ import numpy as np
 
 from kernelvar._design.objective.cost import Cost, Scenarios
 from kernelvar._design.objective.rough_optimum import rough_optimum
-from kernelvar._grid.batch.flow import BatchFlow, Flows
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._grid import BatchFlow, Flows
+from kernelvar._snapshots import Snapshots
 from shared._types import Floats, Indices
 
 AC_TOLERANCE_PU = 1e-5

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.autonomous import Curves
-from kernelvar._grid.linear.cache import linear_model
+from kernelvar._feeder import Feeder
+from kernelvar._grid import Curves, linear_model
 from shared._types import Flags, Floats, Indices
 
 # The penalty starts this far inside the band, to absorb the errors of the model and the rule.

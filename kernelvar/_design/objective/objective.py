@@ -8,10 +8,9 @@ import numpy as np
 from kernelvar._design.objective.ac_scenarios import AC_TOLERANCE_PU, take_from_ac
 from kernelvar._design.objective.cost import Cost, Scenarios
 from kernelvar._design.objective.rough_optimum import rough_optimum
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._grid.autonomous import var_ranges_kvar, with_autonomous
-from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._feeder import Feeder
+from kernelvar._grid import BatchFlow, var_ranges_kvar, with_autonomous
+from kernelvar._snapshots import Snapshots
 from shared._types import Floats
 
 

@@ -8,7 +8,7 @@ from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
 from kernelvar._errors import DesignError
-from kernelvar._snapshots.snapshots import Snapshots
+from kernelvar._snapshots import Snapshots
 from shared._types import Floats, Indices
 
 # Nodes enter the penalty worst first. Neighbours move together, so a few hold the rest.

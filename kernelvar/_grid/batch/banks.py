@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from kernelvar._feeder.network import Capacitor, CapacitorControl, Phase
+from kernelvar._feeder import Capacitor, CapacitorControl, Phase
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.engine import Phasors
 from shared._types import Flags, Floats, Indices

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from kernelvar._grid.batch.adjoint import var_slopes
 from kernelvar._grid.batch.ports import Ports
 from kernelvar._grid.batch.settling import Settling, State

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.wording import some
+from kernelvar._feeder import Feeder, some
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
 from kernelvar._grid.calibration.screening import Screened

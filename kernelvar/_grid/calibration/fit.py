@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import network_of
+from kernelvar._feeder import Feeder, network_of
 from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.calibration.band import Band
 from kernelvar._grid.calibration.causes import assumed_causes, time_bands, too_slow

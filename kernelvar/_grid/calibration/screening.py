@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from kernelvar._grid.calibration.faults import (
     USUAL_NOISE_AT_MOST_PU,
     Faults,

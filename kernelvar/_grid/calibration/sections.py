@@ -3,8 +3,7 @@
 from collections import Counter
 from collections.abc import Collection
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import edges, walk
+from kernelvar._feeder import Feeder, edges, walk
 
 # The share of a section's sites that must lie beyond its last line, from exact to coarse.
 _SHARES_CARRIED = (1.0, 0.9, 0.75, 0.55)

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.network import Branch
+from kernelvar._feeder import Branch, Feeder
 from kernelvar._grid.calibration.sections import line_sections
 from kernelvar._grid.linear.tangent import operating_point
 from kernelvar._grid.opendss.circuit import Circuit

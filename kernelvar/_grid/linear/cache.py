@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.linear.radial import radial_model
 from kernelvar._grid.linear.tangent import linearise

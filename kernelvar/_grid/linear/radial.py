@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import edges, sites_beyond, walk
+from kernelvar._feeder import Feeder, edges, sites_beyond, walk
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.sensor_nodes import meter_nodes
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.schema import stated_load
-from kernelvar._feeder.topology import network_of, sources_of
+from kernelvar._feeder import Feeder, network_of, sources_of, stated_load
 from kernelvar._grid.linear.capacitor_price import watched_flows
 from kernelvar._grid.linear.model import LinearModel, RegulatorModel
 from kernelvar._grid.opendss.circuit import Circuit

@@ -6,9 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.network import Network, Source
-from kernelvar._feeder.site import Site
-from kernelvar._feeder.topology import voltage_probes
+from kernelvar._feeder import Network, Site, Source, voltage_probes
 from kernelvar._grid.opendss.engine import (
     Phasors,
     engine_error,

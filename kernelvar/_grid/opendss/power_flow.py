@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import network_of, sources_of
+from kernelvar._feeder import Feeder, network_of, sources_of
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.sensor_nodes import meter_nodes, site_nodes
 from shared._types import Floats, Indices

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from kernelvar._feeder.network import Regulator, Winding
+from kernelvar._feeder import Regulator, Winding
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.engine import Phasors
 from shared._types import Floats

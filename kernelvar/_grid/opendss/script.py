@@ -7,17 +7,21 @@ a feeder file ever reaches the engine.
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from math import pi, sin, sqrt
 
-from kernelvar._feeder.network import (
+from kernelvar._feeder import (
+    GROUND,
     MAX_DELAY_S,
     Branch,
     Capacitor,
     Connection,
+    Groups,
     Network,
+    Node,
     Regulator,
     Source,
     Transformer,
+    conductors,
+    node,
 )
-from kernelvar._feeder.topology import GROUND, Groups, Node, conductors, node
 
 # Impedances below this many ohms per kV squared drop under 1e-6 pu for each MVA. They are merged
 # away, since a tiny stand-in value would spoil the admittance matrix.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from kernelvar._feeder.site import Site
+from kernelvar._feeder import Site
 from shared._types import Floats
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from kernelvar._grid.opendss.engine import Phasors
+from kernelvar._grid import Phasors
 from shared._types import Floats
 
 SLACK, ISOLATED = 3, 4

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.documents import decode_text
-from kernelvar._feeder.feeder_file import read_bytes
-from kernelvar._feeder.network import Generator, Source, Winding
+from kernelvar._feeder import Generator, Source, Winding, decode_text, read_bytes
 from kernelvar._importers.balanced import BalancedDraft
 from kernelvar._importers.comparison import Solution, compared
 from kernelvar._importers.draft import Imported, faults_named, rounded

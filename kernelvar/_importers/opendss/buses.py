@@ -5,9 +5,17 @@ from itertools import combinations
 from math import log, sqrt
 from typing import NamedTuple
 
-from kernelvar._feeder.network import Bus, Connection, Transformer
-from kernelvar._feeder.topology import GROUND, Tree, metallic_groups, network_edges, walk
-from kernelvar._grid.voltage_bases import FARTHEST, voltage_zones
+from kernelvar._feeder import (
+    GROUND,
+    Bus,
+    Connection,
+    Transformer,
+    Tree,
+    metallic_groups,
+    network_edges,
+    walk,
+)
+from kernelvar._grid import FARTHEST, voltage_zones
 from kernelvar._importers.comparison import NodeVoltages
 from kernelvar._importers.draft import Draft, rounded
 

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from kernelvar._grid.opendss.engine import Engine
+from kernelvar._grid import Engine
 from kernelvar._importers.draft import Draft, PvSystem, faults_named, rounded
 from kernelvar._importers.opendss import elements as read
 from kernelvar._importers.opendss.buses import LoadRating

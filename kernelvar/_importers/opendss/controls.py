@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kernelvar._feeder.network import MAX_DELAY_S, CapacitorControl, Regulator, Setpoint
+from kernelvar._feeder import MAX_DELAY_S, CapacitorControl, Regulator, Setpoint
 from kernelvar._importers.draft import Draft
 from kernelvar._importers.opendss.element import Element, clamped
 from kernelvar._importers.opendss.elements import has_tap_range

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from kernelvar._feeder.network import Connection
-from kernelvar._feeder.part import Part
-from kernelvar._grid.opendss.engine import Engine
+from kernelvar._feeder import Connection, Part
+from kernelvar._grid import Engine
 from kernelvar._importers.opendss.isolation_server import step
 
 _Part = TypeVar("_Part", bound=Part)

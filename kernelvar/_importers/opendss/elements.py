@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._feeder.network import (
+from kernelvar._feeder import (
     Branch,
     Capacitor,
     CapacitorControl,
     Connection,
     Generator,
+    Inverter,
     Source,
     Transformer,
     Winding,
 )
-from kernelvar._feeder.site import Inverter
-from kernelvar._grid.opendss.engine import Phasors, primitive_admittance
+from kernelvar._grid import Phasors, primitive_admittance
 from kernelvar._importers.draft import Draft, PvSystem, rounded
 from kernelvar._importers.opendss.element import Element, clamped
 from kernelvar._importers.pruning import with_conductors

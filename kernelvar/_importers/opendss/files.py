@@ -6,10 +6,14 @@ from math import isfinite
 from pathlib import Path
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import limits
+from kernelvar._feeder import MAX_DEPTH
 from kernelvar._importers.draft import Draft
 from kernelvar._importers.opendss.properties import LineError, first_word
 from kernelvar._importers.opendss.syntax import Word, locate, script_lines, split_words
+
+# Of a model with all the scripts that it redirects to.
+MAX_SCRIPT_BYTES = 256 * 2**20
+MAX_SCRIPT_FILES = 10_000
 
 
 class MissingScriptError(LineError):
@@ -31,10 +35,10 @@ class ModelFiles:
         self._folder = path.parent
         for number, line in script_lines(path):
             self._bytes_read += len(line)
-            if self._bytes_read > limits.MAX_SCRIPT_BYTES:
+            if self._bytes_read > MAX_SCRIPT_BYTES:
                 raise FeederError(
                     f"{self._draft.origin} is too large: its scripts exceed "
-                    f"{limits.MAX_SCRIPT_BYTES >> 20} MiB"
+                    f"{MAX_SCRIPT_BYTES >> 20} MiB"
                 )
             yield f"{path.name}, line {number}", line
         self._open_files.pop()
@@ -57,7 +61,7 @@ class ModelFiles:
         self._files_read += 1
         if path.resolve() in self._open_files:
             raise LineError(f"{written!r} redirects to itself")
-        if len(self._open_files) >= limits.MAX_DEPTH or self._files_read > limits.MAX_SCRIPT_FILES:
+        if len(self._open_files) >= MAX_DEPTH or self._files_read > MAX_SCRIPT_FILES:
             raise FeederError(f"{self._draft.origin} redirects too deeply or too often")
         folder = self._folder
         yield from self.lines(path)

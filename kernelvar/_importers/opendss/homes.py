@@ -6,14 +6,19 @@ from itertools import combinations
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import amend_feeder
-from kernelvar._feeder.network import Bus
-from kernelvar._feeder.site import Site
-from kernelvar._feeder.site_groups import combined, phases_of, regrouped
-from kernelvar._feeder.topology import network_of, sources_of
-from kernelvar._feeder.wording import some
-from kernelvar._grid.opendss.circuit import Circuit
+from kernelvar._feeder import (
+    Bus,
+    Feeder,
+    Site,
+    amend_feeder,
+    combined,
+    network_of,
+    phases_of,
+    regrouped,
+    some,
+    sources_of,
+)
+from kernelvar._grid import Circuit
 
 _SERVICE_KV = 0.3
 # Of |Va + Vb| to |Va - Vb|: 0 for the legs of a service, and 0.58 for two of three phases.

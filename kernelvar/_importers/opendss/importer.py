@@ -3,9 +3,8 @@
 from pathlib import Path
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import limits
-from kernelvar._feeder.wording import some
-from kernelvar._grid.opendss.engine import Engine, lend_engine, translated
+from kernelvar._feeder import MAX_NODES, some
+from kernelvar._grid import Engine, lend_engine, translated
 from kernelvar._importers.comparison import compared
 from kernelvar._importers.draft import Draft, Imported, rounded
 from kernelvar._importers.opendss.buses import (
@@ -45,8 +44,8 @@ def build_and_compare(path: Path, frequency_hz: float | None, accept_difference:
         shorts = _mend_zero_impedances(engine, draft)
         _anchor_to_ground(engine, draft)
         engine.Text.Command("makebuslist")
-        if (nodes := engine.Circuit.NumNodes()) > limits.MAX_NODES:
-            raise FeederError(f"{path} has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}")
+        if (nodes := engine.Circuit.NumNodes()) > MAX_NODES:
+            raise FeederError(f"{path} has {nodes:,} nodes; the limit is {MAX_NODES:,}")
         for command in runner.base_commands:
             engine.Text.Command(command)
         bases = _stated_bases(engine)

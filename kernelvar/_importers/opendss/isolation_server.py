@@ -14,8 +14,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.feeder_file import parse_feeder
-from kernelvar._grid.opendss.engine import lend_engine
+from kernelvar._feeder import parse_feeder
+from kernelvar._grid import lend_engine
 from shared._errors import KernelvarError
 
 CAN_FORK = hasattr(os, "fork")

@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import limits
-from kernelvar._grid.opendss.engine import Engine, engine_error
+from kernelvar._feeder import MAX_ELEMENTS
+from kernelvar._grid import Engine, engine_error
 from kernelvar._importers.draft import Draft
 from kernelvar._importers.opendss import vocabulary
 from kernelvar._importers.opendss.files import MissingScriptError, ModelFiles
@@ -170,7 +170,7 @@ class ScriptRunner:
             verb = "edit"
         if verb == "new":
             self._defined.add(self._active)
-        if len(self._defined) > 3 * limits.MAX_ELEMENTS:
+        if len(self._defined) > 3 * MAX_ELEMENTS:
             raise FeederError(f"{self._draft.origin} is too large: {len(self._defined):,} elements")
         if kind == "circuit":
             self._active = ("vsource", "source")

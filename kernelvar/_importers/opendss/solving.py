@@ -7,9 +7,8 @@ from contextlib import suppress
 import numpy as np
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder.network import Generator
-from kernelvar._feeder.site import Site
-from kernelvar._grid.opendss.engine import Engine, engine_error, phasors
+from kernelvar._feeder import Generator, Site
+from kernelvar._grid import Engine, engine_error, phasors
 from kernelvar._importers.comparison import NodeVoltages, Solution
 from kernelvar._importers.draft import Draft
 from kernelvar._importers.opendss.element import Element, elements

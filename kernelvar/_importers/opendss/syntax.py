@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from kernelvar._feeder.documents import decode_text
-from kernelvar._feeder.feeder_file import read_bytes
+from kernelvar._feeder import decode_text, read_bytes
 
 CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""

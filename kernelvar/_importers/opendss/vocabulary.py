@@ -3,7 +3,7 @@
 from contextlib import suppress
 from functools import cache
 
-from kernelvar._grid.opendss.engine import Engine, engine_error, new_engine
+from kernelvar._grid import Engine, engine_error, new_engine
 
 
 def _words(text: str) -> frozenset[str]:

@@ -7,9 +7,8 @@ from contextlib import suppress
 from math import pi, sqrt
 from pathlib import Path
 
-from kernelvar._feeder.network import Connection, Generator, Source, Winding
-from kernelvar._feeder.site import Inverter
-from kernelvar._grid.nominal_load import KVA_PER_KW
+from kernelvar._feeder import Connection, Generator, Inverter, Source, Winding
+from kernelvar._grid import KVA_PER_KW
 from kernelvar._importers.balanced import BalancedDraft
 from kernelvar._importers.comparison import compared
 from kernelvar._importers.draft import Imported, PvSystem, faults_named, rounded

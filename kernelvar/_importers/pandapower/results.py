@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from math import isclose
 
-from kernelvar._feeder.network import Generator
+from kernelvar._feeder import Generator
 from kernelvar._importers.comparison import Solution
 from kernelvar._importers.pandapower.tables import Row
 

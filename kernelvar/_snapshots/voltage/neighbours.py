@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import edges
+from kernelvar._feeder import Feeder, edges
 from kernelvar._snapshots.notes import Finding, Findings
 from shared._types import Floats
 

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.site import Site
-from kernelvar._readings.table import VOLTAGE, VOLTS, Readings, Rows
+from kernelvar._feeder import Feeder, Site
+from kernelvar._readings import VOLTAGE, VOLTS, Readings, Rows
 from kernelvar._snapshots.estimates import PV_OVER_RATING
 from kernelvar._snapshots.notes import Finding, Findings
 from kernelvar._snapshots.snapshots import Voltages

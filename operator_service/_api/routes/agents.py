@@ -7,7 +7,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
-from kernelvar._readings.errors import InvalidReadingsError, Problem
+from kernelvar._readings import InvalidReadingsError, Problem
 from operator_service._api import holds, limits
 from operator_service._api.access import Caller, Requires
 from operator_service._api.bodies import documented, packed_json, parse_model, read_body

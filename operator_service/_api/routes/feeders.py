@@ -4,8 +4,7 @@ from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
-from kernelvar._feeder.documents import decode_document
-from kernelvar._feeder.feeder import Feeder
+from kernelvar._feeder import Feeder, decode_document
 from operator_service._api import limits
 from operator_service._api.access import Admin, Viewer
 from operator_service._api.bodies import documented, read_body

@@ -8,8 +8,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field, ValidationError
 
-from kernelvar._readings.containers.unpacking import ZIP_MAGIC
-from kernelvar._readings.options import ReadOptions
+from kernelvar._readings import ZIP_MAGIC, ReadOptions
 from operator_service._api import limits
 from operator_service._api.access import Caller, Meter, Viewer
 from operator_service._api.bodies import documented, read_body

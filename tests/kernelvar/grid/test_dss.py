@@ -3,13 +3,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kernelvar._feeder import limits
 from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.topology import sources_of, voltage_probes
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.opendss.engine import new_engine, phasors
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.summary import check_feeder
+from kernelvar._importers.opendss import files
 from kernelvar._importers.opendss.importer import build_and_compare
 from kernelvar._importers.reader import import_model, load_model
 from tests.kernelvar.grid.support import MODEL_NAMES, MODELS, edited_model, model, refusal
@@ -191,5 +191,5 @@ def test_what_cannot_be_carried_over_is_refused_and_not_misread(tmp_path):
 
 
 def test_the_size_of_a_script_is_limited(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_SCRIPT_BYTES", 100)
+    monkeypatch.setattr(files, "MAX_SCRIPT_BYTES", 100)
     assert "too large" in refusal(build_and_compare, MODELS / "delta.dss", None, False)

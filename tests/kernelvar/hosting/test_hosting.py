@@ -17,7 +17,7 @@ from kernelvar._hosting.study import hosting
 from kernelvar._hosting.trial import Trial
 from kernelvar._readings.writer import write_readings
 from kernelvar._report.hosting_page import write_hosting_report
-from kernelvar._report.hosting_wording import comparisons, findings
+from kernelvar._report.hosting_wording import hosting_comparisons, hosting_findings
 from tests.browsing import (
     MARKUP,
     Document,
@@ -97,7 +97,7 @@ def test_an_inverter_without_an_agent_keeps_its_power_factor(result):
 def test_a_band_that_is_left_today_gives_a_capacity_under_one():
     result = run(["none"], line_feeder(r=0.3))
     assert 0.7 < result.capacities["none"].held.factor < 0.8
-    assert "Today's size fails: overvoltage, 100.00 % outside" in findings(result)[0]
+    assert "Today's size fails: overvoltage, 100.00 % outside" in hosting_findings(result)[0]
 
 
 def test_a_band_that_is_left_without_pv_is_said_to_be():
@@ -116,8 +116,10 @@ def test_no_capacity_is_given_where_no_size_holds(tmp_path):
 
 def test_a_limit_that_is_not_found_is_not_claimed():
     result = run(["none", "volt-var"], max_factor=1.5)
-    assert "at least 1.5 times today's PV (450 kW): no limit was found" in findings(result)[0]
-    assert comparisons(result) == []
+    assert (
+        "at least 1.5 times today's PV (450 kW): no limit was found" in hosting_findings(result)[0]
+    )
+    assert hosting_comparisons(result) == []
 
 
 def test_a_feeder_that_collapses_within_a_wide_band():
@@ -142,7 +144,7 @@ def test_the_default_curve_is_not_passed_off_as_a_refused_design():
     result = run(["volt-var-tuned"], start=MIDNIGHT, end=MIDNIGHT + timedelta(days=1))
     found = result.summary()["controllers"]["volt-var-tuned"]
     assert (found["capacity"], found["today"]["cause"]) == (None, "design-refused")
-    assert "the capacity is unknown" in findings(result)[0]
+    assert "the capacity is unknown" in hosting_findings(result)[0]
     assert any("at 1 times: 1 designs were not published" in note for note in result.notes)
 
 
@@ -166,7 +168,7 @@ def bracket(*shares):
 )
 def test_rules_are_said_to_add_only_what_the_brackets_show(result, rules, words):
     capacities = {"volt-var-tuned": bracket((2, 0), (2.04, 5)), "rules": bracket(*rules)}
-    assert comparisons(replace(result, capacities=capacities)) == [
+    assert hosting_comparisons(replace(result, capacities=capacities)) == [
         f"With the rules in place of tuned curves, the feeder {words}."
     ]
 
@@ -174,7 +176,7 @@ def test_rules_are_said_to_add_only_what_the_brackets_show(result, rules, words)
 def test_a_comparison_says_if_a_limit_is_a_refused_design(result):
     refused = Capacity((*bracket((2, 0)).trials, Trial(factor=2.04, cause="design-refused")))
     capacities = {"volt-var": bracket((4, 0), (4.05, 5)), "volt-var-tuned": refused}
-    assert "a refused design" in comparisons(replace(result, capacities=capacities))[0]
+    assert "a refused design" in hosting_comparisons(replace(result, capacities=capacities))[0]
 
 
 def test_a_share_that_falls_with_the_size_is_noted(result):

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from kernelvar._design.curves.exports.fleet import Unit, fleet, range_notes
 from kernelvar._design.curves.exports.names import file_stems
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.wording import some
+from kernelvar._feeder import Feeder, some
 from shared._curve import Curve
 from shared._files import write_atomically
 

@@ -4,11 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import sqrt
 
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.network import Bus
-from kernelvar._feeder.site import Inverter, Site
-from kernelvar._feeder.topology import network_of
-from kernelvar._feeder.wording import some
+from kernelvar._feeder import Bus, Feeder, Inverter, Site, network_of, some
 from shared._curve import Curve, range_problems
 from shared._errors import InputError
 

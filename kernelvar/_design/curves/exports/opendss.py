@@ -8,11 +8,8 @@ import numpy as np
 from kernelvar._design.curves.exports.fleet import Unit, fleet
 from kernelvar._design.curves.exports.names import dss_names
 from kernelvar._design.curves.exports.opendss_feeder import NamedScript
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.topology import Probe, network_of, sources_of, voltage_probes
-from kernelvar._feeder.wording import some
-from kernelvar._grid.nominal_load import KVA_PER_KW
-from kernelvar._grid.sensor_nodes import site_nodes
+from kernelvar._feeder import Feeder, Probe, network_of, some, sources_of, voltage_probes
+from kernelvar._grid import KVA_PER_KW, site_nodes
 from shared._curve import CURVE_STEP, Curve
 from shared._errors import InputError
 from shared._files import write_atomically

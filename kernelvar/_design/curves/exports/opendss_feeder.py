@@ -3,11 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from kernelvar._design.curves.exports.names import dss_names
-from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.network import Connection
-from kernelvar._feeder.topology import network_of, sources_of
-from kernelvar._grid.nominal_load import nominal_load_kw
-from kernelvar._grid.opendss.script import Script
+from kernelvar._feeder import Connection, Feeder, network_of, sources_of
+from kernelvar._grid import Script, nominal_load_kw
 
 _CONSTANT_POWER = "model=1 vminpu=1e-6 vlowpu=1e-7 vmaxpu=1e6"
 
