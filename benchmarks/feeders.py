@@ -24,7 +24,7 @@ from kernelvar._feeder.feeder_file import amend_feeder
 from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.nominal_load import KVA_PER_KW
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 
 MODELS = {
     "ieee13": "ieee13/IEEE13Nodeckt.dss",
@@ -39,7 +39,7 @@ HOME_PEAK_KW = 4.0
 
 
 def measured_feeder(name: str, pv_share: float) -> Feeder:
-    feeder = load_model(reference_folder() / "feeders" / MODELS[name])
+    feeder = read_feeder(reference_folder() / "feeders" / MODELS[name])
     if name == "european_lv":
         sites = [site.model_copy(update={"nominal_load_kw": HOME_PEAK_KW}) for site in feeder.sites]
         feeder = amend_feeder(feeder, sites=sites, base_kva=HOME_PEAK_KW * len(sites))

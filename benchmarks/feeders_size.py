@@ -9,7 +9,7 @@ from benchmarks.feeders import FIRST_DAY, HISTORY_DAYS, MODELS, measured_feeder,
 from kernelvar._design.designer import design_rules
 from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._grid.summary import POINTS, check_feeder
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 
 
 def design_row(name: str) -> list[object]:
@@ -24,7 +24,7 @@ def design_row(name: str) -> list[object]:
 
 def import_row(name: str, points: int) -> list[object]:
     started = time.perf_counter()
-    feeder = load_model(reference_folder() / "feeders" / MODELS[name])
+    feeder = read_feeder(reference_folder() / "feeders" / MODELS[name])
     size_kb = len(dump_feeder(feeder)) // 1000
     seconds = time.perf_counter() - started
     report = check_feeder(feeder, points)

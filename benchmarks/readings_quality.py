@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._support import hardware, print_table, reference_folder
+from kernelvar import read_feeder
 from kernelvar._backtest.conditions import CONDITIONS, ConditionsName
 from kernelvar._backtest.run import backtest
-from kernelvar._feeder.feeder_file import read_feeder
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.reader import read_readings
 

@@ -15,7 +15,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks._support import hardware, peak_memory_mb, print_table, reference_folder
-from kernelvar._feeder.feeder_file import read_feeder
+from kernelvar import read_feeder
 from kernelvar._readings.reader import read_readings
 from kernelvar._snapshots.alignment import align
 

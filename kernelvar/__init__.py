@@ -17,7 +17,7 @@ from kernelvar._design import (
 )
 from kernelvar._errors import DesignError
 from kernelvar._feeder import Feeder
-from kernelvar._importers import load_model as read_feeder
+from kernelvar._importers import read_feeder
 from kernelvar._readings import Readings, ReadOptions, read_readings, readings_from_frame
 from shared._curve import Curve
 from shared._errors import InputError, KernelvarError

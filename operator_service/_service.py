@@ -25,9 +25,9 @@ from operator_service._store.signals import SignalCache
 from operator_service._store.status import StatusReader
 from operator_service._store.telemetry import TelemetryStore
 from operator_service._store.tokens import TokenStore
-from operator_service._times import parse_time
 from shared._clock import Clock
 from shared._errors import InputError
+from shared._times import parse_time
 
 MAX_WAITING_DESIGNS = 10
 
@@ -93,7 +93,7 @@ class Operator:
         if when == "latest":
             at = self.readings.end(feeder.id, now)
         else:
-            at = parse_time(when, "at", self.feeders.model(feeder).timezone)
+            at = parse_time(when, self.feeders.model(feeder).timezone, "at") if when else None
         if at is not None and not EPOCH <= at <= now:
             raise InputError(f"at: must be from 1970 up to the present, {now.isoformat()}")
         with self.database.write() as connection:

@@ -8,6 +8,7 @@ from pydantic import Field, SecretStr, ValidationError, field_validator, model_v
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from shared._errors import InputError
+from shared._rule import DESIGN_PERIOD_S
 
 _CENTURY_DAYS = 36_500
 
@@ -30,7 +31,7 @@ class Settings(BaseSettings):
     keep_alive_s: int = Field(default=75, ge=1, le=86_400)
     rate_limit_per_s: float = Field(default=200, ge=0)
 
-    design_period_s: int = Field(default=1800, ge=1, le=30 * 86_400)
+    design_period_s: int = Field(default=DESIGN_PERIOD_S, ge=1, le=30 * 86_400)
     design_spread: float = Field(default=0.5, ge=0, le=0.9)
     design_timeout_s: float = Field(default=300, gt=0, le=86_400)
     design_workers: int = Field(default=2, ge=0, le=256)

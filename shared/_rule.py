@@ -11,6 +11,8 @@ from shared._inverter import InverterLimits
 from shared._kernel import Kernel
 from shared._types import Floats
 
+DESIGN_PERIOD_S = 30 * 60  # from one design to the next
+
 POWER_INPUTS = ("pv_kw", "q_max_kvar", "load_kw", "load_kvar")
 # The inputs that the inverters' own vars move. `q_kvar` is the output now in force.
 FEEDBACK_INPUTS = ("voltage_pu", "q_kvar")

@@ -2,7 +2,7 @@
 
 from kernelvar._backtest.conditions import Conditions, ConditionsName, World, conditions_named
 from kernelvar._backtest.controllers.tuned import TUNED
-from kernelvar._backtest.cycle import PERIOD_S, period_starts
+from kernelvar._backtest.cycle import period_starts
 from kernelvar._backtest.plant import TICKS_S, Plant, minutes_of
 from kernelvar._backtest.result import Backtest, Score
 from kernelvar._backtest.run import BASELINES, DEFAULT_CONTROLLERS, backtest
@@ -12,7 +12,6 @@ from kernelvar._backtest.window import Hours, midnight_before, parse_hours, reso
 __all__ = [
     "BASELINES",
     "DEFAULT_CONTROLLERS",
-    "PERIOD_S",
     "TICKS_S",
     "TUNED",
     "Backtest",

@@ -14,10 +14,10 @@ from kernelvar._feeder import METHODS, Feeder
 from kernelvar._grid import CalibrationReport
 from kernelvar._snapshots import Snapshots
 from shared._curve import Curve
-from shared._rule import Rule
+from shared._rule import DESIGN_PERIOD_S, Rule
 from shared._types import Indices
+from shared._wording import listed
 
-PERIOD_S = 30 * 60
 # The operator tunes the fallback curves with every design. They change little and seldom run.
 _CURVES_LAST = timedelta(days=1)
 
@@ -120,11 +120,12 @@ class Cycle:
                 f"in {len(minutes)} minutes some agent did not run its full rule: {reason}"
             )
         if buses := list(self.buses_outside_band):
-            more = f" and {len(buses) - 10} more" if len(buses) > 10 else ""
-            notes.append(f"the band cannot always be held at buses {', '.join(buses[:10])}{more}")
+            notes.append(f"the band cannot always be held at buses {listed(buses, 10)}")
         return notes
 
 
 def period_starts(snapshots: Snapshots) -> Indices:
     """The start of each snapshot's design period, in epoch seconds."""
-    return snapshots.times.astype("datetime64[s]").astype(np.intp) // PERIOD_S * PERIOD_S
+    return (
+        snapshots.times.astype("datetime64[s]").astype(np.intp) // DESIGN_PERIOD_S * DESIGN_PERIOD_S
+    )

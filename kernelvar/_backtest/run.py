@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
 from kernelvar._backtest.controllers.tuned import TUNED
-from kernelvar._backtest.cycle import PERIOD_S, Cycle, period_starts
+from kernelvar._backtest.cycle import Cycle, period_starts
 from kernelvar._backtest.loop import Loop
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.replay_closed import replay_closed
@@ -27,6 +27,7 @@ from kernelvar._feeder import METHODS, Feeder
 from kernelvar._readings import Readings
 from kernelvar._snapshots import Snapshots, align
 from shared._errors import InputError
+from shared._rule import DESIGN_PERIOD_S
 from shared._types import Indices
 
 BASELINES = ("none", "optimal", "central", "stale", "volt-var", TUNED)
@@ -103,7 +104,7 @@ def backtest(
             first = min(t["time"].iloc[0] for t in (readings.sites, readings.telemetry) if len(t))
             plant = Plant(world, snapshots, supply_file, int(first.timestamp()))
             loop = Loop(plant, objective, rows)
-            periods, supplied = loop.seconds // PERIOD_S, plant.supply.take(loop.minutes)
+            periods, supplied = loop.seconds // DESIGN_PERIOD_S, plant.supply.take(loop.minutes)
             notes += supply_notes(world, supplied)
             if objective.model.regulators is not None:
                 notes.append(
@@ -151,11 +152,11 @@ def _scored_rows(
         raise InputError(f"the backtest's end ({end}) must be after its start ({start})")
     since = first and first - timedelta(days=1)
     if first and since and with_history:
-        since = min(since, history_start(feeder, first - timedelta(seconds=PERIOD_S)))
+        since = min(since, history_start(feeder, first - timedelta(seconds=DESIGN_PERIOD_S)))
     snapshots = align(feeder, readings, since, last)
     if first is None:
         seconds = snapshots.times.astype("datetime64[s]").astype(np.intp)
-        wanted = period_starts(snapshots) >= seconds[:1] + PERIOD_S
+        wanted = period_starts(snapshots) >= seconds[:1] + DESIGN_PERIOD_S
     else:
         wanted = snapshots.times >= np.datetime64(first.replace(tzinfo=None))
     if hours is not None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from kernelvar._feeder import Feeder
 from shared._errors import InputError
+from shared._times import parse_time
 from shared._types import Flags, Times
 
 Hours = tuple[float, float]
@@ -19,22 +20,10 @@ _HOURS = re.compile(rf"{_HOUR}-{_HOUR}(Z|[+-](?:0\d|1[0-4]):[0-5]\d)?")
 
 def resolve_time(value: datetime | str, feeder: Feeder) -> datetime:
     """An ISO 8601 date or time in UTC. Without an offset it is in the feeder's time zone."""
-    try:
-        time = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
-    except ValueError:
-        raise InputError(
-            f"{value!r} is not a time; write it like 2023-06-23, 2023-06-23T11:00 or "
-            "2023-06-23T11:00-07:00"
-        ) from None
+    time = parse_time(value, feeder.timezone)
     if not 1970 < time.year < 2200:
         raise InputError(f"{value} is out of range; check the year")
-    if time.utcoffset() is None:
-        time = time.replace(tzinfo=ZoneInfo(feeder.timezone))
-        if time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset():
-            raise InputError(
-                f"the clocks change at {value} in {feeder.timezone}; add the UTC offset"
-            )
-    return time.astimezone(UTC)
+    return time
 
 
 def parse_hours(text: str) -> tuple[Hours, tzinfo | None]:

@@ -13,7 +13,7 @@ from rich.markup import escape
 from rich.table import Table
 
 from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
-from kernelvar._importers import load_model
+from kernelvar._importers import read_feeder
 from kernelvar._readings import ReadOptions, read_paths, write_readings
 from kernelvar._snapshots import summarise
 from shared._errors import InputError
@@ -73,7 +73,7 @@ def check_command(
     read_options: ReadOptions,
 ) -> None:
     """Show each site's energy and voltage, and what was left out; with --feeder, faulty meters."""
-    feeder = None if feeder_path is None else load_model(feeder_path)
+    feeder = None if feeder_path is None else read_feeder(feeder_path)
     summary = summarise(*read_paths(paths, feeder, read_options), feeder)
     if as_json:
         print_json(summary)
@@ -153,7 +153,7 @@ def convert_command(
     check_writable(output, *paths, feeder_path)
     if output.suffix.lower() in (".xlsx", ".json", ".xml", ".zip"):
         raise InputError(f"the output is CSV, so give it a name that ends in .csv, not {output}")
-    feeder = None if feeder_path is None else load_model(feeder_path)
+    feeder = None if feeder_path is None else read_feeder(feeder_path)
     readings, _ = read_paths(paths, feeder, read_options)
     write_readings(readings, output, feeder.timezone if feeder else "UTC")
     if as_json:

@@ -19,6 +19,7 @@ from kernelvar._grid import Curves
 from kernelvar._snapshots import Snapshots
 from shared._rule import Evaluator, Expansion
 from shared._types import Flags, Floats
+from shared._wording import listed
 
 _MINUTES = 6
 # Stretches times inverters is held to a budget, within these counts of stretches.
@@ -117,5 +118,4 @@ def band_warning(feeder: Feeder, nodes: tuple[str, ...], what: str) -> tuple[str
     if not nodes:
         return ()
     low, high = feeder.objective.voltage_band_pu
-    buses = ", ".join(nodes[:10]) + (f" and {len(nodes) - 10} more" if len(nodes) > 10 else "")
-    return (f"the {what} cannot always hold {low}-{high} pu at buses {buses}",)
+    return (f"the {what} cannot always hold {low}-{high} pu at buses {listed(nodes, 10)}",)

@@ -49,7 +49,6 @@ from kernelvar._feeder.topology import (
     walk,
 )
 from kernelvar._feeder.validation import UNFIT_FOR_URL
-from kernelvar._feeder.wording import some
 
 __all__ = [
     "GROUND",
@@ -106,7 +105,6 @@ __all__ = [
     "regrouped",
     "select_inputs",
     "sites_beyond",
-    "some",
     "sources_of",
     "stated_load",
     "supplied_nodes",

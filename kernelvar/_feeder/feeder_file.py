@@ -4,7 +4,6 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +16,6 @@ from kernelvar._feeder.documents import decode_document
 from kernelvar._feeder.feeder import Feeder, InconsistentFeederError
 from kernelvar._feeder.limits import MAX_FILE_BYTES
 from kernelvar._feeder.schema import FORMAT_VERSION
-
-__all__ = [
-    "MAX_FILE_BYTES",
-    "amend_feeder",
-    "decode_feeder",
-    "dump_feeder",
-    "parse_feeder",
-    "read_feeder",
-]
 
 _PROBLEMS_KEPT = 1000
 _PATCH_ROUNDS = 4
@@ -64,11 +54,6 @@ def amend_feeder(feeder: Feeder, origin: str = "the feeder", /, **changes: objec
 def decode_feeder(data: bytes, origin: str = "the feeder") -> Feeder:
     """Validate the bytes of a JSON or YAML feeder file."""
     return parse_feeder(decode_document(data, origin), origin)
-
-
-def read_feeder(path: str | PathLike[str]) -> Feeder:
-    """Read and validate a feeder file."""
-    return decode_feeder(read_bytes(Path(path)), str(path))
 
 
 def read_bytes(path: Path) -> bytes:

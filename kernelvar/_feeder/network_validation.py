@@ -14,7 +14,7 @@ from kernelvar._feeder.network import (
 from kernelvar._feeder.schema import FeederFields
 from kernelvar._feeder.site import Site
 from kernelvar._feeder.topology import metallic_groups, node, sources_of, supplied_nodes
-from kernelvar._feeder.wording import some
+from shared._wording import some
 
 
 def network_problems(feeder: FeederFields, network: Network) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from kernelvar._feeder.network import Bus, Connection
 from kernelvar._feeder.site import Load, Site, total_load
-from kernelvar._feeder.wording import some
+from shared._wording import some
 
 
 def phases_of(site: Site, bus: Bus) -> frozenset[int]:

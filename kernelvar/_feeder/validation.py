@@ -12,7 +12,7 @@ from kernelvar._feeder.network_validation import network_problems
 from kernelvar._feeder.schema import FeederFields
 from kernelvar._feeder.selectors import input_problems
 from kernelvar._feeder.topology import Edge, Groups, edges, sources_of, voltage_probes, walk
-from kernelvar._feeder.wording import some
+from shared._wording import some
 
 UNFIT_FOR_URL = re.compile(r"[/\\?#%\x00-\x1f\x7f-\x9f]|^\s|\s$|^\.{1,2}$")
 _LOOPS_TRACED = 20

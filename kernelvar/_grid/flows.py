@@ -6,20 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import (
-    Edge,
-    Feeder,
-    Tree,
-    edges,
-    network_of,
-    sites_beyond,
-    some,
-    sources_of,
-    walk,
-)
+from kernelvar._feeder import Edge, Feeder, Tree, edges, network_of, sites_beyond, sources_of, walk
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.jacobian import Jacobian, blocks, real_part
 from shared._types import Floats
+from shared._wording import some
 
 # A share this near to all or nothing is that, apart from losses.
 _WHOLE_SHARE = 0.01

@@ -6,7 +6,8 @@ from math import inf
 from pydantic import BaseModel
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import Branch, Feeder, Line, Matrix, Transformer, some
+from kernelvar._feeder import Branch, Feeder, Line, Matrix, Transformer
+from shared._wording import some
 
 
 def scaled_impedances(

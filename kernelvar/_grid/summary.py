@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from kernelvar._errors import FeederError, PowerFlowError
-from kernelvar._feeder import Feeder, edges, network_of, some, sources_of, stated_load
+from kernelvar._feeder import Feeder, edges, network_of, sources_of, stated_load
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.model import LinearModel
 from kernelvar._grid.linear.tangent import linearise, operating_point
 from kernelvar._grid.nominal_load import nominal_load_kw
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from shared._types import Floats
+from shared._wording import some
 
 POINTS = 100
 _SITE_SCATTER = 0.1

@@ -16,13 +16,13 @@ from kernelvar._feeder import (
     Transformer,
     Winding,
     network_edges,
-    some,
     stated_load,
     walk,
 )
 from kernelvar._grid import PowerFlow
 from kernelvar._importers.draft import Draft, Imported, rounded
 from kernelvar._importers.pruning import prune
+from shared._wording import some
 
 _LEAST_REACTANCE_PERCENT = 1e-5
 _SAME_ANGLE_DEG = 1e-3

@@ -13,7 +13,6 @@ from kernelvar._feeder import (
     Probe,
     edges,
     network_of,
-    some,
     sources_of,
     stated_load,
     voltage_probes,
@@ -22,6 +21,7 @@ from kernelvar._feeder import (
 from kernelvar._grid import PowerFlow
 from kernelvar._importers.draft import Imported
 from shared._types import Floats
+from shared._wording import some
 
 # Phasors in kV, by bus and node.
 NodeVoltages = dict[str, dict[int, complex]]

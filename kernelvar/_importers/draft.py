@@ -25,9 +25,9 @@ from kernelvar._feeder import (
     Source,
     Transformer,
     parse_feeder,
-    some,
 )
 from kernelvar._grid import telling_lines
+from shared._wording import some
 
 PvSystem = tuple[str, str, Connection, Inverter]  # its name and bus first
 

@@ -26,7 +26,7 @@ _OTHER_FORMATS = {
 }
 
 
-def load_model(
+def read_feeder(
     path: str | PathLike[str], *, pair_legs: bool = True, accept_difference: bool = False
 ) -> Feeder:
     """Read a feeder file, an OpenDSS model, pandapower JSON or a MATPOWER case.
@@ -44,7 +44,7 @@ def import_model(
     pair_legs: bool = True,
     accept_difference: bool = False,
 ) -> Imported:
-    """As `load_model`, with notes on what was assumed or left out.
+    """As `read_feeder`, with notes on what was assumed or left out.
 
     `frequency_hz` is the default for an OpenDSS model that sets none. `accept_difference` makes a
     note of a large difference from the model's own solution, which is otherwise refused.

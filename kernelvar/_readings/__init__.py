@@ -10,7 +10,6 @@ from kernelvar._readings.errors import (
     Problem,
     ProblemLog,
     ReadingsTooLargeError,
-    listed,
     quoted,
 )
 from kernelvar._readings.frames import readings_from_frame
@@ -56,7 +55,6 @@ __all__ = [
     "Unpacker",
     "as_utf8",
     "epoch_seconds",
-    "listed",
     "parse_readings",
     "quoted",
     "read_number",

@@ -1,6 +1,6 @@
 """What can be wrong with readings, and how much of them is taken."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -113,9 +113,3 @@ def option(name: str, value: str) -> str:
     """An option as the command line spells it, and as the API and Python do."""
     typed = f'"{value}"' if set(value) & set(" ;|()[]*&<>#'") else value
     return f"--{name.replace('_', '-')} {typed} (API: {name}={value})"
-
-
-def listed(names: Iterable[object], most: int = 8) -> str:
-    texts = [str(name)[:_QUOTED_CHARACTERS] for name in names]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._feeder import Feeder
-from kernelvar._readings.errors import Problem, ProblemLog, listed, quoted
+from kernelvar._readings.errors import Problem, ProblemLog, quoted
 from kernelvar._readings.gathering import gather
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.table import (
@@ -32,6 +32,7 @@ from kernelvar._readings.validation import (
 )
 from kernelvar._readings.voltage_bases import Bases
 from shared._types import Floats
+from shared._wording import listed
 
 FIELDS = {key: (*own, VOLTS) if VOLTAGE in own else own for key, own in VALUES.items()}
 _HUGE_S = 1e15

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelvar._readings.errors import listed
 from kernelvar._readings.fates import Fates, latest, mark_replaced, settle
 from kernelvar._readings.ledger import CODES, Reason
 from kernelvar._readings.sums import Term, mean_voltage, sum_power, time_keys
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
 from kernelvar._readings.validation import Directory, Sent
 from shared._types import Indices
+from shared._wording import listed
 
 _VOLTAGES = (VOLTAGE, VOLTS)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._backtest import PERIOD_S, Backtest, period_starts
+from kernelvar._backtest import Backtest, period_starts
 from kernelvar._design import Gain
 from kernelvar._report.charts import (
     Figure,
@@ -19,6 +19,7 @@ from kernelvar._report.charts import (
     voltage_figure,
 )
 from kernelvar._report.controllers import describe
+from shared._rule import DESIGN_PERIOD_S
 from shared._types import Indices
 
 SMALLEST_GAP_PERCENT = 0.001  # the foot of the logarithmic axis
@@ -31,7 +32,7 @@ def gap_figure(result: Backtest) -> Figure | None:
     """Each controller's gap in each design period that has one. None if there is none to show."""
     starts, first_rows = np.unique(period_starts(result._snapshots), return_index=True)
     gains = [result._gain_in(slice(*rows)) for rows in pairwise([*first_rows, None])]
-    axis = TimeAxis(starts, PERIOD_S, result._times[0])
+    axis = TimeAxis(starts, DESIGN_PERIOD_S, result._times[0])
     data = []
     for name, trace in result._traces.items():
         changes = np.add.reduceat(trace.change, first_rows)
@@ -42,7 +43,7 @@ def gap_figure(result: Backtest) -> Figure | None:
             data.append(axis.line(name, shown, describe(name).colour, width=width))
     if not data:
         return None
-    x_axis = _without_unscored_hours(axis, starts, PERIOD_S)
+    x_axis = _without_unscored_hours(axis, starts, DESIGN_PERIOD_S)
     return figure(data, x_axis, "Gap (%)", type="log", dtick=1, tickformat="~g", hoverformat=".3~g")
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._backtest import PERIOD_S, Backtest
-from shared._rule import SITE_FIELDS, parse_remote_input
+from kernelvar._backtest import Backtest
+from shared._rule import DESIGN_PERIOD_S, SITE_FIELDS, parse_remote_input
 from shared._wire import QUIET_S, Signal, Signals
 
 POLL_S = 30  # an agent's default
@@ -47,7 +47,7 @@ def hourly_traffic(result: Backtest) -> list[Traffic]:
         rows.append(
             Traffic(
                 name,
-                trace.cycle.rule_bytes * 3600 / PERIOD_S,
+                trace.cycle.rule_bytes * 3600 / DESIGN_PERIOD_S,
                 float(np.mean(polls)) * 3600,
                 float(np.mean([len(names) for names in remote])),
             )

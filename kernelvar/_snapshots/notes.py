@@ -3,8 +3,8 @@
 from datetime import UTC, datetime
 from enum import Enum
 
-from kernelvar._readings import listed
 from kernelvar._snapshots.tracks import Track
+from shared._wording import listed
 
 
 class Finding(Enum):

@@ -6,13 +6,14 @@ import numpy as np
 from fastapi import HTTPException
 from pydantic import BaseModel, Field
 
-from kernelvar._readings import Limits, ReadOptions, listed, parse_readings
+from kernelvar._readings import Limits, ReadOptions, parse_readings
 from kernelvar._snapshots import MeterFault, Screen, clock_fault
 from operator_service._api import limits
 from operator_service._api.access import Caller
 from operator_service._api.bodies import as_utf8, check_depth, gunzip
 from operator_service._store.readings import MAX_AHEAD_S, MAX_FUTURE
 from operator_service._store.rows import METER_KIND, Rows
+from shared._wording import listed
 
 GZIP_MAGIC = b"\x1f\x8b"
 _METERS_NOTED = 20

@@ -8,8 +8,8 @@ from fastapi import Path, Query, Request
 
 from operator_service._api.limits import PAGE_ROWS
 from operator_service._store.schema import MAX_ID
-from operator_service._times import parse_time
 from shared._errors import InputError
+from shared._times import parse_time
 
 _TIME = "ISO 8601. Without an offset, it is in the feeder's time zone."
 
@@ -25,7 +25,8 @@ To = Annotated[str | None, Query(description=f"Exclusive. {_TIME}")]
 def parse_span(
     start: str | None, end: str | None, timezone: str
 ) -> tuple[datetime | None, datetime | None]:
-    first, last = parse_time(start, "from", timezone), parse_time(end, "to", timezone)
+    first = parse_time(start, timezone, "from") if start else None
+    last = parse_time(end, timezone, "to") if end else None
     if first and last and last < first:
         raise InputError("to: must not be before `from`")
     return first, last

@@ -82,7 +82,7 @@ class FeederStore:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
         self._clock = clock
-        self.model_at = lru_cache(_CACHED_FILES)(self._load_model)  # a revision never changes
+        self.model_at = lru_cache(_CACHED_FILES)(self._read_feeder)  # a revision never changes
         self.same_grid = lru_cache(_CACHED_FILES)(self._compare_grids)
 
     def all(self) -> list[FeederState]:
@@ -150,7 +150,7 @@ class FeederStore:
             connection.execute(stops.delete().filter_by(feeder_id=feeder.id))
             record_action(connection, self._clock.now(), actor, "resume", feeder.name)
 
-    def _load_model(self, feeder_id: int, revision: int) -> Feeder:
+    def _read_feeder(self, feeder_id: int, revision: int) -> Feeder:
         return parse_feeder(json.loads(self.document(feeder_id, revision)), "the stored feeder")
 
     def _compare_grids(self, feeder_id: int, revision: int, other: int) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from feeder_lab._cli import main
 from feeder_lab._feeders import random_feeder
 from kernelvar._design.calibrating import calibrate
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 from kernelvar._readings.reader import read_readings
 from kernelvar._snapshots.alignment import align
 from tests.feeder_lab.support import write_feeder
@@ -56,7 +56,7 @@ def test_a_model_without_inverters_or_readings_is_backtested_in_one_command(lab,
 def test_generated_readings_are_labelled_and_have_pv_at_the_chosen_share(lab, share, inverters):
     line = f"generate street.dss --pv-share {share} --days 1 -o r.csv.gz --feeder-output f.json"
     assert lab(line)[0] == 0
-    feeder = load_model("f.json")
+    feeder = read_feeder("f.json")
     readings = read_readings("r.csv.gz", feeder)
     sunny = readings.sites.query("pv_kw > 0")["site"]
     assert len(readings) == 4 * 1440
@@ -68,7 +68,7 @@ def test_generated_readings_are_labelled_and_have_pv_at_the_chosen_share(lab, sh
 @pytest.mark.parametrize("conditions", ["field", "sparse"])
 def test_readings_generated_in_conditions_have_voltages_to_calibrate_on(lab, conditions):
     assert lab(f"generate feeder.json --days 1 --conditions {conditions} -o r.csv")[0] == 0
-    feeder = load_model("feeder.json")
+    feeder = read_feeder("feeder.json")
     readings = read_readings("r.csv", feeder)
     assert set(readings.sites.dropna(subset="voltage_pu")["site"]) == {"s1", "s2", "s3"}
     assert len(readings.voltages) == 1440

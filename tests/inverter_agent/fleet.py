@@ -8,8 +8,9 @@ from inverter_agent._alerts import Alerts
 from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
 from inverter_agent._operator.orders import Orders
+from kernelvar import read_feeder
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import amend_feeder, read_feeder
+from kernelvar._feeder.feeder_file import amend_feeder
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._readings.reader import read_readings
 from kernelvar._snapshots.alignment import align

@@ -6,12 +6,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from kernelvar._backtest.cycle import PERIOD_S, Cycle
+from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Loop, Tick
 from kernelvar._backtest.simulated_readings import Reports
 from shared._curve import Curve
 from shared._modes import ReadyRule
-from shared._rule import SITE_FIELDS, flow_input, site_input, voltage_input
+from shared._rule import DESIGN_PERIOD_S, SITE_FIELDS, flow_input, site_input, voltage_input
 from shared._tick import ControlLaw, Step, VarRange
 from shared._types import Floats
 
@@ -88,8 +88,8 @@ class Operated:
 
     def __call__(self, tick: Tick) -> Floats:
         cycle, log, start_s = self._cycle, self._log, int(self._loop.seconds[tick.minute])
-        if (period := start_s // PERIOD_S) != self._period:
-            self._period, at = period, datetime.fromtimestamp(period * PERIOD_S, UTC)
+        if (period := start_s // DESIGN_PERIOD_S) != self._period:
+            self._period, at = period, datetime.fromtimestamp(period * DESIGN_PERIOD_S, UTC)
             cycle.design(self._reports.history(log, at), at)
             self._agents.curves = cycle.curves
             self._agents.rules = [ReadyRule(rule) for rule in cycle.rules_at(at).values()]

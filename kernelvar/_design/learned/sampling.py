@@ -6,16 +6,16 @@ import numpy as np
 
 from kernelvar._feeder import Feeder
 from kernelvar._snapshots import Snapshots
+from shared._rule import DESIGN_PERIOD_S
 from shared._types import Flags, Floats, Indices
 
 DAY_S = 86_400
-_AHEAD_S = 15 * 60  # the middle of the period that the rules are for
+_AHEAD_S = DESIGN_PERIOD_S // 2  # the middle of the period that the rules are for
 _SAME_HOUR_S = 2.5 * 3600
 _RECENT_S = 3600
 _RECENT_WEIGHT = 3.0
 _DAYLIGHT_WEIGHT = 0.1
 _ANY_TIME_WEIGHT = 0.01
-_BLOCK_S = 30 * 60
 _HELD_OUT_EVERY = 4
 _LOAD_SPREAD = 0.8  # of the logarithm: a home that has been quiet so far may not stay so
 _SKY_FACTORS = (0.05, 1.4)
@@ -68,7 +68,7 @@ def draw(weights: Floats, count: int) -> Indices:
 
 
 def held_out_blocks(
-    snapshots: Snapshots, block_s: int = _BLOCK_S, every: int = _HELD_OUT_EVERY
+    snapshots: Snapshots, block_s: int = DESIGN_PERIOD_S, every: int = _HELD_OUT_EVERY
 ) -> Flags:
     """The newest block of time and one in `every` before it. Single minutes would leak."""
     count = len(snapshots)

@@ -22,7 +22,7 @@ from kernelvar._feeder.site_table.rows import (
 )
 from kernelvar._feeder.site_table.shared_meters import join_sites
 from kernelvar._feeder.topology import network_of
-from kernelvar._feeder.wording import some
+from shared._wording import some
 
 
 def apply_site_table(feeder: Feeder, path: Path) -> tuple[Feeder, list[str]]:

@@ -7,7 +7,7 @@ from kernelvar._feeder.network import Bus, Connection
 from kernelvar._feeder.site import Site
 from kernelvar._feeder.site_groups import combined, phases_of, regrouped
 from kernelvar._feeder.topology import Groups
-from kernelvar._feeder.wording import some
+from shared._wording import some
 
 
 def join_sites(
@@ -61,7 +61,11 @@ def join_sites(
         "these have no meter_id, but a site on other phases of their bus has one; if that meter "
         "covers them too, give them its id, or they count twice": list(_unmetered(result, buses)),
     }
-    return result, [f"{what}: {some(names)}" for what, names in findings.items() if names], problems
+    return (
+        result,
+        [f"{what}: {some(names)}" for what, names in findings.items() if names],
+        problems,
+    )
 
 
 def _unmetered(sites: Sequence[Site], buses: Mapping[str, Bus]) -> Iterator[str]:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from kernelvar._feeder import Feeder, some
+from kernelvar._feeder import Feeder
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
 from kernelvar._grid.calibration.screening import Screened
 from shared._rule import voltage_input
+from shared._wording import some
 
 # A line is named if its factor is beyond the first, and three standard errors beyond the second.
 _WORTH_NAMING, _SURELY_OFF = np.log(1.2), np.log(1.1)

@@ -15,10 +15,10 @@ from kernelvar._feeder import (
     network_of,
     phases_of,
     regrouped,
-    some,
     sources_of,
 )
 from kernelvar._grid import Circuit
+from shared._wording import some
 
 _SERVICE_KV = 0.3
 # Of |Va + Vb| to |Va - Vb|: 0 for the legs of a service, and 0.58 for two of three phases.

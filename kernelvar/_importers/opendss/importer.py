@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import MAX_NODES, some
+from kernelvar._feeder import MAX_NODES
 from kernelvar._grid import Engine, lend_engine, translated
 from kernelvar._importers.comparison import compared
 from kernelvar._importers.draft import Draft, Imported, rounded
@@ -20,6 +20,7 @@ from kernelvar._importers.opendss.isolation_server import step
 from kernelvar._importers.opendss.script import ScriptRunner
 from kernelvar._importers.opendss.solving import own_solution, solve_unloaded
 from kernelvar._importers.pruning import prune
+from shared._wording import some
 
 # As good as no path to ground. Beyond it, round-off in OpenDSS swamps the positive sequence.
 _UNGROUNDED_OHM = 1e9

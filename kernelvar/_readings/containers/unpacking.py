@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from kernelvar._readings.errors import Limits, ProblemLog, ReadingsTooLargeError, listed
+from kernelvar._readings.errors import Limits, ProblemLog, ReadingsTooLargeError
 from kernelvar._readings.formats.sniffing import holds_readings
+from shared._wording import listed
 
 _PACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": lambda packed: gzip.GzipFile(fileobj=packed),

@@ -11,9 +11,10 @@ import numpy as np
 
 from kernelvar._errors import ReadingsError
 from kernelvar._readings.containers.delimited import UNIT_SEPARATOR, Sheet, joined
-from kernelvar._readings.errors import ReadingsTooLargeError, listed, option, quoted
+from kernelvar._readings.errors import ReadingsTooLargeError, option, quoted
 from kernelvar._readings.source import Source
 from kernelvar._readings.values.dates import read_time
+from shared._wording import listed
 
 EVERY_SHEET = "*"
 _HALF_SECOND = timedelta(seconds=0.5)  # a workbook stores times as fractions of a day

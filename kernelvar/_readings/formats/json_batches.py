@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._readings.errors import Problem, listed, option, quoted
+from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.frames import FIELDS, Describe, meter_name, moment, whole_seconds
 from kernelvar._readings.ledger import Reason, power_tally
 from kernelvar._readings.source import Source
@@ -18,6 +18,7 @@ from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.times import TimeColumn, instants, wall_clock
 from shared._types import Floats, Indices
+from shared._wording import listed
 
 _PARTS = {"readings": "site", "flows": "line", "voltages": "bus"}
 _SHAPE = (

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelvar._readings.containers.delimited import Row, Sheet
-from kernelvar._readings.errors import Problem, listed, quoted
+from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.ledger import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.validation import Sent
@@ -18,6 +18,7 @@ from kernelvar._readings.values.directions import with_usual_sign
 from kernelvar._readings.values.measures import UNITS, Gauge, Measure
 from kernelvar._readings.values.power import mean_power
 from kernelvar._readings.values.series import Series
+from shared._wording import listed
 
 _MARKET_OFFSET_S = 10 * 3600  # from UTC, in every state, all year
 # By a suffix's letter. The format's own words are the network's: it calls E export.

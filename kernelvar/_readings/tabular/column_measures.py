@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 from kernelvar._readings.containers.delimited import Row
-from kernelvar._readings.errors import Problem, listed, option
+from kernelvar._readings.errors import Problem, option
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.advice import is_like_power, mapping_advice
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.mapping import values_measure
 from kernelvar._readings.values.measures import Gauge, Measure
+from shared._wording import listed
 
 
 def assign_measures(layout: Layout, free: list[int], above: Row | None, source: Source) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from kernelvar._readings.containers.delimited import Row, Sheet
-from kernelvar._readings.errors import Problem, listed, option, quoted
+from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.column_measures import assign_measures
@@ -18,6 +18,7 @@ from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.measures import Gauge, Measure
 from kernelvar._readings.values.numbers import is_number
 from kernelvar._readings.values.periods import read_period
+from shared._wording import listed
 
 
 def find_layout(sheet: Sheet, source: Source) -> Layout:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from kernelvar._readings.containers.delimited import Row, Sheet
-from kernelvar._readings.errors import Problem, listed, option, quoted
+from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.ledger import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
@@ -17,6 +17,7 @@ from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import DAY_S, read_time
 from kernelvar._readings.values.periods import read_period
 from shared._types import Floats
+from shared._wording import listed
 
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean|min|max)\b\D*", re.IGNORECASE

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelvar._readings.errors import Problem, listed, quoted
+from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.ledger import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular import headers
@@ -16,6 +16,7 @@ from kernelvar._readings.tabular.voltage_headers import header_gauge, voltage_un
 from kernelvar._readings.validation import UNNAMED
 from kernelvar._readings.values.measures import UNIT_NAMES, Gauge, Measure
 from shared._types import Floats, Indices
+from shared._wording import listed
 
 _MOST_LABELS = 200
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelvar._readings.containers.delimited import Sheet, distinct
-from kernelvar._readings.errors import listed, quoted
+from kernelvar._readings.errors import quoted
 from kernelvar._readings.ledger import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Rows, Seconds
@@ -23,6 +23,7 @@ from kernelvar._readings.values.numbers import is_number
 from kernelvar._readings.values.power import mean_power, mean_powers
 from kernelvar._readings.values.series import Series, side_by_side
 from shared._types import Floats
+from shared._wording import listed
 
 
 def table_rows(sheet: Sheet, source: Source) -> list[Sent]:

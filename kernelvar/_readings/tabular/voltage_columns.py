@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelvar._readings.errors import listed
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular.body import Body
 from kernelvar._readings.tabular.headers import folded, words
@@ -19,6 +18,7 @@ from kernelvar._readings.tabular.voltage_headers import (
     voltage_unit,
 )
 from kernelvar._readings.values.measures import Gauge
+from shared._wording import listed
 
 _OWN_HEADERS = ("voltage pu", "voltage v")
 

@@ -7,11 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from kernelvar._readings.errors import listed
 from kernelvar._readings.tabular.headers import folded
 from kernelvar._readings.values.measures import Gauge
 from kernelvar._readings.voltage_bases import DEAD_V
 from shared._types import Flags, Floats, Indices
+from shared._wording import listed
 
 Column = tuple[str, Gauge, Floats]  # header, meaning, values
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kernelvar._readings.errors import listed, option
+from kernelvar._readings.errors import option
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from kernelvar._readings.values.series import Series
 from shared._types import Indices
+from shared._wording import listed
 
 # This many equal steps without a shorter one show an interval, and not gaps. At the ends fewer do.
 _RUN, _OUTER_RUN = 12, 3

@@ -18,7 +18,7 @@ from operator_service._api.queries import (
 from operator_service._monitoring.health import feeder_health, feeders_worst_first
 from operator_service._records import Alert, SiteTelemetry
 from operator_service._service import Operator
-from operator_service._times import parse_time
+from shared._times import parse_time
 
 router = APIRouter(tags=["monitoring"])
 
@@ -87,7 +87,7 @@ def get_telemetry(
     span = parse_span(start, to, operator.feeders.model(caller.feeder).timezone)
     if after:
         text, _, last_site = after.partition("_")
-        if not (last_site and (time := parse_time(text, "after", "UTC"))):
+        if not (last_site and text and (time := parse_time(text, "UTC", "after"))):
             raise bad_cursor()
         position = (time, last_site)
     found = operator.telemetry.between(

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 import pytest
 
-from kernelvar import design_rules
+from kernelvar import design_rules, read_feeder
 from kernelvar._cli.main import main
-from kernelvar._feeder.feeder_file import dump_feeder, read_feeder
+from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.writer import write_readings
 from tests.kernelvar.calibration.support import FEEDER, START, reactance_error, usual_history

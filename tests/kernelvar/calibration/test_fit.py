@@ -11,7 +11,7 @@ from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.calibration.sections import line_sections
 from kernelvar._grid.flows import flow_shares
 from kernelvar._grid.impedances import scaled_impedances
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 from tests.kernelvar.calibration.support import (
     FEEDER,
     UNMETERED,
@@ -206,7 +206,7 @@ def test_imported_feeders_are_explained(name):
 
 
 def test_three_phase_ieee123_with_moving_taps(reference_data):
-    feeder = with_sensors(load_model(reference_data / "feeders/ieee123/IEEE123Master.dss"))
+    feeder = with_sensors(read_feeder(reference_data / "feeders/ieee123/IEEE123Master.dss"))
     history = simulate(feeder, 1080)
     fit = calibrate(feeder, history.snapshots())
     assert history.tap_operations > 100

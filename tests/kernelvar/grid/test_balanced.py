@@ -11,7 +11,7 @@ from pandapower import networks
 from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._importers.reader import import_model, load_model
+from kernelvar._importers.reader import import_model, read_feeder
 from tests.kernelvar.grid.support import refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -77,7 +77,7 @@ def test_a_generator_that_holds_its_voltage_is_refused(tmp_path):
 
 def test_a_damaged_pandapower_file(tmp_path):
     (tmp_path / "net.json").write_text('{"_class": "pandapowerNet", "_object": {"bus": 3}}')
-    assert "no readable bus table" in refusal(load_model, tmp_path / "net.json")
+    assert "no readable bus table" in refusal(read_feeder, tmp_path / "net.json")
 
 
 # The figures that are published for these feeders.
@@ -86,7 +86,7 @@ def test_a_damaged_pandapower_file(tmp_path):
     [("case33bw", 3715, 202.68, 0.9131), ("case69", 3802, 224.99, 0.9092)],
 )
 def test_matpower_cases_in_ohms_and_kilowatts(case, load_kw, loss_kw, lowest_pu):
-    feeder = load_model(CASES / f"{case}.m")
+    feeder = read_feeder(CASES / f"{case}.m")
     state = at_full_load(feeder)
     assert stated_load(feeder)[0].sum() == pytest.approx(load_kw, abs=0.5)
     assert state.loss_kw == pytest.approx(loss_kw, abs=0.02)
@@ -94,7 +94,7 @@ def test_matpower_cases_in_ohms_and_kilowatts(case, load_kw, loss_kw, lowest_pu)
 
 
 def test_case141_gives_its_loads_in_kva_at_a_power_factor():
-    feeder = load_model(CASES / "case141.m")
+    feeder = read_feeder(CASES / "case141.m")
     first = feeder.sites[0]
     assert (first.id, first.nominal_load_kw) == ("s8", pytest.approx(75 * 0.85))
     assert first.power_factor == pytest.approx(0.85)
@@ -103,7 +103,7 @@ def test_case141_gives_its_loads_in_kva_at_a_power_factor():
 
 def small_case(folder, ending="", replace=("", "")):
     (folder / "small.m").write_text(SMALL_CASE.replace(*replace) + ending)
-    return load_model(folder / "small.m")
+    return read_feeder(folder / "small.m")
 
 
 def test_trailing_code_is_followed(tmp_path):

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
+from kernelvar import read_feeder
 from kernelvar._cli.main import main
-from kernelvar._feeder.feeder_file import read_feeder
 from tests.kernelvar.grid.support import MODELS, fork, line
 
 DELTA = MODELS / "delta.dss"

@@ -11,7 +11,7 @@ from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.summary import check_feeder
 from kernelvar._importers.opendss import files
 from kernelvar._importers.opendss.importer import build_and_compare
-from kernelvar._importers.reader import import_model, load_model
+from kernelvar._importers.reader import import_model, read_feeder
 from tests.kernelvar.grid.support import MODEL_NAMES, MODELS, edited_model, model, refusal
 
 SOURCE = "new circuit.small basekv=11\n"
@@ -114,8 +114,8 @@ def test_a_50_hz_model_read_at_60_hz_names_its_dead_buses(tmp_path):
 
 
 def test_one_models_frequency_does_not_reach_the_next():
-    load_model(MODELS / "four_wire.dss")
-    assert load_model(MODELS / "delta.dss") == model("delta")
+    read_feeder(MODELS / "four_wire.dss")
+    assert read_feeder(MODELS / "delta.dss") == model("delta")
 
 
 def test_an_ungrounded_model_without_a_reference_to_ground(tmp_path):
@@ -138,7 +138,7 @@ def test_a_model_from_windows(tmp_path, encoding):
     }
     for name, text in files.items():
         (tmp_path / name).write_text(text, encoding, newline="\r\n")
-    feeder = load_model(tmp_path / "Master.DSS")
+    feeder = read_feeder(tmp_path / "Master.DSS")
     assert [line.id for line in feeder.network.lines] == ["l"]
     assert (feeder.sites[0].id, feeder.coordinates) == ("home", {"b": (3, 4)})
 

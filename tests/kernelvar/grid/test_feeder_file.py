@@ -7,9 +7,10 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kernelvar import read_feeder
 from kernelvar._errors import FeederError
 from kernelvar._feeder import limits
-from kernelvar._feeder.feeder_file import decode_feeder, dump_feeder, parse_feeder, read_feeder
+from kernelvar._feeder.feeder_file import decode_feeder, dump_feeder, parse_feeder
 from kernelvar._feeder.topology import sources_of
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.opendss.script import Script

@@ -5,15 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from kernelvar import read_feeder
 from kernelvar._feeder import format_version as feeder_version
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import (
-    amend_feeder,
-    decode_feeder,
-    dump_feeder,
-    parse_feeder,
-    read_feeder,
-)
+from kernelvar._feeder.feeder_file import amend_feeder, decode_feeder, dump_feeder, parse_feeder
 from tests.kernelvar.grid.support import fork, refusal
 
 TESTS = Path(__file__).parents[2]

@@ -11,7 +11,7 @@ import pytest
 from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.opendss import isolation
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 from tests.kernelvar.grid.support import MODELS, edited_model, model, refusal
 
 NO_CONDUCTORS = "new wiredata.w gmr=0.4 diam=1 rac=0.4\nnew linegeometry.g\n~ cond=1 wire=w x=0 h=8"
@@ -20,7 +20,7 @@ NO_CONDUCTORS = "new wiredata.w gmr=0.4 diam=1 rac=0.4\nnew linegeometry.g\n~ co
 def test_a_crash_names_its_line_and_the_next_import_works(tmp_path):
     message = refusal(edited_model, tmp_path, "delta", add=NO_CONDUCTORS)
     assert "OpenDSS crashed at edited.dss, line 33" in message
-    assert load_model(MODELS / "delta.dss") == model("delta")
+    assert read_feeder(MODELS / "delta.dss") == model("delta")
 
 
 def test_a_hang_is_stopped(tmp_path, monkeypatch):
@@ -36,11 +36,11 @@ def test_jobs_share_no_process_and_their_errors_come_back():
 
 
 def test_a_server_that_has_ended_is_replaced():
-    load_model(MODELS / "delta.dss")
+    read_feeder(MODELS / "delta.dss")
     for server in list(isolation._idle):
         server.kill()
         server.wait()
-    assert load_model(MODELS / "delta.dss") == model("delta")
+    assert read_feeder(MODELS / "delta.dss") == model("delta")
 
 
 def test_threads_import_at_once_from_the_current_folder(monkeypatch):
@@ -48,7 +48,7 @@ def test_threads_import_at_once_from_the_current_folder(monkeypatch):
     expected = [model(name) for name in names]
     monkeypatch.chdir(MODELS)
     with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(load_model, (f"{name}.dss" for name in names))) == expected
+        assert list(pool.map(read_feeder, (f"{name}.dss" for name in names))) == expected
 
 
 def test_a_program_without_a_main_guard_runs_once_and_leaves_nothing(tmp_path):

@@ -10,7 +10,7 @@ from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.tangent import linearise, operating_point
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.summary import check_feeder
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 from tests.kernelvar.grid.support import MODEL_NAMES, fork, line, model, refusal
 
 
@@ -81,7 +81,7 @@ def test_an_imported_model_is_the_tangent_of_ac_power_flow(name):
     ],
 )
 def test_the_error_on_the_ieee_feeders(reference_data, path, sites):
-    report = check_feeder(load_model(reference_data / "feeders" / path))
+    report = check_feeder(read_feeder(reference_data / "feeders" / path))
     assert report["sites"] == sites
     assert 0 < report["voltage_error_pu"]["median"] <= 0.002
     assert report["voltage_error_pu"]["unsolved_points"] == 0

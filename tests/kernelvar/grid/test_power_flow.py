@@ -16,7 +16,7 @@ from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.tangent import linearise
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._importers.reader import load_model
+from kernelvar._importers.reader import read_feeder
 from tests.kernelvar.grid.support import MODEL_NAMES, fork, line, model
 
 
@@ -131,7 +131,7 @@ def test_vars_do_not_switch_a_capacitor_on(tmp_path):
         "new capacitor.c bus1=b kv=12.47 kvar=300 states=[0]\n"
         "new capcontrol.c capacitor=c element=line.l type=kvar on=200 off=-225\n"
     )
-    feeder = amend_feeder(load_model(tmp_path / "master.dss"), objective={"voltage_weight": 1})
+    feeder = amend_feeder(read_feeder(tmp_path / "master.dss"), objective={"voltage_weight": 1})
     readings = synthetic_readings(feeder, datetime(2024, 6, 1, tzinfo=UTC), 1440)
     score = backtest(feeder, readings, hours="6-13", controllers=["optimal"]).scores["optimal"]
     assert score.reactive_kvarh > 10

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernelvar._feeder.feeder_file import read_feeder
+from kernelvar import read_feeder
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.writer import write_readings

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from kernelvar._design.curves.exports.fleet import Unit, fleet, range_notes
 from kernelvar._design.curves.exports.names import file_stems
-from kernelvar._feeder import Feeder, some
+from kernelvar._feeder import Feeder
 from shared._curve import Curve
 from shared._files import write_atomically
+from shared._wording import some
 
 _LONGEST_COMMENT = 512
 

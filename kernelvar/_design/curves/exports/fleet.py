@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import sqrt
 
-from kernelvar._feeder import Bus, Feeder, Inverter, Site, network_of, some
+from kernelvar._feeder import Bus, Feeder, Inverter, Site, network_of
 from shared._curve import Curve, range_problems
 from shared._errors import InputError
+from shared._wording import some
 
 _SERVICE_KV = 0.3
 

@@ -8,11 +8,12 @@ import numpy as np
 from kernelvar._design.curves.exports.fleet import Unit, fleet
 from kernelvar._design.curves.exports.names import dss_names
 from kernelvar._design.curves.exports.opendss_feeder import NamedScript
-from kernelvar._feeder import Feeder, Probe, network_of, some, sources_of, voltage_probes
+from kernelvar._feeder import Feeder, Probe, network_of, sources_of, voltage_probes
 from kernelvar._grid import KVA_PER_KW, site_nodes
 from shared._curve import CURVE_STEP, Curve
 from shared._errors import InputError
 from shared._files import write_atomically
+from shared._wording import some
 
 _PREFIX = "kernelvar_"
 _LEAST_VAR_BASE = 1e-6  # of the rating; OpenDSS divides by each var limit
