@@ -12,7 +12,7 @@ from kernelvar._readings.errors import (
     ReadingsTooLargeError,
     quoted,
 )
-from kernelvar._readings.frames import readings_from_frame
+from kernelvar._readings.frames import known_rows, readings_from_frame
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import parse_readings, read_paths, read_readings
 from kernelvar._readings.source import Source
@@ -55,6 +55,7 @@ __all__ = [
     "Unpacker",
     "as_utf8",
     "epoch_seconds",
+    "known_rows",
     "parse_readings",
     "quoted",
     "read_number",

@@ -69,11 +69,7 @@ def readings_from_frame(
     if telemetry is not None and len(telemetry):
         # What a device reports is not the sender's mistake, so it must not stop a design.
         sent = _frame_rows(telemetry, "site", "telemetry", log, notes)
-        values = {
-            field: np.where(np.abs(column) <= LARGEST_KW, column, np.nan)
-            for field, column in sent.rows.values.items()
-        }
-        sent = replace(sent, rows=replace(sent.rows, values=values), unasked=True)
+        sent = replace(sent, rows=_within_reason(sent.rows), unasked=True)
         reported = gather([bases.in_per_unit(sent, log, notes)], directories["site"], [])
     for sent in sents:
         check_values(sent, log)
@@ -82,6 +78,22 @@ def readings_from_frame(
     sents = [bases.in_per_unit(sent, log, notes) for sent in sents]
     log.raise_if_any()
     return replace(merge(sents, directories, notes), telemetry=reported.to_table("site"))
+
+
+def known_rows(rows: Rows, key: str, feeder: Feeder) -> Rows:
+    """Rows that were checked before, as `readings_from_frame` leaves them with `skip_unknown`."""
+    if not len(rows):
+        return rows
+    sent = Sent(key, _within_reason(rows), np.arange(len(rows), dtype=np.int64))
+    return gather([sent], Directory(feeder, key), [])
+
+
+def _within_reason(rows: Rows) -> Rows:
+    values = {
+        field: np.where(np.abs(column) <= LARGEST_KW, column, np.nan)
+        for field, column in rows.values.items()
+    }
+    return replace(rows, values=values)
 
 
 def merge(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -153,8 +154,13 @@ class Rows:
         return list(zip(self.time.tolist(), names, self.interval.tolist(), *columns, strict=True))
 
 
-def _empty_table(key: str) -> pd.DataFrame:
+@cache
+def _blank(key: str) -> pd.DataFrame:
     return Rows.empty().to_table(key)
+
+
+def _empty_table(key: str) -> pd.DataFrame:
+    return _blank(key).copy()  # far quicker than making one
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from kernelvar._snapshots.estimates import kvar_per_kw, nominal_loads_kw
 from kernelvar._snapshots.filling import fill
 from kernelvar._snapshots.live import MeterFault, MeterKind, Screen, clock_fault, meter_fault
 from kernelvar._snapshots.plausibility import Habit, Habits, possible
-from kernelvar._snapshots.signals import VOLTAGE_HISTORY_S, latest_signals
+from kernelvar._snapshots.signals import VOLTAGE_HISTORY_S, LiveRows, latest_signals
 from kernelvar._snapshots.snapshots import Coverage, Snapshots, Voltages
 from kernelvar._snapshots.summary import summarise
 
@@ -14,6 +14,7 @@ __all__ = [
     "Coverage",
     "Habit",
     "Habits",
+    "LiveRows",
     "MeterFault",
     "MeterKind",
     "Screen",

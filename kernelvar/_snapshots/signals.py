@@ -1,12 +1,13 @@
 """Rules' remote inputs at one moment, from the latest readings."""
 
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 
 from kernelvar._feeder import Feeder
 from kernelvar._grid import flow_shares
-from kernelvar._readings import Readings, Rows
+from kernelvar._readings import Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.live import MeterFault, meter_fault
 from kernelvar._snapshots.notes import Findings
@@ -31,6 +32,15 @@ _OPPOSITE_FLOW = (
 )
 
 
+class LiveRows(NamedTuple):
+    """The tables of `Readings` as arrays: frames would take most of the time."""
+
+    sites: Rows
+    telemetry: Rows
+    flows: Rows
+    voltages: Rows
+
+
 class _Latest:
     """One quantity's newest value for each site or line, and its time (-inf: none)."""
 
@@ -40,7 +50,7 @@ class _Latest:
 
     def offer(self, rows: Rows, field: str, position: dict[str, int], now_s: float) -> None:
         """Take the values from a later minute than those held, so that the first offer wins."""
-        if field not in rows.values:
+        if field not in rows.values or not len(rows):
             return
         column = rows.positions(position)
         held = np.flatnonzero(~np.isnan(rows.values[field]) & (column >= 0))
@@ -60,7 +70,7 @@ class _Latest:
 
 
 def latest_signals(
-    feeder: Feeder, readings: Readings, now: datetime, doubts: list[MeterFault] | None = None
+    feeder: Feeder, live: LiveRows, now: datetime, doubts: list[MeterFault] | None = None
 ) -> dict[str, Signal]:
     """Every metered flow, voltage and site value that is known at `now`, by its input name.
 
@@ -69,14 +79,7 @@ def latest_signals(
     """
     doubts = [] if doubts is None else doubts
     now_s = now.timestamp()
-    meters, agents, lines = (
-        rows.take(rows.time <= now_s)
-        for rows in (
-            Rows.from_table(readings.sites, "site"),
-            Rows.from_table(readings.telemetry, "site"),
-            Rows.from_table(readings.flows, "line"),
-        )
-    )
+    meters, agents, lines, buses = (rows.take(rows.time <= now_s) for rows in live)
     sites, net = _site_values(feeder, meters, agents, now_s, doubts)
     flows = _flows(feeder, lines, net, sites["load_kw"], now_s, doubts)
     signals = {
@@ -87,14 +90,14 @@ def latest_signals(
     for field, latest in sites.items():
         for index in np.flatnonzero(np.isfinite(latest.time)).tolist():
             signals[site_input(feeder.sites[index].id, field)] = latest.signal(index)
-    return signals | _voltages(feeder, Rows.from_table(readings.voltages, "bus"), now_s, doubts)
+    return signals | _voltages(feeder, buses, now_s, doubts)
 
 
 def _voltages(
     feeder: Feeder, rows: Rows, now_s: float, doubts: list[MeterFault]
 ) -> dict[str, Signal]:
     """Each meter's newest sound reading, with its own time, so that it ages while faults last."""
-    rows = rows.take((rows.time <= now_s) & (rows.time > now_s - VOLTAGE_HISTORY_S))
+    rows = rows.take(rows.time > now_s - VOLTAGE_HISTORY_S)
     signals = {}
     for bus, sensor in zip(feeder.voltage_meters, meter_sensors(feeder, rows), strict=True):
         if tracks := sensor.sound(Findings()):

@@ -37,7 +37,7 @@ class Position(NamedTuple):
     interval_s: int
 
 
-def as_readings(feeder: Feeder, tables: Mapping[Kind, Rows]) -> Readings:
+def _as_readings(feeder: Feeder, tables: Mapping[Kind, Rows]) -> Readings:
     """Stored rows for the library, less those of the meters that the feeder has lost."""
     frames = {kind: rows.frame() for kind, rows in tables.items() if len(rows)}
     return readings_from_frame(
@@ -93,7 +93,7 @@ class ReadingStore:
                 rows = blocks.load(connection, feeder_id, kind, *hours)
                 wanted = (rows.time_s >= start.timestamp()) & (rows.time_s < end.timestamp())
                 tables[kind] = rows.take(wanted & (rows.batch <= batch)).current()
-        return as_readings(model, tables)
+        return _as_readings(model, tables)
 
     def page(
         self,

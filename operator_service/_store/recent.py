@@ -55,7 +55,7 @@ def with_arrivals(
             fault = clock_fault(METER_KIND[kind], name, arrival.timestamp(), ahead_s[at])
             early[name] = max(fault, early.get(name, fault))
         parts.append(rows.take(is_new & (ahead_s <= MAX_AHEAD_S)))
-    rows = concatenate(kind, parts).current()
+    rows = concatenate(kind, parts).current() if len(parts) > 1 else held.rows
     return held._replace(rows=rows.take(rows.time_s >= first * HOUR_S), early=early)
 
 
@@ -68,6 +68,8 @@ def with_ticks(held: Recent, ticks: Rows, now: datetime) -> Recent:
 def screened(held: Recent, screen: Screen, now: datetime) -> Recent:
     """Judge the rows up to `now`, and keep those that the next ones will be judged by."""
     rows, kind = held.rows, held.rows.kind
+    if not len(rows):
+        return Recent(rows, rows, {}, held.early)
     keep = rows.time_s > now.timestamp()
     due = np.flatnonzero(~keep)
     past = rows.take(due)

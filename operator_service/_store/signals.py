@@ -9,13 +9,13 @@ from datetime import datetime
 import numpy as np
 
 from kernelvar._feeder import Feeder
-from kernelvar._snapshots import MeterFault, MeterKind, latest_signals
+from kernelvar._readings import known_rows
+from kernelvar._snapshots import LiveRows, MeterFault, MeterKind, latest_signals
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
 from operator_service._store.meters import Known, load_known, silent
-from operator_service._store.readings import as_readings
 from operator_service._store.recent import Recent, screened, with_arrivals, with_ticks
-from operator_service._store.rows import FIELDS, HOUR_S, METER_KIND, Kind, Rows
+from operator_service._store.rows import FIELDS, HOUR_S, METER_COLUMN, METER_KIND, Kind, Rows
 from operator_service._store.telemetry import latest_measurements
 from shared._wire import Signal
 
@@ -136,7 +136,10 @@ class SignalCache:
                 expires_at_s = now_s + _REFRESH_S
         for times in (recent[kind].rows.time_s for kind in _KINDS):
             expires_at_s = times[times > now_s].astype(float).min(initial=expires_at_s)
-        readings = as_readings(model, {kind: own.sound for kind, own in recent.items()})
+        live = {
+            k: known_rows(own.sound.named(), METER_COLUMN[k], model) for k, own in recent.items()
+        }
+        readings = LiveRows(live["site"], live["telemetry"], live["flow"], live["voltage"])
         doubts: list[MeterFault] = []
         signals = latest_signals(model, readings, now, doubts)
         faults = [fault for own in recent.values() for fault in own.lasting_faults(now).values()]

@@ -8,6 +8,8 @@ from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._readings.errors import InvalidReadingsError
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import parse_readings
+from kernelvar._readings.table import Rows
+from kernelvar._snapshots.signals import LiveRows
 
 MIDNIGHT = pd.Timestamp("2026-06-21T00:00Z")
 NOON = 1782043200  # UTC
@@ -101,3 +103,8 @@ def messy(seed):
     table = pd.concat(map(averaged, (a, net, mill), speeds), ignore_index=True)
     table.loc[random.random(len(table)) < 0.01, "load_kw"] *= 1000
     return table[random.random(len(table)) > 0.2]
+
+
+def live(readings):
+    tables = (readings.sites, readings.telemetry, readings.flows, readings.voltages)
+    return LiveRows(*map(Rows.from_table, tables, ("site", "site", "line", "bus")))

@@ -15,6 +15,7 @@ from tests.kernelvar.readings.support import (
     MIDNIGHT,
     averaged,
     has_note,
+    live,
     messy,
     truth,
 )
@@ -178,7 +179,7 @@ def test_only_an_ideal_source_may_stand_still():
 
 def signal(sent, minute):
     readings = readings_from_frame(None, FEEDER, voltages=at("0", sent, key="bus"))
-    return latest_signals(FEEDER, readings, MINUTES[minute].to_pydatetime()).get("voltage:0")
+    return latest_signals(FEEDER, live(readings), MINUTES[minute].to_pydatetime()).get("voltage:0")
 
 
 def test_the_signal_is_the_newest_reading():
