@@ -48,8 +48,7 @@ def serve(settings: Settings) -> None:
             log(logging.WARNING, "tokens cross the network unencrypted: set KERNELVAR_TLS_CERT")
         options = _server_options(settings)
         # On simulated time nothing waits for an answer in real time.
-        is_apart = settings.processes == 1 and not settings.clock
-        with designing_apart(settings) if is_apart else designing(operator):
+        with designing(operator) if settings.clock else designing_apart(settings):
             if settings.processes == 1:
                 uvicorn.Server(uvicorn.Config(_tuned_app(operator), **options)).run([listener])
                 return

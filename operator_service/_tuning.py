@@ -9,8 +9,8 @@ from contextlib import suppress
 from threadpoolctl import threadpool_limits
 
 # The event loop needs the interpreter back for each event, and SQLite's driver for each row.
-# Beside a thread that computes, each of these waits this long.
-_SWITCH_S = 0.0002
+# Beside a thread that computes, each of these waits this long. Shorter, it costs more switches.
+_SWITCH_S = 0.001
 _NEVER = 2**30
 _COLLECTION_SHARE = 0.0005  # of the time, for full collections
 _FULL_EVERY_S = 30  # at most
@@ -21,12 +21,17 @@ _MOST_FILES = 2**20
 
 def tune_for_requests() -> None:
     """Call it once, when the application is built."""
-    sys.setswitchinterval(_SWITCH_S)
+    switch_threads_often()
     threadpool_limits(1)  # BLAS's threads would spin on the other processes' processors
     _allow_many_connections()
     gc.freeze()  # the collector skips the libraries' objects
     gc.set_threshold(_YOUNG_OBJECTS, 10, _NEVER)
     threading.Thread(target=_collect_garbage, name="collector", daemon=True).start()
+
+
+def switch_threads_often() -> None:
+    """Also for a process that only writes: requests wait for as long as it holds a lock."""
+    sys.setswitchinterval(_SWITCH_S)
 
 
 def _collect_garbage() -> None:

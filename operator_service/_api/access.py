@@ -15,7 +15,7 @@ from operator_service._service import Operator
 from operator_service._store.feeders import FeederState, find_feeders, unknown_feeder
 from operator_service._store.tokens import find_tokens
 
-_GATHER_S = 0.016
+_GATHER_S = 0.012
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 _Found = tuple[dict[str, TokenRecord], dict[str, FeederState]]

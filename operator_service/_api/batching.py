@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 _MOST_AT_ONCE = 1000
 _CROWDED_FOR_S = 1
 _WAIT_S = 20
+_LOOK_EVERY_S = 0.5
 
 
 class Batcher(Generic[Item, Result]):
@@ -29,20 +30,17 @@ class Batcher(Generic[Item, Result]):
         self._linger_s = linger_s
         self._started_at = self._crowded_at = -math.inf
         self._thread = ThreadPoolExecutor(1, "batch")
-        self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
+        self._waiting: list[tuple[Item, asyncio.Future[Result], float]] = []  # and deadline
         self._draining: asyncio.Task[None] | None = None
 
     async def submit(self, item: Item) -> Result:
         """The result of the call that `item` went into."""
-        future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        self._waiting.append((item, future))
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[Result] = loop.create_future()
+        self._waiting.append((item, future, loop.time() + _WAIT_S))
         if self._draining is None or self._draining.done():
             self._draining = asyncio.create_task(self._drain())
-        try:
-            async with asyncio.timeout(_WAIT_S):
-                return await future
-        except TimeoutError:
-            raise DatabaseAwayError("the database is too slow") from None
+        return await future
 
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
@@ -54,13 +52,18 @@ class Batcher(Generic[Item, Result]):
             self._started_at = loop.time()
             if len(batch) > 1:
                 self._crowded_at = self._started_at
-            call = loop.run_in_executor(self._thread, self._work, [item for item, _ in batch])
-            await asyncio.wait([call])
-            # Or the queue would outgrow the calls for as long as the database is away.
-            self._waiting = [waiting for waiting in self._waiting if not waiting[1].cancelled()]
+            call = loop.run_in_executor(self._thread, self._work, [one[0] for one in batch])
+            while not call.done():  # one timer for all, not one for each request
+                await asyncio.wait([call], timeout=_LOOK_EVERY_S)
+                now = loop.time()
+                for _, future, deadline in self._waiting + ([] if call.done() else batch):
+                    if deadline <= now and not future.done():
+                        future.set_exception(DatabaseAwayError("the database is too slow"))
+                # Or the queue would outgrow the calls for as long as the database is away.
+                self._waiting = [waiting for waiting in self._waiting if not waiting[1].done()]
             error = call.exception()
-            for _, future in batch:
-                if future.cancelled():
+            for _, future, _ in batch:
+                if future.done():
                     continue
                 if error is None:
                     future.set_result(call.result())

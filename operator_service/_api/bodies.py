@@ -47,7 +47,8 @@ async def read_body(request: Request, limit: int) -> bytes:
                 if (size := size + len(chunk)) > limit:
                     raise too_large(limit)
                 chunks.append(chunk)
-                silence.reschedule(asyncio.get_running_loop().time() + limits.BODY_SILENCE_S)
+                if str(size) != declared:  # more is to come
+                    silence.reschedule(asyncio.get_running_loop().time() + limits.BODY_SILENCE_S)
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408, "the body stopped arriving") from None
     data = b"".join(chunks)

@@ -18,7 +18,7 @@ from operator_service._store.rules import VOLTAGE_FORMAT, on_offer, unknown_inve
 from shared._rule import parse_remote_input
 from shared._wire import LIVE_MARK, QUIET_S, Signal, Signals
 
-_GATHER_TELEMETRY_S = 0.024
+_GATHER_TELEMETRY_S = 0.018
 # Of the silence that counts as offline. A design looks for a report in the older half of it.
 _QUIET_SHARE = 0.4
 
@@ -31,11 +31,15 @@ class Terms(NamedTuple):
     is_live: bool  # it needs the operator, or others need its readings, at every tick
 
 
+class _FeederTerms(NamedTuple):
+    made_for: tuple[int, int | None]  # the feeder's revision and its rules' design
+    by_format: dict[int, dict[str, Terms]]
+
+
 class AgentDesk:
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        # By feeder and rule format: the revision and design that they hold for, and each site's.
-        self._terms: dict[tuple[int, int], tuple[object, dict[str, Terms]]] = {}
+        self._terms: dict[int, _FeederTerms] = {}
         self._loading: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._quiet_s = min(QUIET_S, _QUIET_SHARE * operator.settings.offline_after_s)
         linger_s = 0 if operator.settings.clock else _GATHER_TELEMETRY_S
@@ -43,12 +47,12 @@ class AgentDesk:
         self.holds = Holds(operator)
 
     async def terms(self, feeder: FeederState, site: str, newest: int = VOLTAGE_FORMAT) -> Terms:
-        key, made_for = (feeder.id, newest), (feeder.revision, feeder.rules_id)
-        async with self._loading[feeder.id]:  # one query, however many ask at once
-            if key not in self._terms or self._terms[key][0] != made_for:
-                self._terms[key] = made_for, await run_in_threadpool(self._load, feeder, newest)
-            if (terms := self._terms[key][1].get(site)) is None:
-                raise unknown_inverter(feeder, site)
+        if (known := self._known(feeder)) is None:
+            async with self._loading[feeder.id]:  # one query, however many ask at once
+                known = self._known(feeder) or await run_in_threadpool(self._load, feeder)
+                self._terms[feeder.id] = known
+        if (terms := known.by_format[newest].get(site)) is None:
+            raise unknown_inverter(feeder, site)
         return terms
 
     async def signals(self, feeder: FeederState, site: str, newest: int) -> Signals:
@@ -65,23 +69,28 @@ class AgentDesk:
             quiet_s=0 if terms.is_live else self._quiet_s,
         )
 
-    def _load(self, feeder: FeederState, newest: int) -> dict[str, Terms]:
+    def _known(self, feeder: FeederState) -> _FeederTerms | None:
+        known = self._terms.get(feeder.id)
+        return known if known and known.made_for == (feeder.revision, feeder.rules_id) else None
+
+    def _load(self, feeder: FeederState) -> _FeederTerms:
         rules, model = self._operator.rules, self._operator.feeders.model(feeder)
-        own = fullest = rules.remote_inputs(feeder, newest)
-        if newest != VOLTAGE_FORMAT:
-            fullest = rules.remote_inputs(feeder, VOLTAGE_FORMAT)
+        inputs = {newest: rules.remote_inputs(feeder, newest) for newest in (1, VOLTAGE_FORMAT)}
+        fullest = inputs[VOLTAGE_FORMAT]
         taken = {parse_remote_input(name) for names in fullest.values() for name in names or ()}
         # Where a line's meter is missing or late, its flow is the sum of the sites' readings.
         needs_all = any(field == "flow_kw" for _, field in taken) or LIVE_MARK in model.description
         needed = {source for source, field in taken if field != "voltage_pu"}
-        return {
-            site: Terms(
-                inverter.agent,
-                own.get(site),
-                is_live=needs_all or site in needed or bool(own.get(site)) or not inverter.agent,
-            )
-            for site, inverter in model.inverters.items()
+
+        def of_site(site: str, has_agent: bool, own: list[str] | None) -> Terms:
+            return Terms(has_agent, own, needs_all or site in needed or bool(own) or not has_agent)
+
+        inverters = model.inverters.items()
+        by_format = {
+            newest: {site: of_site(site, one.agent, own.get(site)) for site, one in inverters}
+            for newest, own in inputs.items()
         }
+        return _FeederTerms((feeder.revision, feeder.rules_id), by_format)
 
     async def _inputs(self, feeder: FeederState, now: datetime) -> dict[str, Signal]:
         cache = self._operator.signals

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram, disable_created_metrics, generate_latest
@@ -188,9 +189,10 @@ class Metrics:
             buckets=(0.005, 0.025, 0.1, 0.5, 2.5, 10),
             registry=self._registry,
         )
+        self._labelled = cache(self._requests.labels)
 
     def observe(self, route: str, status: int, duration_s: float) -> None:
-        self._requests.labels(route, status, self._process).observe(duration_s)
+        self._labelled(route, status, self._process).observe(duration_s)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)

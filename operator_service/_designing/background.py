@@ -9,21 +9,24 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from operator_service._designing.local_worker import LocalWorker
-from operator_service._designing.processes import die_with_parent
+from operator_service._designing.processes import die_with_parent, lower_priority
 from operator_service._designing.scheduler import Scheduler
 from operator_service._logs import configure_logs, log
 from operator_service._monitoring.inspector import keep_inspecting
 from operator_service._service import Operator
 from operator_service._settings import Settings
+from operator_service._tuning import switch_threads_often
 from shared._clock import SystemClock
 
 _JOIN_S = 5
+_NICENESS = 10  # between requests and designs
 _LOOK_EVERY_S = 1
 
 
 @contextmanager
 def designing(operator: Operator) -> Iterator[None]:
     """A design that is running at the end is left for later."""
+    switch_threads_often()
     stop, slots = threading.Event(), operator.settings.design_workers
     threads = [Scheduler(operator, stop).start()]
     threads.append(threading.Thread(target=keep_inspecting, args=(operator, stop), daemon=True))
@@ -49,7 +52,7 @@ def designing(operator: Operator) -> Iterator[None]:
 
 @contextmanager
 def designing_apart(settings: Settings) -> Iterator[None]:
-    """The same in a child process, so that requests need not share an interpreter with it."""
+    """The same in a child process, which leaves the interpreter and the processors to requests."""
     stop, context = threading.Event(), multiprocessing.get_context("spawn")
 
     def keep_running() -> None:
@@ -61,6 +64,7 @@ def designing_apart(settings: Settings) -> Iterator[None]:
                 log(logging.ERROR, "cannot start the scheduling process", cause=str(error))
                 stop.wait(_LOOK_EVERY_S)
                 continue
+            lower_priority(child.pid, _NICENESS)
             while not stop.wait(_LOOK_EVERY_S) and child.is_alive():
                 pass
             if not stop.is_set():

@@ -45,6 +45,12 @@ def die_with_parent() -> None:
         os._exit(1)
 
 
+def lower_priority(pid: int | None, niceness: int) -> None:
+    """That of a child which has just started, so that its threads inherit it."""
+    if hasattr(os, "setpriority") and pid:
+        os.setpriority(os.PRIO_PROCESS, pid, os.getpriority(os.PRIO_PROCESS, 0) + niceness)
+
+
 class _Child:
     def __init__(self, settings: Settings) -> None:
         context = multiprocessing.get_context("spawn")
@@ -54,9 +60,8 @@ class _Child:
         self.process.start()
         far_end.close()
         # Requests come first. On simulated time everything waits for the design anyway.
-        if hasattr(os, "setpriority") and self.process.pid and not settings.clock:
-            niceness = os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS
-            os.setpriority(os.PRIO_PROCESS, self.process.pid, niceness)
+        if not settings.clock:
+            lower_priority(self.process.pid, _NICENESS)
 
     def kill(self) -> None:
         self.process.kill()

@@ -13,6 +13,7 @@ from kernelvar._feeder import Feeder, parse_feeder
 from operator_service._errors import FeederDeletedError, NotFoundError
 from operator_service._store.audit import record_action
 from operator_service._store.database import Database
+from operator_service._store.lookups import Lookup
 from operator_service._store.schema import (
     IS_STOPPED,
     feeder_files,
@@ -25,7 +26,7 @@ from shared._curve import Curve
 from shared._errors import InputError
 
 MAX_NAME_LENGTH = 100
-_CACHED_FILES = 4096
+CACHED_FILES = 4096
 # What leaves the inverters' sway over each other's voltages as it is. A new field counts as grid.
 _NOT_GRID = {
     *("format_version", "name", "description", "timezone", "coordinates", "objective", "design"),
@@ -50,12 +51,12 @@ class FeederState(NamedTuple):
 
 
 _STATES = sa.select(*(feeders.c.get(name, IS_STOPPED) for name in FeederState._fields))
-_BY_NAMES = _STATES.where(feeders.c.name.in_(sa.bindparam("names", expanding=True)))
+_BY_NAMES = Lookup(_STATES, feeders.c.name)
 
 
 def find_feeders(connection: sa.Connection, names: Collection[str]) -> dict[str, FeederState]:
-    rows = connection.execute(_BY_NAMES, {"names": [name for name in names if name.isprintable()]})
-    return {row.name: FeederState(*row) for row in rows}
+    rows = _BY_NAMES.rows(connection, [(name,) for name in set(names) if name.isprintable()])
+    return {state.name: state for state in map(FeederState._make, rows)}
 
 
 def lock_feeder(connection: sa.Connection, feeder_id: int) -> FeederState:
@@ -82,8 +83,8 @@ class FeederStore:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
         self._clock = clock
-        self.model_at = lru_cache(_CACHED_FILES)(self._read_feeder)  # a revision never changes
-        self.same_grid = lru_cache(_CACHED_FILES)(self._compare_grids)
+        self.model_at = lru_cache(CACHED_FILES)(self._read_feeder)  # a revision never changes
+        self.same_grid = lru_cache(CACHED_FILES)(self._compare_grids)
 
     def all(self) -> list[FeederState]:
         with self._database.read() as connection:

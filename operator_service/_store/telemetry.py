@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import sqlalchemy as sa
 from operator_service._records import SiteTelemetry
 from operator_service._store import tick_blocks
 from operator_service._store.database import Database
-from operator_service._store.feeders import FeederState, FeederStore
+from operator_service._store.feeders import CACHED_FILES, FeederState, FeederStore
+from operator_service._store.lookups import Lookup
 from operator_service._store.rows import FIELDS, Rows
 from operator_service._store.schema import latest_telemetry, microseconds
 from operator_service._store.spells import Spells, advance, as_spells
@@ -37,14 +39,17 @@ _LATEST_MEASUREMENTS = sa.select(
     *latest_telemetry.c["site", *FIELDS["telemetry"]],
 ).where(latest_telemetry.c.feeder_id == sa.bindparam("feeder_id"))
 
-_BEFORE = sa.select(
-    *latest_telemetry.c["feeder_id", "site", "time", "received_at", "setpoint_kvar", "spells"]
-).where(
-    sa.tuple_(*latest_telemetry.primary_key).in_(sa.bindparam("keys", expanding=True)),
-    # Without these two, SQLite would look for the pairs in the whole table.
-    latest_telemetry.c.feeder_id.in_(sa.bindparam("feeder_ids", expanding=True)),
-    latest_telemetry.c.site.in_(sa.bindparam("sites", expanding=True)),
-)
+
+class _Before(NamedTuple):
+    feeder_id: int
+    site: str
+    time: datetime
+    received_at: datetime
+    setpoint_kvar: float | None
+    spells: dict[str, list[float]] | None
+
+
+_BEFORE = Lookup(sa.select(*latest_telemetry.c[_Before._fields]), *latest_telemetry.primary_key)
 
 
 def latest_measurements(connection: sa.Connection, feeder_id: int) -> Rows:
@@ -61,6 +66,7 @@ class TelemetryStore:
         self._database = database
         self._feeders = feeder_store
         self._clock = clock
+        self._ratings_kva = lru_cache(CACHED_FILES)(self._read_ratings_kva)
         latest = database.upsert(latest_telemetry)
         self._set_latest = latest.on_conflict_do_update(
             index_elements=["feeder_id", "site"],
@@ -96,22 +102,27 @@ class TelemetryStore:
     def _spells_after(
         self, sent: dict[tuple[int, str], Report], now: datetime
     ) -> dict[tuple[int, str], Spells | None]:
-        feeder_ids, sites = (list(set(column)) for column in zip(*sent, strict=True))
         with self._database.read() as connection:
-            asked = {"keys": list(sent), "feeder_ids": feeder_ids, "sites": sites}
-            found = connection.execute(_BEFORE, asked)
-            before = {(row.feeder_id, row.site): row for row in found}
+            found = _BEFORE.rows(connection, list(sent))
+        before = {(row.feeder_id, row.site): row for row in map(_Before._make, found)}
         after = {}
         for key, (feeder_id, revision, site, ticks) in sent.items():
             last, model = before.get(key), self._feeders.model_at(feeder_id, revision)
             spells, setpoint = (as_spells(last.spells), last.setpoint_kvar) if last else ({}, None)
-            kva, band = model.inverters[site].kva, model.objective.voltage_band_pu
+            kva, band = (
+                self._ratings_kva(feeder_id, revision)[site],
+                model.objective.voltage_band_pu,
+            )
             for tick in ticks:
                 if last is None or tick.time > min(last.time, last.received_at):
                     spells = advance(spells, tick, min(tick.time, now), setpoint, kva, band)
                     setpoint = tick.setpoint_kvar
             after[key] = spells or None
         return after
+
+    def _read_ratings_kva(self, feeder_id: int, revision: int) -> dict[str, float]:
+        inverters = self._feeders.model_at(feeder_id, revision).inverters
+        return {site: inverter.kva for site, inverter in inverters.items()}
 
     def between(
         self,

@@ -12,6 +12,7 @@ from operator_service._records import IssuedToken, Role, TokenRecord
 from operator_service._store.audit import record_action
 from operator_service._store.database import Database
 from operator_service._store.feeders import MAX_NAME_LENGTH, FeederStore
+from operator_service._store.lookups import Lookup
 from operator_service._store.schema import tokens
 from shared._clock import Clock
 from shared._errors import InputError
@@ -19,10 +20,9 @@ from shared._errors import InputError
 _START_LOCK = 0x6B76746B
 _STARTUP = "startup"
 _ACTIVE = tokens.c.revoked_at.is_(None)
-_COLUMNS = [tokens.c[name] for name in TokenRecord.model_fields]
-_BY_DIGESTS = sa.select(tokens.c.digest, *_COLUMNS).where(
-    tokens.c.digest.in_(sa.bindparam("digests", expanding=True)), _ACTIVE
-)
+_FIELDS = tuple(TokenRecord.model_fields)
+_COLUMNS = [tokens.c[name] for name in _FIELDS]
+_BY_DIGESTS = Lookup(sa.select(tokens.c.digest, *_COLUMNS).where(_ACTIVE), tokens.c.digest)
 
 
 def _digest(secret: str) -> str:
@@ -146,5 +146,8 @@ class TokenStore:
 def find_tokens(connection: sa.Connection, presented: Collection[str]) -> dict[str, TokenRecord]:
     """Those of the secrets that are tokens in force."""
     by_digest = {_digest(secret): secret for secret in presented}
-    rows = connection.execute(_BY_DIGESTS, {"digests": list(by_digest)}).mappings()
-    return {by_digest[row["digest"]]: TokenRecord(**row) for row in rows}
+    rows = _BY_DIGESTS.rows(connection, [(digest,) for digest in by_digest])
+    return {
+        by_digest[digest]: TokenRecord(**dict(zip(_FIELDS, values, strict=True)))
+        for digest, *values in rows
+    }

@@ -3,6 +3,7 @@ import threading
 
 from operator_service._api import batching
 from operator_service._api.batching import Batcher
+from operator_service._errors import DatabaseAwayError
 
 
 def test_items_that_arrive_during_a_call_share_the_next_and_its_failure_ends_there():
@@ -40,3 +41,20 @@ def test_only_callers_that_overlap_wait_for_others(monkeypatch):
         return alone, crowd, len(waiting)
 
     assert asyncio.run(scenario()) == ([["a"], ["b"]], [["c", "d"]] * 2, 1)
+
+
+def test_callers_in_and_behind_a_call_that_hangs_give_up(monkeypatch):
+    monkeypatch.setattr(batching, "_WAIT_S", 0)
+    monkeypatch.setattr(batching, "_LOOK_EVERY_S", 0.01)
+    release = threading.Event()
+
+    async def scenario():
+        batcher = Batcher(lambda items: release.wait(60) and items, linger_s=0)
+        failures = []
+        for item in ("in the call", "behind it"):
+            failures += await asyncio.gather(batcher.submit(item), return_exceptions=True)
+        monkeypatch.setattr(batching, "_WAIT_S", 60)
+        release.set()
+        return list(map(type, failures)), await batcher.submit("later")
+
+    assert asyncio.run(scenario()) == ([DatabaseAwayError] * 2, ["later"])

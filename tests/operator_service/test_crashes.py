@@ -10,6 +10,7 @@ import httpx
 import psutil
 import pytest
 
+from operator_service._designing import background
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, bearer, wait_for
 from tests.operator_service.support import (
     INVERTERS,
@@ -109,7 +110,8 @@ def design_status(client, design, feeder=F):
 
 def design_processes(process):
     parent = psutil.Process(process.process.pid)
-    return [child for child in parent.children(recursive=True) if child.nice() > parent.nice()]
+    scheduling = parent.nice() + background._NICENESS
+    return [child for child in parent.children(recursive=True) if child.nice() > scheduling]
 
 
 def has_ended(process):
