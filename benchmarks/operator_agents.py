@@ -13,13 +13,12 @@ import secrets
 import time
 from argparse import Namespace
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from benchmarks._support import hardware, print_table
-from benchmarks.operator_probe import print_steps
 from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser, usage
 from benchmarks.operator_traffic import LINK_S, SLOW_S, TICK_S, Plan, Sender, Tally, generate
 from operator_service._designing.compute import DesignInputs, compute
@@ -27,7 +26,7 @@ from operator_service._designing.roster import take_roster
 from operator_service._store.schema import tokens
 from operator_service._store.tokens import _digest
 from shared._wire import Telemetry
-from tests.operator_service.processes import OperatorProcess
+from tests.operator_service.processes import OperatorProcess, bearer
 
 INVERTERS, STOPS = 30, 5
 LINKS_PER_S = 500  # while the agents start
@@ -74,12 +73,18 @@ def store_half_hour(rig: Rig, sample: Sample, name: str, ticks_each: int) -> Non
 
 def warm_up(server: OperatorProcess, sample: Sample, senders: list[Sender], times: int) -> None:
     """Give every feeder fresh readings, and a visit in each process, as in service."""
-    for sender in senders[1 :: INVERTERS + 1]:
+
+    def visit(meter: Sender, sender: Sender) -> None:
         path, batch = f"/v1/feeders/{sender.feeder}", sample.batch(datetime.now(UTC), 0)
-        server.admin.post(f"{path}/readings", json={"readings": batch}).raise_for_status()
+        body, as_meter = {"readings": batch}, bearer(meter.token)
+        server.admin.post(f"{path}/readings", json=body, headers=as_meter).raise_for_status()
         for _ in range(times):
-            path_of_agent, anew = f"{path}/inverters/{sender.site}", {"Connection": "close"}
+            path_of_agent = f"{path}/inverters/{sender.site}"
+            anew = bearer(sender.token) | {"Connection": "close"}
             server.admin.get(f"{path_of_agent}/signals", headers=anew).raise_for_status()
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(visit, senders[:: INVERTERS + 1], senders[1 :: INVERTERS + 1]))
 
 
 def published(rig: Rig) -> int:
@@ -95,7 +100,7 @@ def measure(rig: Rig, sample: Sample, senders: list[Sender], given: Namespace) -
     settings = {"processes": given.processes, "design_workers": given.design_workers}
     with (
         ProcessPoolExecutor(generators, multiprocessing.get_context("spawn")) as pool,
-        rig.serve(module=module, rate_limit_per_s=0, **settings) as server,
+        rig.serve(module=module, **settings) as server,
     ):
         list(pool.map(time.sleep, [1] * generators))  # which starts them
         warm_up(server, sample, senders, 0 if held else 2 * given.processes - 1)
@@ -137,6 +142,8 @@ def measure(rig: Rig, sample: Sample, senders: list[Sender], given: Namespace) -
         print(f"Processes {kind}: {share:.0%} of a core, {memory_mb:.0f} MB")
     print(f"Load generator: {sum(t.processor_s for t in tallies) / given.seconds:.0%} of a core\n")
     if given.probe:
+        from benchmarks.operator_probe import print_steps  # which needs this version's modules
+
         print_steps(rig.folder, *span[1:])
 
 

@@ -145,11 +145,13 @@ def new_rig(database: str, clock: Clock | None = None) -> Iterator[Rig]:
 
 
 def usage(server: OperatorProcess) -> dict[str, tuple[float, float]]:
-    """Processor seconds so far and megabytes, of the operator's two kinds of process."""
+    """Processor seconds so far and megabytes, of the operator's kinds of process."""
     parent = psutil.Process(server.process.pid)
     kinds: dict[str, list[psutil.Process]] = {}
     for process in (parent, *parent.children(recursive=True)):
-        kind = "that design" if process.nice() > parent.nice() else "that answer or schedule"
+        kind = "that answer"  # in 0.1.0 they schedule too
+        if process.nice() > parent.nice():
+            kind = "that schedule and inspect" if process.children() else "that design"
         kinds.setdefault(kind, []).append(process)
     return {
         kind: (
