@@ -30,6 +30,9 @@ _AWAIT_DATABASE_S = 60
 _FINISH_REQUESTS_S = 10
 _CLOSE_S = 8  # after the requests; the compose file's grace period exceeds the sum
 _BACKLOG = 4096
+# libuv accepts one connection on each socket in a turn of the loop. Turns grow longer with the
+# load, so with a single socket new connections would queue while old ones are answered at once.
+_ACCEPTS_A_TURN = 8
 
 
 def serve(settings: Settings) -> None:
@@ -50,7 +53,8 @@ def serve(settings: Settings) -> None:
         # On simulated time nothing waits for an answer in real time.
         with designing(operator) if settings.clock else designing_apart(settings):
             if settings.processes == 1:
-                uvicorn.Server(uvicorn.Config(_tuned_app(operator), **options)).run([listener])
+                sockets = [listener, *(listener.dup() for _ in range(_ACCEPTS_A_TURN - 1))]
+                uvicorn.Server(uvicorn.Config(_tuned_app(operator), **options)).run(sockets)
                 return
             listener.close()
             os.environ["KERNELVAR_DATABASE_URL"] = settings.database_url
