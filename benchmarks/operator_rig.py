@@ -16,6 +16,7 @@ import psutil
 
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
+from operator_service._designing.processes import _NICENESS
 from operator_service._service import Operator
 from operator_service._settings import Settings
 from operator_service._store import blocks
@@ -150,8 +151,8 @@ def usage(server: OperatorProcess) -> dict[str, tuple[float, float]]:
     kinds: dict[str, list[psutil.Process]] = {}
     for process in (parent, *parent.children(recursive=True)):
         kind = "that answer"  # in 0.1.0 they schedule too
-        if process.nice() > parent.nice():
-            kind = "that schedule and inspect" if process.children() else "that design"
+        if (niceness := process.nice() - parent.nice()) > 0:
+            kind = "that schedule and inspect" if niceness < _NICENESS else "that design"
         kinds.setdefault(kind, []).append(process)
     return {
         kind: (

@@ -178,8 +178,9 @@ class _Traffic:
         return True
 
     async def _connect(self, sender: Sender) -> "_Link":
-        # One address has too few ports.
-        own = (f"127.0.0.{1 + self._plan.number}", 0) if self._plan.held else None
+        # One address has too few ports, and the search for one slows down once half are taken.
+        address = f"127.0.{self._plan.number}.{self._random.randint(1, 250)}"
+        own = (address, 0) if self._plan.held else None
         async with asyncio.timeout(TIMEOUT_S):
             streams = await asyncio.open_connection("127.0.0.1", self._plan.port, local_addr=own)
         return _Link(*streams, sender, self._plan, self._tally)
