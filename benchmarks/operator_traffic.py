@@ -138,7 +138,8 @@ class _Traffic:
                 self._fail(error)
                 link, has_news = link and link.close(), True
             next_tick = turn - (turn - time.time()) // TICK_S * TICK_S
-            due = min(next_tick, turn) if has_news else turn
+            # A hold that began late, while all agents started, must not count against the next.
+            due = max(min(next_tick, turn) if has_news else turn, time.time())
 
     async def _linked(
         self, link: "_Link", sender: Sender, due: float, turn: float, ticks: int
