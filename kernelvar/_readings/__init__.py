@@ -3,7 +3,6 @@
 from kernelvar._readings.account import Account
 from kernelvar._readings.containers.decoding import as_utf8
 from kernelvar._readings.containers.delimited import Row, Sheet
-from kernelvar._readings.containers.unpacking import ZIP_MAGIC, Unpacker
 from kernelvar._readings.errors import (
     InvalidReadingsError,
     Limits,
@@ -26,6 +25,7 @@ from kernelvar._readings.table import (
     Seconds,
     epoch_seconds,
 )
+from kernelvar._readings.unpacking import ZIP_MAGIC, Unpacker
 from kernelvar._readings.validation import LARGEST_KW
 from kernelvar._readings.values.numbers import read_number
 from kernelvar._readings.voltage_bases import Bases

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from kernelvar._feeder import Feeder
 from kernelvar._readings.account import Account
-from kernelvar._readings.containers.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.containers.workbook import workbook_sheets
 from kernelvar._readings.errors import Limits, ProblemLog, option, quoted
 from kernelvar._readings.formats.detection import sheet_rows, text_rows
@@ -16,6 +15,7 @@ from kernelvar._readings.ledger import Ledger
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
+from kernelvar._readings.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.validation import UNNAMED, Directory, Sent, check_values
 from kernelvar._readings.values.series import side_by_side
 from kernelvar._readings.voltage_bases import Bases

@@ -1,1 +1,1 @@
-"""Folders, archives, encodings, delimited text and workbooks: from bytes to cells."""
+"""Encodings, delimited text and workbooks: from a file's bytes to cells."""
