@@ -1,13 +1,12 @@
 """The feeder's physics: sensitivities, AC power flow and calibration."""
 
 from kernelvar._grid.added_inverters import add_inverters
-from kernelvar._grid.autonomous import Curves, var_ranges_kvar, with_autonomous
 from kernelvar._grid.batch.flow import BatchFlow, Flows
-from kernelvar._grid.calibration.findings import report_of, sensor_names
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.report import CalibrationReport
-from kernelvar._grid.calibration.screening import Screened, screened_fit
-from kernelvar._grid.flows import flow_shares, line_ids, telling_lines
+from kernelvar._grid.calibration.reporting import report_of, sensor_names
+from kernelvar._grid.calibration.robust_fit import Screened, screened_fit
+from kernelvar._grid.flow_meters import flow_shares, line_ids, telling_lines
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.model import LinearModel
@@ -27,6 +26,7 @@ from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
 from kernelvar._grid.opendss.script import Script
 from kernelvar._grid.sensor_nodes import site_nodes
 from kernelvar._grid.summary import POINTS, check_feeder
+from kernelvar._grid.volt_var import Curves, var_ranges_kvar, with_autonomous
 from kernelvar._grid.voltage_bases import FARTHEST, set_bases, voltage_zones
 
 __all__ = [

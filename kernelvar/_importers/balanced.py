@@ -20,7 +20,7 @@ from kernelvar._feeder import (
     walk,
 )
 from kernelvar._grid import PowerFlow
-from kernelvar._importers.draft import Draft, Imported, rounded
+from kernelvar._importers.builder import Draft, Imported, rounded
 from kernelvar._importers.pruning import prune
 from shared._wording import some
 

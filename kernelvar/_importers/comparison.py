@@ -19,7 +19,7 @@ from kernelvar._feeder import (
     walk,
 )
 from kernelvar._grid import PowerFlow
-from kernelvar._importers.draft import Imported
+from kernelvar._importers.builder import Imported
 from shared._types import Floats
 from shared._wording import some
 

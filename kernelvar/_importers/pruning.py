@@ -17,7 +17,7 @@ from kernelvar._feeder import (
     node,
     supplied_nodes,
 )
-from kernelvar._importers.draft import Draft
+from kernelvar._importers.builder import Draft
 
 _Attached = TypeVar("_Attached", Site, Generator, Capacitor)
 

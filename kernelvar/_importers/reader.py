@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kernelvar._errors import FeederError
 from kernelvar._feeder import Feeder, decode_document, decode_text, parse_feeder, read_bytes
-from kernelvar._importers.draft import Imported
+from kernelvar._importers.builder import Imported
 from kernelvar._importers.matpower.importer import import_matpower
 from kernelvar._importers.opendss import homes
 from kernelvar._importers.opendss.importer import import_dss

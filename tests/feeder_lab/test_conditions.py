@@ -20,7 +20,7 @@ from feeder_lab._synthetic import synthetic_readings
 from inverter_agent import DriverConfig
 from inverter_agent._drivers.sunspec.driver import SunSpecDriver
 from kernelvar._backtest.run import backtest
-from kernelvar._grid.flows import flow_shares
+from kernelvar._grid.flow_meters import flow_shares
 from tests.feeder_lab.support import NOON, world
 
 FEEDER = random_feeder(4, 2, seed=1)

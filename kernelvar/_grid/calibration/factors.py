@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from kernelvar._grid.calibration.band import Band
+from kernelvar._grid.calibration.error_model import Band
 from kernelvar._grid.calibration.gaussian import inverse, pooled
 from kernelvar._grid.calibration.instruments import Instruments
 from kernelvar._grid.calibration.sensitivity import Sensitivity

@@ -7,11 +7,11 @@ import numpy as np
 from kernelvar._errors import PowerFlowError
 from kernelvar._feeder import Feeder, network_of
 from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.calibration.band import Band
-from kernelvar._grid.calibration.causes import assumed_causes, time_bands, too_slow
+from kernelvar._grid.calibration.error_model import Band
 from kernelvar._grid.calibration.factors import Factors
 from kernelvar._grid.calibration.instruments import FOLLOWS_THE_DAY_S, instruments
 from kernelvar._grid.calibration.measurements import Measurements
+from kernelvar._grid.calibration.priors import assumed_causes, time_bands, too_slow
 from kernelvar._grid.calibration.sensitivity import Sensitivity
 from kernelvar._grid.impedances import scaled_impedances
 from shared._types import Floats

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from kernelvar._grid.calibration.bands import Bands
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
+from kernelvar._grid.calibration.time_scales import Bands
 from shared._types import Flags, Floats, Indices
 
 # Over hours the supply follows the sun and the load of the whole region, which proves nothing.

@@ -9,10 +9,10 @@ import numpy as np
 from kernelvar._errors import FeederError
 from kernelvar._feeder import Generator, Source, Winding, decode_text, read_bytes
 from kernelvar._importers.balanced import BalancedDraft
+from kernelvar._importers.builder import Imported, faults_named, rounded
 from kernelvar._importers.comparison import Solution, compared
-from kernelvar._importers.draft import Imported, faults_named, rounded
-from kernelvar._importers.matpower.flow import ISOLATED, SLACK, solve_case
 from kernelvar._importers.matpower.matlab import run_case
+from kernelvar._importers.matpower.solution import ISOLATED, SLACK, solve_case
 
 _PV = 2
 _COLUMNS = {"bus": 10, "gen": 8, "branch": 11}

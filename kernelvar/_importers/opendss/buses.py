@@ -16,8 +16,8 @@ from kernelvar._feeder import (
     walk,
 )
 from kernelvar._grid import FARTHEST, voltage_zones
+from kernelvar._importers.builder import Draft, rounded
 from kernelvar._importers.comparison import NodeVoltages
-from kernelvar._importers.draft import Draft, rounded
 
 _DEAD_KV = 1e-3
 _NEUTRAL_SHARE = 0.25

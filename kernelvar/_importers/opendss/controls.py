@@ -3,9 +3,9 @@
 from typing import Any
 
 from kernelvar._feeder import MAX_DELAY_S, CapacitorControl, Regulator, Setpoint
-from kernelvar._importers.draft import Draft
+from kernelvar._importers.builder import Draft
+from kernelvar._importers.opendss.devices import has_tap_range
 from kernelvar._importers.opendss.element import Element, clamped
-from kernelvar._importers.opendss.elements import has_tap_range
 
 _CONTROL_KINDS = {"cu": "current", "vo": "voltage", "kv": "kvar", "pf": "pf", "po": "pf"}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kernelvar._errors import FeederError
 from kernelvar._feeder import MAX_DEPTH
-from kernelvar._importers.draft import Draft
+from kernelvar._importers.builder import Draft
 from kernelvar._importers.opendss.properties import LineError, first_word
 from kernelvar._importers.opendss.syntax import Word, locate, script_lines, split_words
 

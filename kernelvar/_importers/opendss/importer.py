@@ -5,20 +5,20 @@ from pathlib import Path
 from kernelvar._errors import FeederError
 from kernelvar._feeder import MAX_NODES
 from kernelvar._grid import Engine, lend_engine, translated
+from kernelvar._importers.builder import Draft, Imported, rounded
 from kernelvar._importers.comparison import compared
-from kernelvar._importers.draft import Draft, Imported, rounded
 from kernelvar._importers.opendss.buses import (
     StatedVoltages,
     believable_bases,
     dead_buses,
     describe_buses,
 )
-from kernelvar._importers.opendss.circuit import read_circuit
 from kernelvar._importers.opendss.element import elements
+from kernelvar._importers.opendss.extraction import read_circuit
+from kernelvar._importers.opendss.interpreter import ScriptRunner
 from kernelvar._importers.opendss.isolation import run_isolated
 from kernelvar._importers.opendss.isolation_server import step
-from kernelvar._importers.opendss.script import ScriptRunner
-from kernelvar._importers.opendss.solving import own_solution, solve_unloaded
+from kernelvar._importers.opendss.solution import own_solution, solve_unloaded
 from kernelvar._importers.pruning import prune
 from shared._wording import some
 

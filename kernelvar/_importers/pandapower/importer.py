@@ -10,9 +10,9 @@ from pathlib import Path
 from kernelvar._feeder import Connection, Generator, Inverter, Source, Winding
 from kernelvar._grid import KVA_PER_KW
 from kernelvar._importers.balanced import BalancedDraft
+from kernelvar._importers.builder import Imported, PvSystem, faults_named, rounded
 from kernelvar._importers.comparison import compared
-from kernelvar._importers.draft import Imported, PvSystem, faults_named, rounded
-from kernelvar._importers.pandapower.results import stored_solution
+from kernelvar._importers.pandapower.solution import stored_solution
 from kernelvar._importers.pandapower.tables import Row, read_tables
 
 _UNSUPPORTED = ("xward", "dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")

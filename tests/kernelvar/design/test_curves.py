@@ -30,9 +30,9 @@ from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, certify, gain_budget
 from kernelvar._feeder.feeder_file import dump_feeder
-from kernelvar._grid.autonomous import Curves
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._grid.volt_var import Curves
 from kernelvar._readings.writer import write_readings
 from kernelvar._snapshots.alignment import align
 from shared._curve import range_problems

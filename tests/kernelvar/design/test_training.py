@@ -7,7 +7,7 @@ from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import _ClippedCost, outputs
 from kernelvar._design.objective.objective import Objective
-from kernelvar._grid.flows import flow_shares
+from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._snapshots.alignment import align
 from shared._rule import Evaluator
 from tests.kernelvar.support import NOON, day_of_readings, small_feeder

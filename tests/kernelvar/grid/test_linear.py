@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from kernelvar._feeder.feeder_file import amend_feeder, parse_feeder
 from kernelvar._feeder.one_line_diagram import one_line
-from kernelvar._grid.flows import flow_shares, line_ids
+from kernelvar._grid.flow_meters import flow_shares, line_ids
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.tangent import linearise, operating_point
 from kernelvar._grid.opendss.power_flow import PowerFlow

@@ -10,7 +10,7 @@ from kernelvar._feeder.schema import stated_load
 from kernelvar._feeder.site_table.editing import apply_site_table
 from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.calibration.sensitivity import Sensitivity
-from kernelvar._grid.flows import flow_shares
+from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.opendss.engine import lend_engine
 from kernelvar._grid.opendss.power_flow import PowerFlow

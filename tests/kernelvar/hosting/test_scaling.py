@@ -11,7 +11,7 @@ from kernelvar import readings_from_frame
 from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.simulated_readings import reported_readings
-from kernelvar._grid.flows import flow_shares
+from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._hosting.scaling import scaled_feeder, scaled_readings
 from kernelvar._hosting.span import sunniest_day, sunny_hours
 from kernelvar._importers.reader import import_model

@@ -10,7 +10,7 @@ from kernelvar._cli.main import main
 from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.writer import write_readings
-from tests.kernelvar.calibration.support import FEEDER, START, reactance_error, usual_history
+from tests.kernelvar.grid.calibration.support import FEEDER, START, reactance_error, usual_history
 from tests.kernelvar.grid.support import MODELS
 
 

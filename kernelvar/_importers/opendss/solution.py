@@ -9,10 +9,10 @@ import numpy as np
 from kernelvar._errors import FeederError
 from kernelvar._feeder import Generator, Site
 from kernelvar._grid import Engine, engine_error, phasors
+from kernelvar._importers.builder import Draft
 from kernelvar._importers.comparison import NodeVoltages, Solution
-from kernelvar._importers.draft import Draft
+from kernelvar._importers.opendss.devices import is_series_capacitor
 from kernelvar._importers.opendss.element import Element, elements
-from kernelvar._importers.opendss.elements import is_series_capacitor
 from kernelvar._importers.opendss.isolation_server import step
 
 _TRIAL_LOADS = (1.0, 0.5, 0.1)

@@ -3,8 +3,8 @@
 from functools import cache
 
 from kernelvar._grid import Engine
-from kernelvar._importers.draft import Draft, PvSystem, faults_named, rounded
-from kernelvar._importers.opendss import elements as read
+from kernelvar._importers.builder import Draft, PvSystem, faults_named, rounded
+from kernelvar._importers.opendss import devices as read
 from kernelvar._importers.opendss.buses import LoadRating
 from kernelvar._importers.opendss.controls import read_capacitor_control, read_regulator
 from kernelvar._importers.opendss.element import Element, elements

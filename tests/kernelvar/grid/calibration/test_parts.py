@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.calibration.bands import Bands
 from kernelvar._grid.calibration.gaussian import Gaussian
 from kernelvar._grid.calibration.sensitivity import Sensitivity
+from kernelvar._grid.calibration.time_scales import Bands
 from kernelvar._grid.impedances import scaled_impedances
 from tests.kernelvar.grid.support import model
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from kernelvar._errors import FeederError
 from kernelvar._feeder import MAX_ELEMENTS
 from kernelvar._grid import Engine, engine_error
-from kernelvar._importers.draft import Draft
+from kernelvar._importers.builder import Draft
 from kernelvar._importers.opendss import vocabulary
 from kernelvar._importers.opendss.files import MissingScriptError, ModelFiles
 from kernelvar._importers.opendss.isolation_server import step

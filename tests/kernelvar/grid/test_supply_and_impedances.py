@@ -6,7 +6,7 @@ import pytest
 from kernelvar._errors import PowerFlowError
 from kernelvar._feeder.feeder_file import amend_feeder, decode_feeder, dump_feeder, parse_feeder
 from kernelvar._feeder.schema import stated_load
-from kernelvar._grid.flows import line_ids
+from kernelvar._grid.flow_meters import line_ids
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.linear import cache as linear
 from kernelvar._grid.linear.cache import linear_model

@@ -12,7 +12,7 @@ from feeder_lab._synthetic import synthetic_profiles
 from kernelvar import Feeder, readings_from_frame
 from kernelvar._backtest.conditions import World, conditions_named
 from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.flows import flow_shares
+from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._snapshots.alignment import align

@@ -6,12 +6,12 @@ from pandapower import networks
 
 from kernelvar._importers.matpower import importer as matpower
 from kernelvar._importers.opendss import buses as dss_buses
-from kernelvar._importers.opendss import circuit as dss_circuit
-from kernelvar._importers.opendss import elements as dss_elements
+from kernelvar._importers.opendss import devices as dss_elements
+from kernelvar._importers.opendss import extraction as dss_circuit
 from kernelvar._importers.opendss.importer import build_and_compare
 from kernelvar._importers.reader import import_model
 from tests.kernelvar.grid.support import AWKWARD, MODELS, refusal
-from tests.kernelvar.grid.test_balanced import SMALL_CASE, imported_net
+from tests.kernelvar.importers.test_balanced import SMALL_CASE, imported_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 

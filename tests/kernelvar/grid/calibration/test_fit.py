@@ -9,10 +9,10 @@ import pytest
 from kernelvar._design.calibrating import calibrate
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.calibration.sections import line_sections
-from kernelvar._grid.flows import flow_shares
+from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._importers.reader import read_feeder
-from tests.kernelvar.calibration.support import (
+from tests.kernelvar.grid.calibration.support import (
     FEEDER,
     UNMETERED,
     modelled_pu,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from kernelvar._design.calibrating import calibrate
-from tests.kernelvar.calibration.support import (
+from tests.kernelvar.grid.calibration.support import (
     FEEDER,
     TO_NOON,
     UNMETERED,

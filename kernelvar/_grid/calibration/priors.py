@@ -8,9 +8,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from kernelvar._grid.calibration.band import FIXED, Causes
-from kernelvar._grid.calibration.bands import Bands
+from kernelvar._grid.calibration.error_model import FIXED, Causes
 from kernelvar._grid.calibration.measurements import Measurements
+from kernelvar._grid.calibration.time_scales import Bands
 from shared._types import Flags, Floats
 
 # A third of the limits: 1 % for an inverter in IEEE 1547, and 0.2 % for a revenue-class meter.

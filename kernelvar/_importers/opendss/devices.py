@@ -18,7 +18,7 @@ from kernelvar._feeder import (
     Winding,
 )
 from kernelvar._grid import Phasors, primitive_admittance
-from kernelvar._importers.draft import Draft, PvSystem, rounded
+from kernelvar._importers.builder import Draft, PvSystem, rounded
 from kernelvar._importers.opendss.element import Element, clamped
 from kernelvar._importers.pruning import with_conductors
 from shared._types import Floats

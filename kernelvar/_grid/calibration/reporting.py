@@ -5,7 +5,7 @@ import numpy as np
 from kernelvar._feeder import Feeder
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
-from kernelvar._grid.calibration.screening import Screened
+from kernelvar._grid.calibration.robust_fit import Screened
 from shared._rule import voltage_input
 from shared._wording import some
 

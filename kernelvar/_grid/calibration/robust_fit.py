@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelvar._feeder import Feeder
-from kernelvar._grid.calibration.faults import (
+from kernelvar._grid.calibration.bad_data import (
     USUAL_NOISE_AT_MOST_PU,
     Faults,
     Inquiry,
