@@ -25,7 +25,7 @@ from operator_service._designing.compute import DesignInputs, compute
 from operator_service._designing.roster import take_roster
 from operator_service._store.schema import tokens
 from operator_service._store.tokens import _digest
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 from tests.operator_service.processes import OperatorProcess, bearer
 
 INVERTERS, STOPS = 30, 5

@@ -25,7 +25,7 @@ from operator_service._store.migrate import migrate
 from operator_service._store.rows import from_frame
 from operator_service._store.telemetry import Report
 from shared._clock import Clock, SystemClock
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 from tests.operator_service.postgres import Postgres
 from tests.operator_service.processes import OperatorProcess
 

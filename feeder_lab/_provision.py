@@ -12,7 +12,7 @@ from feeder_lab._operator_client import OperatorClient, Row
 from feeder_lab._scenario import MINUTE, floor_time
 from kernelvar._feeder import Feeder
 from shared._files import write_atomically
-from shared._wire import LIVE_MARK, SIMULATED_MARK
+from shared._messages import LIVE_MARK, SIMULATED_MARK
 
 
 def plain_names(names: Iterable[str]) -> dict[str, str]:

@@ -14,9 +14,9 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from inverter_agent._drivers.interface import DriverConfig
 from inverter_agent._drivers.record import Record
 from shared._clock import Clock
+from shared._control_law import TickSettings
 from shared._errors import InputError
-from shared._tick import TickSettings
-from shared._wire import QUIET_S
+from shared._messages import QUIET_S
 
 Inverted = Literal["setpoint", "vars", "meter-kw", "meter-kvar"]
 

@@ -20,7 +20,7 @@ from operator_service._api.metrics import Metrics
 from operator_service._api.routes import admin, agents, designs, feeders, monitoring, readings
 from operator_service._api.shortcut import Shortcut
 from operator_service._service import Operator
-from shared._wire import TelemetryBatch
+from shared._messages import TelemetryBatch
 
 # Routes are tried in order, so the busiest come first.
 _ROUTES = (agents, readings, designs, feeders, admin, monitoring)

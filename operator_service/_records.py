@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 Role = Literal["admin", "viewer", "meter", "agent"]
 Trigger = Literal["schedule", "request", "feeder-change", "rollback"]

@@ -1,6 +1,6 @@
 """Whether an inverter follows its setpoints. The agent and the operator judge alike."""
 
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 NOT_FOLLOWING = (
     "the inverter takes setpoints and does not follow them: check that it allows outside control"

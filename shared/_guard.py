@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 from shared._inverter import VOLT_VAR_SHARE, VOLT_VAR_VOLTAGE_PU
-from shared._wire import GuardSide
+from shared._messages import GuardSide
 
 GUARDING = {
     "high": "the voltage is high, or just was, so the guard limits the output",

@@ -63,7 +63,7 @@ def run(
 ) -> None:
     """Control the inverter until SIGTERM or Ctrl-C, then hand it back."""
     from inverter_agent._control.agent import Agent
-    from inverter_agent._control.status import status_path
+    from inverter_agent._status import status_path
     from shared._lockstep import connect_clock
 
     settings = load_settings(AgentSettings, given_options(**options))
@@ -135,7 +135,7 @@ def commission(
 @with_options(IdentitySettings, omit=())
 def health(as_json: JsonFlag = False, **options: Any) -> None:
     """Show the running agent's last tick. Exits with 1 if it is not ticking."""
-    from inverter_agent._control.status import read_status, status_path
+    from inverter_agent._status import read_status, status_path
 
     status = read_status(status_path(load_settings(IdentitySettings, given_options(**options))))
     print_report(status.telemetry.model_dump(mode="json") | {"problems": status.problems}, as_json)

@@ -9,7 +9,7 @@ from inverter_agent._drivers.interface import DeviceError, DeviceInfo, Driver, M
 from inverter_agent._drivers.record import Record, RecordError
 from inverter_agent._settings import DeviceSettings
 from shared._inverter import InverterLimits
-from shared._screening import PLAUSIBLE_VOLTAGE_PU
+from shared._sensor_checks import PLAUSIBLE_VOLTAGE_PU
 
 _PLAUSIBLE_SHARE_OF_RATING = 3.0  # a derated inverter's rating can be well under its output
 _PLAUSIBLE_KW = 1e7

@@ -5,15 +5,15 @@ from typing import Any
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._control.advice import device_warnings
-from inverter_agent._control.custody import Custody, InForce
+from inverter_agent._control.setpoint_writer import Custody, InForce
 from inverter_agent._control.signs import VARS_REVERSED, SignWatch
 from inverter_agent._control.site import Site
 from inverter_agent._drivers.interface import DeviceError, Measurement
-from inverter_agent._operator.orders import RULE_FORMAT, Orders
+from inverter_agent._operator.state import RULE_FORMAT, Orders
 from inverter_agent._settings import AgentSettings
+from shared._control_law import ControlLaw, Step, VarRange
+from shared._messages import OWN_VOLT_VAR, TUNED_CURVE, Telemetry
 from shared._rule import LOCAL_INPUTS
-from shared._tick import ControlLaw, Step, VarRange
-from shared._wire import OWN_VOLT_VAR, TUNED_CURVE, Telemetry
 
 _REVERSED_PAUSE = timedelta(hours=1)
 _ROUNDING = 0.02  # of the rating

@@ -5,7 +5,7 @@ import json
 from contextlib import suppress
 from pathlib import Path
 
-from inverter_agent._operator.orders import Orders, RuleRefusedError, parse_rule
+from inverter_agent._operator.state import Orders, RuleRefusedError, parse_rule
 from shared._errors import KernelvarError
 from shared._files import write_atomically
 

@@ -13,11 +13,11 @@ import httpx
 from pydantic import ValidationError
 
 from inverter_agent._operator.credentials import read_token, trusted_context
-from inverter_agent._operator.orders import RULE_FORMAT
 from inverter_agent._operator.proxy import find_proxy
+from inverter_agent._operator.state import RULE_FORMAT
 from inverter_agent._settings import AgentSettings
 from shared._errors import InputError, KernelvarError
-from shared._wire import RULE_FORMAT_HEADER, Signals
+from shared._messages import RULE_FORMAT_HEADER, Signals
 
 _MAX_REPLY_BYTES = 16 * 2**20
 _PLAUSIBLE_YEARS = range(1970, 9000)

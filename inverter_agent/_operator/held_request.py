@@ -11,11 +11,11 @@ from contextlib import suppress
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._operator.client import Hold, OperatorClient, OperatorError
-from inverter_agent._operator.sync import Sync
+from inverter_agent._operator.link import Sync
 from inverter_agent._operator.time import Schedule
 from inverter_agent._settings import AgentSettings
 from shared._clock import Clock
-from shared._wire import STOP_EVENT
+from shared._messages import STOP_EVENT
 
 logger = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import math
 
-from shared._wire import SENSOR_ERROR_PU, Telemetry
+from shared._messages import SENSOR_ERROR_PU, Telemetry
 
 _BURST = 4  # changes that are reported at once, before flapping ones wait for their batch
 _REFILL_S = 1800.0  # for one more

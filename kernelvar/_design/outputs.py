@@ -10,7 +10,7 @@ from kernelvar._feeder import Feeder
 from kernelvar._snapshots import Snapshots
 from shared._errors import InputError
 from shared._rule import Evaluator, Expansion, Rule, expansions_of, needs_voltage
-from shared._screening import PLAUSIBLE_VOLTAGE_PU
+from shared._sensor_checks import PLAUSIBLE_VOLTAGE_PU
 from shared._types import Floats
 
 

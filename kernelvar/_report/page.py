@@ -23,7 +23,7 @@ from kernelvar._report.wording import (
     describe_supply,
 )
 from shared._files import write_atomically
-from shared._wire import QUIET_S
+from shared._messages import QUIET_S
 
 Sources = Mapping[str, str | PathLike[str] | None]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kernelvar._backtest import Backtest
+from shared._messages import QUIET_S, Signal, Signals
 from shared._rule import DESIGN_PERIOD_S, SITE_FIELDS, parse_remote_input
-from shared._wire import QUIET_S, Signal, Signals
 
 POLL_S = 30  # an agent's default
 _TYPICAL_VALUE = -123.456

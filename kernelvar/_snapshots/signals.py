@@ -15,9 +15,9 @@ from kernelvar._snapshots.plausibility import NEGATIVE_KW
 from kernelvar._snapshots.signs import looks_flipped
 from kernelvar._snapshots.tracks import MINUTE_S, reactive_behind_meter, split_tracks, value_during
 from kernelvar._snapshots.voltage.sensors import meter_sensors
+from shared._messages import Signal
 from shared._rule import SITE_FIELDS, flow_input, site_input, voltage_input
 from shared._types import Floats
-from shared._wire import Signal
 
 VOLTAGE_HISTORY_S = 2 * 3600  # of a voltage meter's readings show whether its newest is sound
 _STALE_SHARE = 0.05  # of a summed flow, by size, may be older than the time that it carries

@@ -15,8 +15,8 @@ from operator_service._logs import log
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
 from operator_service._store.rules import VOLTAGE_FORMAT, on_offer, unknown_inverter
+from shared._messages import LIVE_MARK, QUIET_S, Signal, Signals
 from shared._rule import parse_remote_input
-from shared._wire import LIVE_MARK, QUIET_S, Signal, Signals
 
 _GATHER_TELEMETRY_S = 0.018
 # Of the silence that counts as offline. A design looks for a report in the older half of it.

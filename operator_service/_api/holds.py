@@ -14,7 +14,7 @@ from starlette.types import Receive, Scope, Send
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
 from operator_service._store.offers import Offer, offer_of, read_offers
-from shared._wire import NEWS_EVENT, STOP_EVENT
+from shared._messages import NEWS_EVENT, STOP_EVENT
 
 MEDIA_TYPE = "text/event-stream"
 

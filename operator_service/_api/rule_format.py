@@ -6,7 +6,7 @@ from fastapi import Request
 
 from operator_service._store.rules import VOLTAGE_FORMAT
 from shared._errors import InputError
-from shared._wire import RULE_FORMAT_HEADER
+from shared._messages import RULE_FORMAT_HEADER
 
 # For the OpenAPI document.
 FORMAT_PARAMETER = {

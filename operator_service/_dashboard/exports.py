@@ -14,7 +14,7 @@ from operator_service._dashboard.rendering import page_router
 from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._monitoring import health
 from operator_service._store.rules import unknown_inverter
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 router = page_router(prefix="/dashboard")
 

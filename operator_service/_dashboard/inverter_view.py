@@ -21,6 +21,7 @@ from kernelvar._report import (
 from operator_service._dashboard.feeder_view import reactive_figure, shared_time_axis
 from shared._curve import Curve as VoltVarCurve
 from shared._curve import default_curve
+from shared._messages import Telemetry
 from shared._rule import (
     Evaluator,
     Expansion,
@@ -30,7 +31,6 @@ from shared._rule import (
     parse_remote_input,
 )
 from shared._types import Floats
-from shared._wire import Telemetry
 
 _CURVE_POINTS = 61
 _CURVE_DEVIATIONS = 2.5

@@ -10,7 +10,7 @@ from operator_service._records import OLD_AGENT, ON_TRIAL
 from operator_service._store.rules import VOLTAGE_FORMAT
 from shared._following import ENOUGH_TICKS, tick_followed
 from shared._inverter import InverterLimits
-from shared._wire import OWN_VOLT_VAR
+from shared._messages import OWN_VOLT_VAR
 
 _NOT_FOLLOWING = "not following its setpoints"
 

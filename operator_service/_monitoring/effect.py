@@ -18,8 +18,8 @@ from operator_service._monitoring.supply import supply_shift_pu
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
 from operator_service._store.schema import latest_telemetry
+from shared._messages import QUIET_S
 from shared._types import Flags, Floats, Indices
-from shared._wire import QUIET_S
 
 # Estimates take the processor, which this process shares with the agents' requests.
 ONE_AT_A_TIME = threading.Lock()

@@ -18,7 +18,7 @@ from operator_service._monitoring.readings import reading_findings
 from operator_service._records import Alert, FeederStatus
 from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
-from shared._wire import SIMULATED_MARK
+from shared._messages import SIMULATED_MARK
 
 INSPECT_EVERY = timedelta(minutes=1)
 _OVERDUE = timedelta(minutes=15)

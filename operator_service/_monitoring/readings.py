@@ -27,8 +27,8 @@ from operator_service._service import Operator
 from operator_service._store.feeders import FeederState
 from operator_service._store.spells import LINGER_S
 from shared._errors import KernelvarError
+from shared._messages import SENSOR_ERROR_PU
 from shared._types import Floats, Indices
-from shared._wire import SENSOR_ERROR_PU
 
 _LASTING_S = 180  # a shorter estimate outside the band is no news, and a measured one is brief
 

@@ -17,7 +17,7 @@ from operator_service._store.meters import Known, load_known, silent
 from operator_service._store.recent import Recent, screened, with_arrivals, with_ticks
 from operator_service._store.rows import FIELDS, HOUR_S, METER_COLUMN, METER_KIND, Kind, Rows
 from operator_service._store.telemetry import latest_measurements
-from shared._wire import Signal
+from shared._messages import Signal
 
 # Once an inverter's meter has been silent for this long, its agent's telemetry may be newer.
 _METER_FRESH_S = 90

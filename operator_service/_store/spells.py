@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import NamedTuple, Protocol
 
 from shared._following import ENOUGH_TICKS, tick_followed
-from shared._wire import SENSOR_ERROR_PU, Telemetry
+from shared._messages import SENSOR_ERROR_PU, Telemetry
 
 # What comes and goes between two looks at the page is remembered for this long.
 LINGER_S = 900

@@ -20,7 +20,7 @@ from operator_service._store.rules import VOLTAGE_FORMAT
 from operator_service._store.schema import IS_STOPPED, designs, feeders, latest_telemetry
 from operator_service._store.telemetry import TelemetryStore, as_tick
 from shared._clock import Clock
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 _HEARD = ("rule", "local", "fallback", "shadow", "offline")
 

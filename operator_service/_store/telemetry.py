@@ -19,7 +19,7 @@ from operator_service._store.schema import latest_telemetry, microseconds
 from operator_service._store.spells import Spells, advance, as_spells
 from operator_service._store.ticks import TICK, documents, measurements
 from shared._clock import Clock
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 _TICK_FIELDS = [name for name in Telemetry.model_fields if name in latest_telemetry.c]
 

@@ -13,7 +13,7 @@ from operator_service._store.database import Database
 from operator_service._store.feeders import lock_feeder
 from operator_service._store.schema import microseconds, tick_blocks
 from operator_service._store.ticks import HOUR_US, Ticks
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 _LAST_HOUR = 2**31 - 1
 

@@ -14,7 +14,7 @@ from operator_service._errors import SchemaError
 from operator_service._store import rows
 from operator_service._store.columns import pack_columns, unpack_columns
 from operator_service._store.schema import EPOCH, microseconds
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 HOUR_US = rows.HOUR_S * 1_000_000
 

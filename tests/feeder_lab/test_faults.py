@@ -13,8 +13,8 @@ from feeder_lab._provision import design_first_rules
 from feeder_lab._scenario import MINUTE, SyntheticScenario
 from feeder_lab._services import Services, wait_for_agents
 from feeder_lab._simulation import DeviceKind
-from inverter_agent._control.status import read_status
 from inverter_agent._operator.cache import Cache
+from inverter_agent._status import read_status
 from kernelvar import evaluate_rule
 from shared._inverter import volt_var_kvar
 from tests.feeder_lab.relay import Relay

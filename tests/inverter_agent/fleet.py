@@ -7,7 +7,7 @@ import numpy as np
 from inverter_agent._alerts import Alerts
 from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
-from inverter_agent._operator.orders import Orders
+from inverter_agent._operator.state import Orders
 from kernelvar import read_feeder
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inverter_agent._operator.cache import Cache, CacheError
-from inverter_agent._operator.orders import Orders, parse_rule
+from inverter_agent._operator.state import Orders, parse_rule
 from tests.inverter_agent.support import feedback_document
 
 # Written by version 0.1.0. Never rewrite it: add a file for each new format.

@@ -12,8 +12,8 @@ from inverter_agent import DeviceError, InverterLimits
 from inverter_agent._alerts import Alerts
 from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
-from inverter_agent._operator.orders import Orders, parse_rule
-from shared._wire import Signal
+from inverter_agent._operator.state import Orders, parse_rule
+from shared._messages import Signal
 from tests.feeder_lab.support import NOON
 from tests.inverter_agent.support import MemoryDriver, agent_settings, linear, rule
 

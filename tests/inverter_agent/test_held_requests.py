@@ -13,7 +13,7 @@ import pytest
 from inverter_agent._control.agent import Agent
 from inverter_agent._operator.reporting import ChangeWatch, rounded
 from shared._clock import SystemClock
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 from tests.inverter_agent.proxies import Nat, Nginx
 from tests.inverter_agent.sunspec_devices import newer_inverter
 from tests.inverter_agent.support import MemoryDriver, agent_settings

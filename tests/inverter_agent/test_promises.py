@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from inverter_agent._drivers import record as _record
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 from tests.inverter_agent.installation import AS_INSTALLED, KVA, LOAD_KVAR, Installation, Inverter
 from tests.inverter_agent.support import feedback_document, linear
 

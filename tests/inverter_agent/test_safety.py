@@ -2,7 +2,7 @@
 
 import pytest
 
-from inverter_agent._control.status import read_status
+from inverter_agent._status import read_status
 from tests.inverter_agent import installation
 from tests.inverter_agent.installation import LOAD_KVAR, Installation, Inverter
 from tests.inverter_agent.support import linear

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
+from shared._control_law import ControlLaw, TickSettings, VarRange
 from shared._curve import CURVE_STEP, Curve
-from shared._tick import ControlLaw, TickSettings, VarRange
 from tests.inverter_agent.support import rule
 from tests.inverter_agent.test_agent import World
 from tests.inverter_agent.test_control import Bench

@@ -8,7 +8,7 @@ from kernelvar._design import designer
 from operator_service._designing.reproduce import reproduce
 from operator_service._store.rules import pack_rule
 from operator_service._store.schema import rules
-from shared._wire import RULE_FORMAT_HEADER
+from shared._messages import RULE_FORMAT_HEADER
 from tests.operator_service.support import MINUTE, F, Service, feeder_file, history, ok
 
 

@@ -9,8 +9,8 @@ import sqlalchemy as sa
 from operator_service._designing.reproduce import reproduce
 from operator_service._store import schema
 from operator_service._store.rules import pack_rule
+from shared._messages import RULE_FORMAT_HEADER
 from shared._rule import Evaluator, Rule, expansions_of
-from shared._wire import RULE_FORMAT_HEADER
 from tests.operator_service.make_fixtures import FIXTURES
 from tests.operator_service.support import INVERTERS, MINUTE, NOON, F, Service, iso, ok
 from tests.operator_service.test_metrics import scrape

@@ -10,7 +10,7 @@ from operator_service._api import holds
 from operator_service._errors import DatabaseAwayError
 from operator_service._store import rules
 from shared._curve import default_curve
-from shared._wire import LIVE_MARK
+from shared._messages import LIVE_MARK
 from tests.operator_service.processes import wait_for
 from tests.operator_service.support import F, Service, feeder_file, ok, set_up_feeder
 

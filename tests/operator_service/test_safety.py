@@ -2,8 +2,8 @@
 
 import pytest
 
+from shared._messages import OWN_VOLT_VAR
 from shared._rule import Evaluator, Rule
-from shared._wire import OWN_VOLT_VAR
 from tests.operator_service.support import MINUTE, F, feeder_file, ok
 
 

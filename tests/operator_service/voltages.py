@@ -4,7 +4,7 @@ import numpy as np
 
 from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from shared._wire import RULE_FORMAT_HEADER
+from shared._messages import RULE_FORMAT_HEADER
 from tests.operator_service.support import INVERTERS, NOON, F, feeder_file, history, ok
 
 FORMAT_2 = {RULE_FORMAT_HEADER: "2"}

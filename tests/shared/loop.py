@@ -9,9 +9,9 @@ import numpy as np
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.tangent import linearise
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from shared._modes import ReadyRule
+from shared._control_law import ControlLaw, TickSettings, VarRange
 from shared._rule import Rule
-from shared._tick import ControlLaw, TickSettings, VarRange
+from shared._rule_choice import ReadyRule
 from tests.inverter_agent.support import feedback_document
 
 

@@ -14,7 +14,7 @@ from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._feeder.feeder_file import amend_feeder
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.impedances import scaled_impedances
-from shared._calming import GainCeiling
+from shared._oscillation import GainCeiling
 from tests.feeder_lab.support import NOON
 from tests.kernelvar.grid.support import model
 from tests.shared.loop import Devices, Loop, rules_at_the_bound

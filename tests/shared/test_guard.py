@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shared._modes import ReadyRule
+from shared._control_law import STOPPED, ControlLaw, TickSettings, VarRange
 from shared._rule import Rule
-from shared._tick import STOPPED, ControlLaw, TickSettings, VarRange
+from shared._rule_choice import ReadyRule
 from tests.inverter_agent.support import feedback_document, linear, rule
 
 ROOM = VarRange(-8, 8, 10)

@@ -9,10 +9,10 @@ import numpy as np
 from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Loop, Tick
 from kernelvar._backtest.simulated_readings import Reports
+from shared._control_law import ControlLaw, Step, VarRange
 from shared._curve import Curve
-from shared._modes import ReadyRule
 from shared._rule import DESIGN_PERIOD_S, SITE_FIELDS, flow_input, site_input, voltage_input
-from shared._tick import ControlLaw, Step, VarRange
+from shared._rule_choice import ReadyRule
 from shared._types import Floats
 
 _GUARDED = "the voltage guard limited its output"

@@ -18,8 +18,8 @@ from operator_service._store.rules import on_offer, without_agent
 from operator_service._store.schema import EPOCH, MAX_ID
 from operator_service._store.telemetry import Report
 from shared._errors import InputError
+from shared._messages import RULE_FORMAT_HEADER, Signals, TelemetryBatch
 from shared._rule import Rule
-from shared._wire import RULE_FORMAT_HEADER, Signals, TelemetryBatch
 
 router = APIRouter(prefix="/v1/feeders/{feeder}/inverters/{site}", tags=["agents"])
 

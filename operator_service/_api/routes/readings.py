@@ -18,9 +18,9 @@ from operator_service._api.problems import describe_faults
 from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
 from operator_service._store.readings import Position
 from operator_service._store.rows import Kind
-from shared import _wire
+from shared import _messages as _wire
 from shared._errors import InputError
-from shared._wire import FlowReading, VoltageReading
+from shared._messages import FlowReading, VoltageReading
 
 router = APIRouter(prefix="/v1/feeders/{feeder}", tags=["readings"])
 

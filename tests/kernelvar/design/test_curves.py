@@ -35,9 +35,9 @@ from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.volt_var import Curves
 from kernelvar._readings.writer import write_readings
 from kernelvar._snapshots.alignment import align
+from shared._control_law import ControlLaw, TickSettings, VarRange
 from shared._curve import range_problems
 from shared._rule import Evaluator
-from shared._tick import ControlLaw, TickSettings, VarRange
 from tests.kernelvar.support import MIDNIGHT, NOON, day_of_readings, measured_readings, small_feeder
 
 # Weak, so that the certificate is what limits the slopes.

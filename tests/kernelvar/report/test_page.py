@@ -19,7 +19,7 @@ from kernelvar._readings.writer import write_readings
 from kernelvar._report import figures
 from kernelvar._report.page import write_report
 from kernelvar._report.traffic import hourly_traffic
-from shared._wire import Signals
+from shared._messages import Signals
 from tests.browsing import (
     MARKUP,
     Document,

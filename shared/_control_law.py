@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from shared._calming import OSCILLATING, GainCeiling, OscillationWatch, Sample
 from shared._curve import CURVE_STEP, Curve
 from shared._following import NOT_FOLLOWING, FollowingWatch, followed
 from shared._guard import GUARDING, Guard
-from shared._modes import NO_FEEDBACK, Decision, ReadyRule
+from shared._messages import CurveKind, GuardSide, Mode
+from shared._oscillation import OSCILLATING, GainCeiling, OscillationWatch, Sample
 from shared._rule import FEEDBACK_INPUTS, Feedback
-from shared._screening import Screen
+from shared._rule_choice import NO_FEEDBACK, Decision, ReadyRule
+from shared._sensor_checks import Screen
 from shared._volt_var import DampedVoltVar, agreed_kvar
-from shared._wire import CurveKind, GuardSide, Mode
 
 TRAINED_PERIOD_S = 30.0  # the tick that a rule's feedback is trained and certified for
 STOPPED = "stopped by the operator"

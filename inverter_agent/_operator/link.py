@@ -10,19 +10,19 @@ from typing import Any
 from inverter_agent._alerts import Alerts
 from inverter_agent._operator.cache import Cache, CacheError
 from inverter_agent._operator.client import OperatorClient, OperatorError
-from inverter_agent._operator.orders import (
+from inverter_agent._operator.outbox import NEVER_ACCEPTED, Outbox
+from inverter_agent._operator.spool import Spool
+from inverter_agent._operator.state import (
     HeldRule,
     Orders,
     RuleRefusedError,
     check_succession,
     parse_rule,
 )
-from inverter_agent._operator.outbox import NEVER_ACCEPTED, Outbox
-from inverter_agent._operator.spool import Spool
 from inverter_agent._operator.time import OperatorTime
 from inverter_agent._settings import AgentSettings
 from shared._clock import Clock, SystemClock
-from shared._wire import Signals
+from shared._messages import Signals
 
 logger = logging.getLogger(__name__)
 

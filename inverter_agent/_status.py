@@ -11,7 +11,7 @@ from inverter_agent._settings import IdentitySettings
 from shared._clock import SystemClock
 from shared._errors import KernelvarError
 from shared._files import write_atomically
-from shared._wire import Telemetry
+from shared._messages import Telemetry
 
 
 class Status(BaseModel):

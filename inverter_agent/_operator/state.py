@@ -8,12 +8,12 @@ from datetime import datetime, timedelta
 
 from pydantic import ValidationError
 
+from shared._control_law import STOPPED
 from shared._curve import Curve, range_problems
 from shared._errors import KernelvarError
-from shared._modes import ReadyRule
+from shared._messages import Signal
 from shared._rule import Rule, expansions_of
-from shared._tick import STOPPED
-from shared._wire import Signal
+from shared._rule_choice import ReadyRule
 
 RULE_FORMAT = 2  # the newest that this agent can run
 _ROUNDING = 1e-3  # in ratings for each per unit: a gain of zero may come out just under it

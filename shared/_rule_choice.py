@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from shared._input_ranges import ABSURD, reaches_of
+from shared._messages import Mode
 from shared._rule import LOCAL_INPUTS, Evaluator, Feedback, Rule, expansions_of
-from shared._trust import ABSURD, reaches_of
-from shared._wire import Mode
 
 NO_FEEDBACK = Feedback(0.0, 0.0)
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from shared._frozen_voltage import FrozenVoltageWatch
 from shared._guard import Phases
+from shared._input_ranges import ABSURD, AbsurdInputWatch, Reach
 from shared._net_meter import DEAF, FROZEN, REVERSED_KVAR, REVERSED_KW, NetMeterWatch
 from shared._rule import FEEDBACK_INPUTS
-from shared._trust import ABSURD, AbsurdInputWatch, Reach
 
 # An inverter soon trips outside the first, and a base that is off by √3 is outside the second.
 PLAUSIBLE_VOLTAGE_PU = (0.7, 1.2)
