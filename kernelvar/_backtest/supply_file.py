@@ -15,7 +15,6 @@ from kernelvar._feeder import Feeder
 from kernelvar._readings import (
     VOLTAGE,
     ZIP_MAGIC,
-    Bases,
     Limits,
     Problem,
     ProblemLog,
@@ -25,6 +24,7 @@ from kernelvar._readings import (
     Sheet,
     Source,
     Unpacker,
+    VoltageBases,
     as_utf8,
     epoch_seconds,
     quoted,
@@ -84,7 +84,9 @@ def read_supply(path: str | PathLike[str], feeder: Feeder) -> SupplyFile:
     log = ProblemLog(f"the supply in {path}")
     files = list(Unpacker(Limits()).from_path(path))
     if len(files) == 1 and not files[0].data.startswith(ZIP_MAGIC):
-        source = Source(log, path.stem, ReadOptions(), Limits(), {}, None, Bases(None, {}, ()))
+        source = Source(
+            log, path.stem, ReadOptions(), Limits(), {}, None, VoltageBases(None, {}, ())
+        )
         text = as_utf8(files[0].data, source)
         for sheet in (Sheet(text, mark) for mark in ",;\t|"):
             for header in sheet.head:

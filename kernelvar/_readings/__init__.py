@@ -28,7 +28,7 @@ from kernelvar._readings.table import (
 from kernelvar._readings.unpacking import ZIP_MAGIC, Unpacker
 from kernelvar._readings.validation import LARGEST_KW
 from kernelvar._readings.values.numbers import read_number
-from kernelvar._readings.voltage_bases import Bases
+from kernelvar._readings.voltage_bases import VoltageBases
 from kernelvar._readings.writer import write_readings
 
 __all__ = [
@@ -39,7 +39,6 @@ __all__ = [
     "VOLTS",
     "ZIP_MAGIC",
     "Account",
-    "Bases",
     "InvalidReadingsError",
     "Limits",
     "Problem",
@@ -53,6 +52,7 @@ __all__ = [
     "Sheet",
     "Source",
     "Unpacker",
+    "VoltageBases",
     "as_utf8",
     "epoch_seconds",
     "known_rows",

@@ -30,7 +30,7 @@ from kernelvar._readings.validation import (
     Sent,
     check_values,
 )
-from kernelvar._readings.voltage_bases import Bases
+from kernelvar._readings.voltage_bases import VoltageBases
 from shared._types import Floats
 from shared._wording import listed
 
@@ -59,7 +59,7 @@ def readings_from_frame(
     log, notes = ProblemLog("the frame"), list[str]()
     directories = {key: Directory(feeder, key) for key in TABLES}
     stated = {} if nominal_voltage is None else {"nominal_voltage": nominal_voltage}
-    bases = Bases(feeder, directories, ReadOptions.model_validate(stated).nominal_voltage)
+    bases = VoltageBases(feeder, directories, ReadOptions.model_validate(stated).nominal_voltage)
     sents = [
         _frame_rows(frame, key, part, log, notes)
         for frame, (key, part) in zip((sites, flows, voltages), TABLES.items(), strict=True)

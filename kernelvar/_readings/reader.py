@@ -18,7 +18,7 @@ from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
 from kernelvar._readings.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.validation import UNNAMED, Directory, Sent, check_values
 from kernelvar._readings.values.series import side_by_side
-from kernelvar._readings.voltage_bases import Bases
+from kernelvar._readings.voltage_bases import VoltageBases
 from shared._wording import listed
 
 
@@ -68,7 +68,7 @@ def _read(
 ) -> tuple[Readings, Account]:
     directories = {key: Directory(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
-    bases = Bases(feeder, directories, options.nominal_voltage)
+    bases = VoltageBases(feeder, directories, options.nominal_voltage)
     sents: list[Sent] = []
     noted: dict[str, list[str]] = {}
     ledgers: list[tuple[str, Ledger]] = []

@@ -8,7 +8,7 @@ from kernelvar._readings.errors import InvalidReadingsError, Limits, ProblemLog
 from kernelvar._readings.ledger import Ledger
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.validation import Directory
-from kernelvar._readings.voltage_bases import Bases
+from kernelvar._readings.voltage_bases import VoltageBases
 
 
 @dataclass(eq=False)
@@ -21,7 +21,7 @@ class Source:
     limits: Limits
     directories: Mapping[str, Directory]  # by "site", "line" and "bus"
     feeder_timezone: str | None
-    bases: Bases
+    bases: VoltageBases
     default_site: str | None = None  # of readings that name no meter
     notes: list[str] = field(default_factory=list)
     guessed_encoding: bool = False

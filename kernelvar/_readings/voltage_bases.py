@@ -21,7 +21,7 @@ _FITS = 0.2  # as a log ratio; half of that of the square root of 3 is 0.27
 _ROOT_3 = math.sqrt(3)
 
 
-class Bases:
+class VoltageBases:
     """The nominal voltages that a feeder gives its meters, and those `stated` by an option."""
 
     def __init__(

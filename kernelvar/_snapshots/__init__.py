@@ -3,8 +3,8 @@
 from kernelvar._snapshots.alignment import align
 from kernelvar._snapshots.estimates import kvar_per_kw, nominal_loads_kw
 from kernelvar._snapshots.filling import fill
-from kernelvar._snapshots.live import MeterFault, MeterKind, Screen, clock_fault, meter_fault
-from kernelvar._snapshots.plausibility import Habit, Habits, possible
+from kernelvar._snapshots.live import LiveScreening, MeterFault, MeterKind, clock_fault, meter_fault
+from kernelvar._snapshots.plausibility import PlausibleRange, PlausibleRanges, physical_ranges
 from kernelvar._snapshots.signals import VOLTAGE_HISTORY_S, LiveRows, latest_signals
 from kernelvar._snapshots.snapshots import Coverage, Snapshots, Voltages
 from kernelvar._snapshots.summary import summarise
@@ -12,12 +12,12 @@ from kernelvar._snapshots.summary import summarise
 __all__ = [
     "VOLTAGE_HISTORY_S",
     "Coverage",
-    "Habit",
-    "Habits",
     "LiveRows",
+    "LiveScreening",
     "MeterFault",
     "MeterKind",
-    "Screen",
+    "PlausibleRange",
+    "PlausibleRanges",
     "Snapshots",
     "Voltages",
     "align",
@@ -27,6 +27,6 @@ __all__ = [
     "latest_signals",
     "meter_fault",
     "nominal_loads_kw",
-    "possible",
+    "physical_ranges",
     "summarise",
 ]

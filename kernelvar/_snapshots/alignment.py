@@ -12,7 +12,7 @@ from kernelvar._snapshots import estimates
 from kernelvar._snapshots.bad_data import screen_sites
 from kernelvar._snapshots.flows import line_flows_kw
 from kernelvar._snapshots.notes import Finding, Findings
-from kernelvar._snapshots.plausibility import Habits, possible
+from kernelvar._snapshots.plausibility import PlausibleRanges, physical_ranges
 from kernelvar._snapshots.signs import vars_are_flipped
 from kernelvar._snapshots.site_series import SiteSeries
 from kernelvar._snapshots.snapshots import Coverage, Snapshots
@@ -32,7 +32,7 @@ def align(
     """Snapshots from `start` up to `end`. Only readings wholly within that span have any effect."""
     readings = readings.between(start, end)
     ids = [site.id for site in feeder.sites]
-    findings, habits = Findings(), possible(feeder)
+    findings, habits = Findings(), physical_ranges(feeder)
     tracks, sensors = _site_tracks(feeder, readings)
     screen_sites(feeder.sites, tracks, habits, findings)
     _recover_load(feeder, tracks, findings)
@@ -84,7 +84,7 @@ def align(
         trainable,
         coverage,
         voltages,
-        habits=habits,
+        plausible_ranges=habits,
     )
 
 
@@ -128,7 +128,7 @@ def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) 
                 own.setdefault("load_kvar", []).append(load)
 
 
-def _bar_flipped(habits: Habits, findings: Findings) -> None:
+def _bar_flipped(habits: PlausibleRanges, findings: Findings) -> None:
     """Only a history shows that these meters are flipped, so no live value of theirs will do."""
     for field, finding in (
         ("net_kw", Finding.NET_FLIPPED),

@@ -9,7 +9,12 @@ from kernelvar._feeder import Site
 from kernelvar._readings import SITE_VALUES
 from kernelvar._snapshots.estimates import PV_OVER_RATING
 from kernelvar._snapshots.notes import Finding, Findings
-from kernelvar._snapshots.plausibility import Habit, Habits, base_load_kw, longest_hold_s
+from kernelvar._snapshots.plausibility import (
+    PlausibleRange,
+    PlausibleRanges,
+    base_load_kw,
+    longest_hold_s,
+)
 from kernelvar._snapshots.signs import turn_signs
 from kernelvar._snapshots.tracks import Track, Tracks
 from shared._types import Flags
@@ -24,7 +29,7 @@ _SPIKE_FACTORS = ((2 * _DAY_S, 6.0), (_DAY_S, 10.0), (6 * _HOUR_S, 35.0), (0, 75
 
 
 def screen_sites(
-    sites: Sequence[Site], tracks: Sequence[Tracks], habits: Habits, findings: Findings
+    sites: Sequence[Site], tracks: Sequence[Tracks], habits: PlausibleRanges, findings: Findings
 ) -> None:
     """Take spikes and frozen values out of `tracks`, turn flipped signs back, narrow `habits`."""
     kva = [site.inverter.kva if site.inverter else 0.0 for site in sites]
@@ -49,7 +54,10 @@ def screen_sites(
 
 
 def spike_limits(
-    tracks: Sequence[Tracks], field: str, floors: Sequence[float], possible: Sequence[Habit]
+    tracks: Sequence[Tracks],
+    field: str,
+    floors: Sequence[float],
+    possible: Sequence[PlausibleRange],
 ) -> list[float]:
     """For each meter, the size from which a value is a spike: far above its peak and others'."""
     peaks = [
@@ -66,7 +74,7 @@ def spike_limits(
     return limits
 
 
-def _usual_peak(track: Track, possible: Habit) -> float:
+def _usual_peak(track: Track, possible: PlausibleRange) -> float:
     """The 99th percentile of size, unless spikes are so many that they make it."""
     size, impossible = np.abs(track.value), possible.spikes(track.value)
     if impossible.sum() > 1:
@@ -80,7 +88,9 @@ def _usual_peak(track: Track, possible: Habit) -> float:
     return float(high if peak > 100 * max(high, 1.0) else peak)
 
 
-def drop_faulty(own: Tracks, field: str, habit: Habit, name: str, findings: Findings) -> Habit:
+def drop_faulty(
+    own: Tracks, field: str, habit: PlausibleRange, name: str, findings: Findings
+) -> PlausibleRange:
     """Take out spikes and frozen values. Returns `habit` with how long the meter holds a value."""
 
     def drop(faulty: Callable[[Track], Flags], finding: Finding) -> None:

@@ -9,7 +9,7 @@ from kernelvar._snapshots import estimates
 from kernelvar._snapshots.bad_data import drop_faulty, spike_limits
 from kernelvar._snapshots.filling import fill, interval_means
 from kernelvar._snapshots.notes import Finding, Findings
-from kernelvar._snapshots.plausibility import Habits
+from kernelvar._snapshots.plausibility import PlausibleRanges
 from kernelvar._snapshots.signs import looks_flipped
 from kernelvar._snapshots.site_series import SiteSeries
 from kernelvar._snapshots.timeline import Timeline
@@ -25,7 +25,7 @@ def line_flows_kw(
     readings: Readings,
     timeline: Timeline,
     series: SiteSeries,
-    habits: Habits,
+    habits: PlausibleRanges,
     findings: Findings,
 ) -> Floats:
     """(F, T). What a line's meter shows beyond its sites goes to the unmetered ones in `series`."""

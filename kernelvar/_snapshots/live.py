@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kernelvar._readings import VOLTAGE, Rows
-from kernelvar._snapshots.plausibility import STILL_KW, Habit, Habits
+from kernelvar._snapshots.plausibility import STILL_KW, PlausibleRange, PlausibleRanges
 from kernelvar._snapshots.voltage.faults import DEAD_PU, POSSIBLE_PU
 from shared._types import Flags, Floats, Indices
 
@@ -74,11 +74,11 @@ class _Series:
         return still & (np.abs(self.value) > STILL_KW)
 
 
-class Screen:
-    def __init__(self, habits: Habits) -> None:
+class LiveScreening:
+    def __init__(self, habits: PlausibleRanges) -> None:
         names = dict.fromkeys(name for known in habits.values() for name in known)
         self._position = {name: index for index, name in enumerate(names)}
-        free = Habit(math.inf)  # also in the last place, for a meter that has no habits
+        free = PlausibleRange(math.inf)  # also in the last place, for a meter that has no habits
         self._habits = {
             field: np.array([*(known.get(name, free) for name in names), free]).T
             for field, known in habits.items()
@@ -97,7 +97,7 @@ class Screen:
                 # Only named, since its own screening needs it whole. Inverters read 0 at night.
                 faulty = (own.value != own.value.clip(*POSSIBLE_PU)) & (own.value >= DEAD_PU)
             else:
-                habit = Habit(*self._habits[field][:, position[own.at]])
+                habit = PlausibleRange(*self._habits[field][:, position[own.at]])
                 faulty = habit.spikes(own.value) | (own.value < habit.least)
                 faulty |= habit.frozen(own.time, own.value, own.first)
                 for each in sound.keys() & {field, _VARS_OF.get(field)}:

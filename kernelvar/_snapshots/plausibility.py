@@ -23,7 +23,7 @@ _LONGEST_HOLD_S = 6000  # live readings are kept for two hours
 _CHANGES_SEEN = 20
 
 
-class Habit(NamedTuple):
+class PlausibleRange(NamedTuple):
     """Of one quantity at one meter, in kW or kvar. Live, each part has a value for each reading."""
 
     most: float | Floats  # a larger size is a spike
@@ -43,7 +43,7 @@ class Habit(NamedTuple):
         return np.asarray(lasts & (np.abs(value) > self.quiet) & (value < self.clipped))
 
 
-Habits = dict[str, dict[str, Habit]]  # by quantity, then by site or line
+PlausibleRanges = dict[str, dict[str, PlausibleRange]]  # by quantity, then by site or line
 
 
 def base_load_kw(track: Track) -> float:
@@ -54,7 +54,7 @@ def base_load_kw(track: Track) -> float:
     return float(min(1.5 * low, middle))
 
 
-def longest_hold_s(tracks: Sequence[Track], habit: Habit) -> float:
+def longest_hold_s(tracks: Sequence[Track], habit: PlausibleRange) -> float:
     """Three times the meter's own long holds. A meter that has seldom moved never freezes."""
     longest = 0.0 if tracks else math.inf
     for track in tracks:
@@ -69,25 +69,25 @@ def longest_hold_s(tracks: Sequence[Track], habit: Habit) -> float:
     return max(float(longest), _FROZEN_S) if longest <= _LONGEST_HOLD_S else math.inf
 
 
-def possible(feeder: Feeder) -> Habits:
+def physical_ranges(feeder: Feeder) -> PlausibleRanges:
     """What the feeder file alone allows, however long a meter has read more."""
     ids, kva = [site.id for site in feeder.sites], estimates.ratings_kva(feeder)
     ceiling = _NOMINAL_LOADS * estimates.nominal_loads_kw(feeder)
     if np.isnan(ceiling).any():
         ceiling = np.where(np.isnan(ceiling), _short_circuit_kva(feeder), ceiling)
     ceiling = np.maximum(ceiling, np.maximum(3 * kva, _LEAST_CEILING_KW))
-    habits: Habits = {field: {} for field in SITE_VALUES}
+    habits: PlausibleRanges = {field: {} for field in SITE_VALUES}
     for site, most, rating in zip(ids, ceiling.tolist(), kva.tolist(), strict=True):
         for field in SITE_VALUES:
-            habits[field][site] = Habit(most)
-        habits["load_kw"][site] = Habit(most, -NEGATIVE_KW)
+            habits[field][site] = PlausibleRange(most)
+        habits["load_kw"][site] = PlausibleRange(most, -NEGATIVE_KW)
         if rating:
             most, standby = estimates.PV_OVER_RATING * rating, estimates.PV_STANDBY * rating
-            habits["pv_kw"][site] = Habit(most, -standby, quiet=max(standby, STILL_KW))
-            habits["q_kvar"][site] = Habit(most)
+            habits["pv_kw"][site] = PlausibleRange(most, -standby, quiet=max(standby, STILL_KW))
+            habits["q_kvar"][site] = PlausibleRange(most)
     shares = np.abs(flow_shares(feeder, feeder.flow_meters))
     habits["flow_kw"] = {
-        line: Habit(float(row[row > 0] @ ceiling[row > 0]) or math.inf)
+        line: PlausibleRange(float(row[row > 0] @ ceiling[row > 0]) or math.inf)
         for line, row in zip(feeder.flow_meters, shares, strict=True)
     }
     return habits

@@ -74,7 +74,7 @@ def latest_signals(
 ) -> dict[str, Signal]:
     """Every metered flow, voltage and site value that is known at `now`, by its input name.
 
-    The powers must have passed `Screen`. What only other readings show wrong is left out here, and
+    The powers must have passed `LiveScreening`. What only other readings show wrong is left out here, and
     added to `doubts`.
     """
     doubts = [] if doubts is None else doubts

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from kernelvar._snapshots.plausibility import Habits
+from kernelvar._snapshots.plausibility import PlausibleRanges
 from shared._types import Flags, Floats, Indices, Times
 
 
@@ -70,7 +70,7 @@ class Snapshots:
     supply_pu: Floats | None = None  # (T,) the source's voltage; None: as the feeder file has it
     # (T, K) for K regulators: where in its band each one stands, from -1 to 1. None: at 0.
     band_position: Floats | None = None
-    habits: Habits | None = None  # what the meters were held to
+    plausible_ranges: PlausibleRanges | None = None  # what the meters were held to
 
     @classmethod
     def empty(cls, site_ids: Sequence[str], flow_meters: int) -> "Snapshots":

@@ -7,7 +7,7 @@ from fastapi import HTTPException
 from pydantic import BaseModel, Field
 
 from kernelvar._readings import Limits, ReadOptions, parse_readings
-from kernelvar._snapshots import MeterFault, Screen, clock_fault
+from kernelvar._snapshots import LiveScreening, MeterFault, clock_fault
 from operator_service._api import limits
 from operator_service._api.access import Caller
 from operator_service._api.bodies import as_utf8, check_depth, gunzip
@@ -51,7 +51,7 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
     )
 
 
-def _meter_notes(caller: Caller, screen: Screen, tables: list[Rows]) -> list[str]:
+def _meter_notes(caller: Caller, screen: LiveScreening, tables: list[Rows]) -> list[str]:
     """A note for each meter whose readings here are stored, but will reach no rule."""
     now_s = caller.operator.clock.now().timestamp()
     faults: dict[str, MeterFault] = {}

@@ -66,5 +66,5 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
         return Outcome("failed", str(error))
     packed = {site: pack_rule(rule) for site, rule in rules.items()}
     report = design.report.model_dump(mode="json")
-    habits = pack_habits(snapshots.habits or {}, readings)
+    habits = pack_habits(snapshots.plausible_ranges or {}, readings)
     return Outcome("published", None, packed, report, report["calibration"], habits)

@@ -9,7 +9,15 @@ import sqlalchemy as sa
 
 from kernelvar._feeder import Feeder
 from kernelvar._readings import Readings, Rows
-from kernelvar._snapshots import Habit, Habits, MeterFault, MeterKind, Screen, meter_fault, possible
+from kernelvar._snapshots import (
+    LiveScreening,
+    MeterFault,
+    MeterKind,
+    PlausibleRange,
+    PlausibleRanges,
+    meter_fault,
+    physical_ranges,
+)
 from operator_service._store.feeders import FeederState
 from operator_service._store.schema import meter_habits
 
@@ -22,11 +30,11 @@ Heard = dict[str, tuple[int, float]]
 
 
 class Known(NamedTuple):
-    screen: Screen
+    screen: LiveScreening
     heard: Mapping[str, Heard]  # by "site", "line" and "bus"
 
 
-def pack_habits(habits: Habits, readings: Readings) -> str:
+def pack_habits(habits: PlausibleRanges, readings: Readings) -> str:
     """Python's JSON, which can hold an infinity."""
     tables = readings.tables().items()
     heard = {key: _heard(Rows.from_table(table, key), spaced=True) for key, table in tables}
@@ -44,13 +52,13 @@ def load_known(connection: sa.Connection, feeder: FeederState, model: Feeder) ->
     query = sa.select(meter_habits.c.document)
     packed = connection.scalar(query.filter_by(feeder_id=feeder.id, revision=feeder.revision))
     if packed is None:
-        return Known(Screen(possible(model)), {})
+        return Known(LiveScreening(physical_ranges(model)), {})
     document = json.loads(packed)
     habits = {
-        field: {name: Habit(*parts) for name, parts in own.items()}
+        field: {name: PlausibleRange(*parts) for name, parts in own.items()}
         for field, own in document["habits"].items()
     }
-    return Known(Screen(habits), document["heard"])
+    return Known(LiveScreening(habits), document["heard"])
 
 
 def silent(kind: MeterKind, before: Heard, rows: Rows, now_s: float) -> Iterator[MeterFault]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from kernelvar._snapshots import VOLTAGE_HISTORY_S, MeterFault, Screen, clock_fault
+from kernelvar._snapshots import VOLTAGE_HISTORY_S, LiveScreening, MeterFault, clock_fault
 from operator_service._store import blocks
 from operator_service._store.readings import MAX_AHEAD_S, MAX_FUTURE
 from operator_service._store.rows import FIELDS, HOUR_S, METER_KIND, Kind, Rows, concatenate
@@ -65,7 +65,7 @@ def with_ticks(held: Recent, ticks: Rows, now: datetime) -> Recent:
     return held._replace(rows=rows.take((age_s >= -MAX_AHEAD_S) & (age_s < 2 * HOUR_S)))
 
 
-def screened(held: Recent, screen: Screen, now: datetime) -> Recent:
+def screened(held: Recent, screen: LiveScreening, now: datetime) -> Recent:
     """Judge the rows up to `now`, and keep those that the next ones will be judged by."""
     rows, kind = held.rows, held.rows.kind
     if not len(rows):
