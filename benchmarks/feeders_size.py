@@ -8,7 +8,7 @@ from benchmarks._support import hardware, peak_memory_mb, print_table, reference
 from benchmarks.feeders import FIRST_DAY, HISTORY_DAYS, MODELS, measured_feeder, measured_profiles
 from kernelvar._design.designer import design_rules
 from kernelvar._feeder.feeder_file import dump_feeder
-from kernelvar._grid.summary import POINTS, check_feeder
+from kernelvar._grid.summary import CHECK_POINTS, check_feeder
 from kernelvar._importers.reader import read_feeder
 
 
@@ -35,7 +35,7 @@ def import_row(name: str, points: int) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--feeders", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--points", type=int, default=POINTS, help="for the error")
+    parser.add_argument("--points", type=int, default=CHECK_POINTS, help="for the error")
     options = parser.parse_args()
     print(f"{hardware()}\n")
     # First, so that the peak memory is the design's.

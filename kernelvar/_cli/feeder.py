@@ -8,7 +8,7 @@ import typer
 from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
 from kernelvar._cli.settings import split_list
 from kernelvar._feeder import amend_feeder, apply_site_table, dump_feeder
-from kernelvar._grid import KVA_PER_KW, POINTS, add_inverters, check_feeder, set_bases
+from kernelvar._grid import CHECK_POINTS, KVA_PER_KW, add_inverters, check_feeder, set_bases
 from kernelvar._importers import import_model
 from shared._errors import InputError, KernelvarError
 from shared._files import write_atomically
@@ -149,7 +149,7 @@ def check_command(
     model: ModelPath,
     points: Annotated[
         int, typer.Option(min=1, max=100_000, help="How many operating points to try.")
-    ] = POINTS,
+    ] = CHECK_POINTS,
     frequency: Frequency = None,
     pair_legs: PairLegs = True,
     accept_difference: AcceptDifference = False,

@@ -12,10 +12,10 @@ from kernelvar._feeder import Feeder
 from kernelvar._grid import (
     CalibrationReport,
     Measurements,
-    Screened,
+    RobustFit,
     flow_shares,
     report_of,
-    screened_fit,
+    robust_fit,
 )
 from kernelvar._snapshots import Snapshots, Voltages, fill
 from shared._types import Flags, Floats
@@ -54,7 +54,7 @@ def calibrate(feeder: Feeder, snapshots: Snapshots) -> Calibration:
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
         try:
-            screened = screened_fit(feeder, data)
+            screened = robust_fit(feeder, data)
         except PowerFlowError as error:
             note = f"{error}; check the units of the readings and of the feeder's impedances"
             return _as_given(feeder, snapshots, _without_fit(feeder, "unexplained", note))
@@ -115,7 +115,7 @@ def _measurements(feeder: Feeder, snapshots: Snapshots, voltages: Voltages) -> M
     )
 
 
-def _estimated(snapshots: Snapshots, rows: Flags, screened: Screened) -> Snapshots:
+def _estimated(snapshots: Snapshots, rows: Flags, screened: RobustFit) -> Snapshots:
     """With a likely state at the `rows` that had voltages: the expected one would be too calm."""
     fit, data, base = screened.fit, screened.fit.data, screened.fit.file.base_kva
     state = fit.state(np.random.default_rng(0))
@@ -134,7 +134,7 @@ def _estimated(snapshots: Snapshots, rows: Flags, screened: Screened) -> Snapsho
     loads_seen = np.abs(fit.responses).max(axis=1) > _SEES_LOADS * np.abs(fit.responses).max()
     fast = (read & (data.voltage_span_s <= data.step_s))[:, loads_seen].sum(axis=1)
     pinned = fast >= max(1, _PINNING_SHARE * fast.max())
-    trainable[rows] = (trainable[rows] | pinned) & ~screened.spoilt
+    trainable[rows] = (trainable[rows] | pinned) & ~screened.excluded
     return replace(
         snapshots,
         load_kw=load_kw,

@@ -31,8 +31,8 @@ from kernelvar._feeder.site_groups import combined, phases_of, regrouped
 from kernelvar._feeder.site_table.editing import apply_site_table
 from kernelvar._feeder.topology import (
     GROUND,
+    DisjointSets,
     Edge,
-    Groups,
     Node,
     Probe,
     Tree,
@@ -64,10 +64,10 @@ __all__ = [
     "Capacitor",
     "CapacitorControl",
     "Connection",
+    "DisjointSets",
     "Edge",
     "Feeder",
     "Generator",
-    "Groups",
     "Inverter",
     "Line",
     "Matrix",

@@ -106,7 +106,7 @@ def _refuse_long_lists(document: dict[str, Any], origin: str) -> None:
 
 def _problems(document: dict[str, Any], errors: Sequence[ErrorDetails]) -> list[str]:
     """The faults of single fields, then those of the whole once the fields are patched over."""
-    if whole := _faults_of_whole(errors):
+    if whole := _problems_of_whole(errors):
         return whole
     problems = [_describe(document, error) for error in errors]
     patched = document
@@ -122,14 +122,14 @@ def _problems(document: dict[str, Any], errors: Sequence[ErrorDetails]) -> list[
             Feeder.model_validate(patched)
         except ValidationError as remaining:
             errors = remaining.errors(include_url=False)[:_PROBLEMS_KEPT]
-            if whole := _faults_of_whole(errors):
+            if whole := _problems_of_whole(errors):
                 return problems + whole
         else:
             break
     return problems
 
 
-def _faults_of_whole(errors: Sequence[ErrorDetails]) -> list[str]:
+def _problems_of_whole(errors: Sequence[ErrorDetails]) -> list[str]:
     cause = errors[0].get("ctx", {}).get("error")
     return list(cause.problems) if isinstance(cause, InconsistentFeederError) else []
 

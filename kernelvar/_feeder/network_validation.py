@@ -1,4 +1,4 @@
-"""The faults of an imported feeder's network."""
+"""The problems of an imported feeder's network."""
 
 from collections.abc import Iterator
 
@@ -20,18 +20,20 @@ from shared._wording import some
 def network_problems(feeder: FeederFields, network: Network) -> list[str]:
     problems = list(_unknown_buses(network))
     for line in network.lines:
-        problems += (f"line {line.id!r}: {fault}" for fault in _line_faults(line))
+        problems += (f"line {line.id!r}: {problem}" for problem in _line_problems(line))
     units = {unit.id: unit for unit in network.transformers}
     for unit in network.transformers:
-        problems += (f"transformer {unit.id!r}: {fault}" for fault in _transformer_faults(unit))
+        problems += (
+            f"transformer {unit.id!r}: {problem}" for problem in _transformer_problems(unit)
+        )
     for regulator in network.regulators:
-        faults = _regulator_faults(regulator, units.get(regulator.transformer))
-        problems += (f"regulator {regulator.id!r}: {fault}" for fault in faults)
+        found = _regulator_problems(regulator, units.get(regulator.transformer))
+        problems += (f"regulator {regulator.id!r}: {problem}" for problem in found)
     shapes = {line.id: (2, len(line.from_nodes)) for line in network.lines}
     shapes |= {unit.id: (len(unit.windings), unit.phases) for unit in network.transformers}
     for bank in network.capacitors:
-        faults = _capacitor_faults(bank, shapes)
-        problems += (f"capacitor {bank.id!r}: {fault}" for fault in faults)
+        found = _capacitor_problems(bank, shapes)
+        problems += (f"capacitor {bank.id!r}: {problem}" for problem in found)
     return [*problems, *_supply_problems(feeder, network)]
 
 
@@ -48,7 +50,7 @@ def _unknown_buses(network: Network) -> Iterator[str]:
             yield f"{kind} {name!r}: unknown bus {bus!r}"
 
 
-def _line_faults(line: Branch) -> Iterator[str]:
+def _line_problems(line: Branch) -> Iterator[str]:
     size = len(line.from_nodes)
     if len(line.to_nodes) != size:
         yield "from_nodes and to_nodes differ in length"
@@ -63,7 +65,7 @@ def _line_faults(line: Branch) -> Iterator[str]:
             yield "negative resistance"
 
 
-def _transformer_faults(unit: Transformer) -> Iterator[str]:
+def _transformer_problems(unit: Transformer) -> Iterator[str]:
     pairs = len(unit.windings) * (len(unit.windings) - 1) // 2
     if len(unit.x_percent) != pairs:
         yield f"x_percent must hold {pairs} values, one for each pair of windings"
@@ -81,7 +83,7 @@ def _transformer_faults(unit: Transformer) -> Iterator[str]:
             yield f"winding {number}: min_tap must be below max_tap"
 
 
-def _regulator_faults(regulator: Regulator, unit: Transformer | None) -> Iterator[str]:
+def _regulator_problems(regulator: Regulator, unit: Transformer | None) -> Iterator[str]:
     if unit is None:
         yield f"unknown transformer {regulator.transformer!r}"
     elif max(regulator.winding, regulator.tap_winding) > len(unit.windings):
@@ -90,7 +92,7 @@ def _regulator_faults(regulator: Regulator, unit: Transformer | None) -> Iterato
         yield f"pt_phase must be min, max or a phase from 1 to {unit.phases}"
 
 
-def _capacitor_faults(bank: Capacitor, shapes: dict[str, tuple[int, int]]) -> Iterator[str]:
+def _capacitor_problems(bank: Capacitor, shapes: dict[str, tuple[int, int]]) -> Iterator[str]:
     """`shapes` holds how many terminals and phases each line and transformer has."""
     if bank.steps_on > len(bank.steps_kvar):
         yield f"steps_on exceeds its {len(bank.steps_kvar)} steps"
@@ -107,7 +109,7 @@ def _capacitor_faults(bank: Capacitor, shapes: dict[str, tuple[int, int]]) -> It
             yield f"what its control watches has no phase {phase}"
 
 
-def _connection_fault(connection: Connection) -> str | None:
+def _connection_problem(connection: Connection) -> str | None:
     nodes = (*connection.phases, connection.neutral)
     if len(set(nodes)) < len(nodes) or 0 in connection.phases:
         return "its phases and neutral must be different nodes"
@@ -136,8 +138,8 @@ def _supply_problems(feeder: FeederFields, network: Network) -> Iterator[str]:
         label, connection = f"{type(part).__name__.lower()} {part.id!r}", part.connection
         if part.bus not in phases:
             continue
-        if fault := _connection_fault(connection):
-            yield f"{label}: {fault}"
+        if problem := _connection_problem(connection):
+            yield f"{label}: {problem}"
         elif not phases[part.bus].issuperset(connection.phases):
             yield (
                 f"{label}: it is connected to phases {list(connection.phases)}, "

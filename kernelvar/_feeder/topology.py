@@ -16,7 +16,7 @@ GROUND: Node = ("", 0)
 _Item = TypeVar("_Item", bound=Hashable)
 
 
-class Groups(Generic[_Item]):
+class DisjointSets(Generic[_Item]):
     """Disjoint sets. scipy's needs every item added first, and is several times slower."""
 
     def __init__(self) -> None:
@@ -126,9 +126,9 @@ def winding_nodes(unit: Transformer, winding: Winding) -> list[Node]:
     return [node(winding.bus, n) for n in (winding.nodes[:3] if closed_delta else winding.nodes)]
 
 
-def metallic_groups(network: Network, sources: Iterable[Source]) -> Groups[Node]:
+def metallic_groups(network: Network, sources: Iterable[Source]) -> DisjointSets[Node]:
     """Nodes joined by wire or winding. Those outside the group of GROUND float."""
-    groups = Groups[Node]()
+    groups = DisjointSets[Node]()
     for source in sources:
         for phase in source.phases:
             groups.join(GROUND, node(source.bus, phase))

@@ -11,7 +11,7 @@ from kernelvar._feeder.network import Connection, Network, Source
 from kernelvar._feeder.network_validation import network_problems
 from kernelvar._feeder.schema import FeederFields
 from kernelvar._feeder.selectors import input_problems
-from kernelvar._feeder.topology import Edge, Groups, edges, sources_of, voltage_probes, walk
+from kernelvar._feeder.topology import DisjointSets, Edge, edges, sources_of, voltage_probes, walk
 from shared._wording import some
 
 UNFIT_FOR_URL = re.compile(r"[/\\?#%\x00-\x1f\x7f-\x9f]|^\s|\s$|^\.{1,2}$")
@@ -146,7 +146,7 @@ def _unmeasurable_meters(feeder: FeederFields, network: Network) -> Iterator[str
 
 
 def _islands(source: str, links: list[Edge], buses: Iterable[str]) -> Iterator[str]:
-    groups = Groups[str]()
+    groups = DisjointSets[str]()
     for edge in links:
         groups.join(edge.from_bus, edge.to_bus)
     islands: dict[str, list[str]] = {}
@@ -170,7 +170,7 @@ def _line_problems(feeder: FeederFields) -> Iterator[str]:
 
 
 def _loops(feeder: FeederFields) -> Iterator[str]:
-    groups = Groups[str]()
+    groups = DisjointSets[str]()
     tree: list[Edge] = []
     closing: list[Edge] = []
     for edge in edges(feeder):

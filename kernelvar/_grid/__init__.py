@@ -5,8 +5,8 @@ from kernelvar._grid.batch.flow import BatchFlow, Flows
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.report import CalibrationReport
 from kernelvar._grid.calibration.reporting import report_of, sensor_names
-from kernelvar._grid.calibration.robust_fit import Screened, screened_fit
-from kernelvar._grid.flow_meters import flow_shares, line_ids, telling_lines
+from kernelvar._grid.calibration.robust_fit import RobustFit, robust_fit
+from kernelvar._grid.flow_meters import flow_shares, line_ids, suggested_flow_meters
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.linear.model import LinearModel
@@ -25,14 +25,14 @@ from kernelvar._grid.opendss.engine import (
 from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
 from kernelvar._grid.opendss.script import Script
 from kernelvar._grid.sensor_nodes import site_nodes
-from kernelvar._grid.summary import POINTS, check_feeder
+from kernelvar._grid.summary import CHECK_POINTS, check_feeder
 from kernelvar._grid.volt_var import Curves, var_ranges_kvar, with_autonomous
-from kernelvar._grid.voltage_bases import FARTHEST, set_bases, voltage_zones
+from kernelvar._grid.voltage_bases import MAX_BASE_LOG_RATIO, set_bases, voltage_zones
 
 __all__ = [
-    "FARTHEST",
+    "CHECK_POINTS",
     "KVA_PER_KW",
-    "POINTS",
+    "MAX_BASE_LOG_RATIO",
     "BatchFlow",
     "CalibrationReport",
     "Circuit",
@@ -44,7 +44,7 @@ __all__ = [
     "Measurements",
     "Phasors",
     "PowerFlow",
-    "Screened",
+    "RobustFit",
     "Script",
     "add_inverters",
     "check_feeder",
@@ -58,12 +58,12 @@ __all__ = [
     "phasors",
     "primitive_admittance",
     "report_of",
+    "robust_fit",
     "scaled_impedances",
-    "screened_fit",
     "sensor_names",
     "set_bases",
     "site_nodes",
-    "telling_lines",
+    "suggested_flow_meters",
     "translated",
     "var_ranges_kvar",
     "voltage_zones",

@@ -49,7 +49,7 @@ def flow_shares(feeder: Feeder, lines: Sequence[str]) -> Floats:
     return shares
 
 
-def telling_lines(feeder: Feeder) -> tuple[str, ...]:
+def suggested_flow_meters(feeder: Feeder) -> tuple[str, ...]:
     """Up to three lines whose flows say most: the head, and two that part the load evenly."""
     links, tree, order = _spanning_tree(feeder)
     looped, beyond = _in_loops(links, tree, order), sites_beyond(feeder, tree)

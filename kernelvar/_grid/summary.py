@@ -16,12 +16,12 @@ from kernelvar._grid.opendss.power_flow import PowerFlow
 from shared._types import Floats
 from shared._wording import some
 
-POINTS = 100
+CHECK_POINTS = 100
 _SITE_SCATTER = 0.1
 _DOUBTFUL_ERROR_PU = 0.01
 
 
-def check_feeder(feeder: Feeder, points: int = POINTS) -> dict[str, Any]:
+def check_feeder(feeder: Feeder, points: int = CHECK_POINTS) -> dict[str, Any]:
     """The document that `kernelvar feeder check --json` prints."""
     network, model = network_of(feeder), linear_model(feeder)
     switched = sum(bank.control is not None for bank in network.capacitors)

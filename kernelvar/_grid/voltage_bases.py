@@ -7,8 +7,8 @@ import numpy as np
 
 from kernelvar._errors import FeederError
 from kernelvar._feeder import (
+    DisjointSets,
     Feeder,
-    Groups,
     Network,
     amend_feeder,
     network_of,
@@ -18,12 +18,12 @@ from kernelvar._feeder import (
 from kernelvar._grid.opendss.power_flow import PowerFlow
 
 # The natural log of the largest believable ratio between a base and the voltage with no load.
-FARTHEST = 0.25
+MAX_BASE_LOG_RATIO = 0.25
 
 
-def voltage_zones(network: Network) -> Groups[str]:
+def voltage_zones(network: Network) -> DisjointSets[str]:
     """Buses that are joined by lines, or by regulators and other transformers of ratio 1."""
-    zones = Groups[str]()
+    zones = DisjointSets[str]()
     for line in network.lines:
         zones.join(line.from_bus, line.to_bus)
     for unit in network.transformers:
@@ -48,8 +48,8 @@ def set_bases(feeder: Feeder, bases_kv: Mapping[str, float]) -> tuple[Feeder, li
             problems.append(f"there is no bus {written!r} with a voltage to measure")
             continue
         actual = unloaded_kv[bus]
-        if not (kv > 0 and abs(log(kv / actual)) < FARTHEST):
-            between = kv > 0 and abs(log(kv / sqrt(3) / actual)) < FARTHEST
+        if not (kv > 0 and abs(log(kv / actual)) < MAX_BASE_LOG_RATIO):
+            between = kv > 0 and abs(log(kv / sqrt(3) / actual)) < MAX_BASE_LOG_RATIO
             hint = f"; give it from phase to neutral, {kv / sqrt(3):.5g}" if between else ""
             problems.append(
                 f"bus {bus!r} has {actual:.4g} kV with no load, far from {kv:g} kV{hint}"
@@ -60,7 +60,7 @@ def set_bases(feeder: Feeder, bases_kv: Mapping[str, float]) -> tuple[Feeder, li
             other
             for other in old
             if zones.find(other) == zones.find(bus)
-            and abs(log(unloaded_kv.get(other, old[other]) / actual)) < FARTHEST
+            and abs(log(unloaded_kv.get(other, old[other]) / actual)) < MAX_BASE_LOG_RATIO
         ]
         if new.get(bus, kv) != kv:
             problems.append(f"bus {bus!r} is in a zone that is already given {new[bus]:g} kV")

@@ -20,7 +20,7 @@ from kernelvar._feeder import (
     walk,
 )
 from kernelvar._grid import PowerFlow
-from kernelvar._importers.builder import Draft, Imported, rounded
+from kernelvar._importers.builder import FeederBuilder, Imported, rounded
 from kernelvar._importers.pruning import prune
 from shared._wording import some
 
@@ -28,9 +28,9 @@ _LEAST_REACTANCE_PERCENT = 1e-5
 _SAME_ANGLE_DEG = 1e-3
 
 
-class BalancedDraft:
+class BalancedBuilder:
     def __init__(self, origin: str) -> None:
-        self.draft = Draft(origin)
+        self.builder = FeederBuilder(origin)
         self.kv: dict[str, float] = {}
         self.voltage_controlled: list[str] = []
         # What injects in the model's own solution, and not in the feeder at its nominal load.
@@ -39,15 +39,15 @@ class BalancedDraft:
 
     def add_bus(self, name: str, kv: float) -> None:
         self.kv[name] = kv if kv > 0 else 1.0  # so that what is on a faulty bus adds no faults
-        self.draft.buses.append(Bus(id=name, kv=kv))
+        self.builder.buses.append(Bus(id=name, kv=kv))
 
     def add_load(self, name: str, bus: str, kva: complex) -> None:
-        self.draft.add_load(name, bus, Connection(), kva.real, kva.imag)
+        self.builder.add_load(name, bus, Connection(), kva.real, kva.imag)
         if kva.imag and 0 <= kva.real <= MIN_POWER_FACTOR * abs(kva):  # its site draws nothing
             self.injections.append(Generator(id=name, bus=bus, kw=-kva.real, kvar=-kva.imag))
 
     def add_line(self, name: str, ends: Sequence[str], ohm: complex, siemens: float = 0) -> None:
-        self.draft.lines.append(
+        self.builder.lines.append(
             Branch(
                 id=name,
                 from_bus=ends[0],
@@ -62,11 +62,11 @@ class BalancedDraft:
         if siemens.imag > 0:
             kvar = rounded(1000 * siemens.imag * self.kv[bus] ** 2)
             bank = Capacitor(id=name, bus=bus, kv=self.kv[bus], steps_kvar=(kvar,))
-            self.draft.capacitors.append(bank)
+            self.builder.capacitors.append(bank)
             siemens = complex(siemens.real)
         if siemens:
             self.add_line(name, (bus, bus), 1 / siemens)
-            self.draft.lines[-1] = self.draft.lines[-1].model_copy(update={"to_nodes": (0,)})
+            self.builder.lines[-1] = self.builder.lines[-1].model_copy(update={"to_nodes": (0,)})
 
     def add_transformer(
         self,
@@ -77,7 +77,7 @@ class BalancedDraft:
         magnetising_percent: complex = 0,
     ) -> None:
         """`lags_deg` is how far each later winding lags the first."""
-        self.draft.transformers.append(
+        self.builder.transformers.append(
             Transformer(
                 id=name,
                 windings=tuple(windings),
@@ -91,36 +91,36 @@ class BalancedDraft:
             self._lag_deg[name, winding.bus] = lag
 
     def finish(self, name: str) -> Imported:
-        draft = self.draft
-        if not (draft.sources or draft.problems):
-            draft.problems.append("it has no slack bus or external grid in service")
+        builder = self.builder
+        if not (builder.sources or builder.problems):
+            builder.problems.append("it has no slack bus or external grid in service")
         if buses := dict.fromkeys(self.voltage_controlled):
-            draft.problems.append(
+            builder.problems.append(
                 f"generators hold the voltage at buses {some(buses)}, which a "
                 "feeder cannot represent; give them a fixed active and reactive power instead"
             )
-        draft.raise_problems()
-        prune(draft)
-        live = {bus.id for bus in draft.buses}
+        builder.raise_problems()
+        prune(builder)
+        live = {bus.id for bus in builder.buses}
         self.injections = [unit for unit in self.injections if unit.bus in live]
         self._remove_phase_shifts()
-        imported = draft.finish(name)
+        imported = builder.finish(name)
         kw, kvar_per_kw = stated_load(imported.feeder)
         try:
             PowerFlow(imported.feeder, controls=False).solve(-kw, -kw * kvar_per_kw)
         except PowerFlowError:
             raise FeederError(
-                f"{draft.origin} has no power flow solution at its own load of {kw.sum():,.0f} kW. "
+                f"{builder.origin} has no power flow solution at its own load of {kw.sum():,.0f} kW. "
                 "Check its units: loads must be in MW, and MATPOWER impedances in per unit"
             ) from None
         return imported
 
     def _remove_phase_shifts(self) -> None:
         """A shift changes no magnitude, provided that the shifts round every loop cancel."""
-        draft = self.draft
-        links = network_edges(draft.network())
+        builder = self.builder
+        links = network_edges(builder.network())
         lags: dict[str, float] = {}
-        for source in draft.sources:
+        for source in builder.sources:
             if source.bus not in lags:
                 for bus, step in walk(source.bus, links).items():
                     lags[bus] = 0.0
@@ -132,11 +132,11 @@ class BalancedDraft:
             gap = lags[edge.to_bus] - lags[edge.from_bus]
             gap -= self._lag_deg.get((edge.id, edge.to_bus), 0.0)
             if abs((gap + 180) % 360 - 180) > _SAME_ANGLE_DEG:
-                draft.problems.append(
+                builder.problems.append(
                     f"{edge.id!r} closes a loop round a phase-shifting transformer, "
                     "which is not supported"
                 )
-        draft.sources = [
+        builder.sources = [
             source.model_copy(update={"angle_deg": source.angle_deg + lags[source.bus]})
-            for source in draft.sources
+            for source in builder.sources
         ]

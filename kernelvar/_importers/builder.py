@@ -26,7 +26,7 @@ from kernelvar._feeder import (
     Transformer,
     parse_feeder,
 )
-from kernelvar._grid import telling_lines
+from kernelvar._grid import suggested_flow_meters
 from shared._wording import some
 
 PvSystem = tuple[str, str, Connection, Inverter]  # its name and bus first
@@ -48,7 +48,7 @@ def rounded(value: float, digits: int = 10) -> float:
 
 
 @dataclass
-class Draft:
+class FeederBuilder:
     origin: str
     sources: list[Source] = field(default_factory=list)
     buses: list[Bus] = field(default_factory=list)
@@ -141,7 +141,7 @@ class Draft:
             "coordinates": {bus: xy for bus, xy in self.coordinates.items() if bus in known},
         }
         feeder = parse_feeder(document, self.origin)
-        feeder = feeder.model_copy(update={"flow_meters": telling_lines(feeder)})
+        feeder = feeder.model_copy(update={"flow_meters": suggested_flow_meters(feeder)})
         notes = (
             f"{what}: {some(dict.fromkeys(names))}" if names else what
             for what, names in self._notes.items()
@@ -163,15 +163,15 @@ class Draft:
 
 
 @contextmanager
-def faults_named(draft: Draft, element: str) -> Iterator[None]:
+def problems_named(builder: FeederBuilder, element: str) -> Iterator[None]:
     """Record what is wrong with one element, so that the rest are still examined."""
     try:
         with np.errstate(all="ignore"):  # the schema refuses what is not finite
             yield
     except ValidationError as error:
-        faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
-        draft.problems.append(f"{element}: {'; '.join(faults)}")
+        problems = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
+        builder.problems.append(f"{element}: {'; '.join(problems)}")
     except KeyError as error:
-        draft.problems.append(f"{element}: it needs {error.args[0]!r}, which is missing")
+        builder.problems.append(f"{element}: it needs {error.args[0]!r}, which is missing")
     except (ValueError, TypeError, ArithmeticError) as error:
-        draft.problems.append(f"{element}: {error}")
+        builder.problems.append(f"{element}: {error}")

@@ -54,18 +54,18 @@ def compared(
     if isinstance(solution, str):
         note = f"the feeder could not be compared with the model's own solution: {solution}"
         return Imported(imported.feeder, (*imported.notes, note))
-    findings = list(_differences(imported.feeder, solution))
-    if not accept_difference and (large := [text for text, refuses in findings if refuses]):
+    differences = list(_differences(imported.feeder, solution))
+    if not accept_difference and (large := [text for text, refuses in differences if refuses]):
         raise FeederError(
             f"{origin} does not solve as its own program solves it. Mend the model, or take the "
             "feeder as it is read with `kernelvar feeder import --accept-difference`",
             large,
         )
-    return Imported(imported.feeder, (*imported.notes, *(text for text, _ in findings)))
+    return Imported(imported.feeder, (*imported.notes, *(text for text, _ in differences)))
 
 
 def _differences(feeder: Feeder, solution: Solution) -> Iterator[tuple[str, bool]]:
-    """Each finding, and whether it is large enough to refuse the import."""
+    """Each difference, and whether it is large enough to refuse the import."""
     network = network_of(feeder)
     if solution.injections:
         generators = (*network.generators, *solution.injections)

@@ -8,8 +8,8 @@ from kernelvar._feeder import (
     Branch,
     Capacitor,
     Connection,
+    DisjointSets,
     Generator,
-    Groups,
     Node,
     Site,
     conductors,
@@ -17,52 +17,52 @@ from kernelvar._feeder import (
     node,
     supplied_nodes,
 )
-from kernelvar._importers.builder import Draft
+from kernelvar._importers.builder import FeederBuilder
 
 _Attached = TypeVar("_Attached", Site, Generator, Capacitor)
 
 
-def prune(draft: Draft, dead: Collection[str] = ()) -> None:
+def prune(builder: FeederBuilder, dead: Collection[str] = ()) -> None:
     """Drop and name what is cut off. `dead` adds buses known to have no voltage."""
-    network = draft.network()
-    supplied = {n for n in supplied_nodes(network, draft.sources) if n[0] not in dead}
+    network = builder.network()
+    supplied = {n for n in supplied_nodes(network, builder.sources) if n[0] not in dead}
     live = {bus for bus, _ in supplied}
-    for bus in draft.buses:
+    for bus in builder.buses:
         if bus.id not in live:
-            draft.note("dead buses, which no source reaches, are left out", bus.id)
-    draft.buses = [
+            builder.note("dead buses, which no source reaches, are left out", bus.id)
+    builder.buses = [
         bus.model_copy(update={"phases": tuple(n for n in bus.phases if (bus.id, n) in supplied)})
-        for bus in draft.buses
+        for bus in builder.buses
         if bus.id in live
     ]
-    metallic = metallic_groups(network, draft.sources)
+    metallic = metallic_groups(network, builder.sources)
     # A neutral wire may be tied only to ground.
     used = supplied | {
         end
-        for line in draft.lines
+        for line in builder.lines
         for pair in conductors(line)
         for end in pair
         if metallic.find(end) == metallic.find(GROUND)
     }
-    whole = {line.id: line for line in draft.lines if {line.from_bus, line.to_bus} <= live}
-    draft.lines = list(_used_conductors(list(whole.values()), used))
-    draft.transformers = [
-        unit for unit in draft.transformers if all(w.bus in live for w in unit.windings)
+    whole = {line.id: line for line in builder.lines if {line.from_bus, line.to_bus} <= live}
+    builder.lines = list(_used_conductors(list(whole.values()), used))
+    builder.transformers = [
+        unit for unit in builder.transformers if all(w.bus in live for w in unit.windings)
     ]
-    watchable = {line.id for line in draft.lines if line is whole[line.id]}
-    watchable |= {unit.id for unit in draft.transformers}
-    draft.regulators = [
+    watchable = {line.id for line in builder.lines if line is whole[line.id]}
+    watchable |= {unit.id for unit in builder.transformers}
+    builder.regulators = [
         regulator
-        for regulator in draft.regulators
+        for regulator in builder.regulators
         if regulator.transformer in watchable and (regulator.remote_bus or "") in live
     ]
-    draft.sites = _attached(draft, draft.sites, metallic)
-    draft.generators = _attached(draft, draft.generators, metallic)
-    draft.capacitors = _attached(draft, draft.capacitors, metallic)
-    for index, bank in enumerate(draft.capacitors):
+    builder.sites = _attached(builder, builder.sites, metallic)
+    builder.generators = _attached(builder, builder.generators, metallic)
+    builder.capacitors = _attached(builder, builder.capacitors, metallic)
+    for index, bank in enumerate(builder.capacitors):
         if bank.control and bank.control.element not in {None, *watchable}:
-            draft.note("capacitors whose control cannot be carried over are held", bank.id)
-            draft.capacitors[index] = bank.model_copy(update={"control": None})
+            builder.note("capacitors whose control cannot be carried over are held", bank.id)
+            builder.capacitors[index] = bank.model_copy(update={"control": None})
 
 
 def _used_conductors(lines: Sequence[Branch], used: Collection[Node]) -> Iterator[Branch]:
@@ -84,24 +84,26 @@ def with_conductors(line: Branch, kept: Sequence[int]) -> Branch:
     return line.model_copy(update=matrices | ends)
 
 
-def _attached(draft: Draft, parts: list[_Attached], metallic: Groups[Node]) -> list[_Attached]:
-    phases_at = {bus.id: bus.phases for bus in draft.buses}
+def _attached(
+    builder: FeederBuilder, parts: list[_Attached], metallic: DisjointSets[Node]
+) -> list[_Attached]:
+    phases_at = {bus.id: bus.phases for bus in builder.buses}
     kept = []
     for part in parts:
         kind, old = type(part).__name__.lower(), part.connection
         phases = tuple(n for n in old.phases if n in phases_at.get(part.bus, ()))
         if len(phases) < (2 if old.kind == "delta" else 1):
-            draft.note(f"{kind}s that no source reaches are left out", part.id)
+            builder.note(f"{kind}s that no source reaches are left out", part.id)
             continue
         live = old.model_copy(update={"phases": phases})
         changes: dict[str, object] = {"connection": live}
         if phases != old.phases:
-            draft.note(f"{kind}s on partly dead phases keep only the live ones", part.id)
+            builder.note(f"{kind}s on partly dead phases keep only the live ones", part.id)
             changes |= _scaled(part, len(live.legs) / len(old.legs))
         if not isinstance(part, Capacitor) and old.kind == "wye" and len(phases) > 1:
             star, first = node(part.bus, old.neutral), node(part.bus, phases[0])
             if metallic.find(star) != metallic.find(first):
-                draft.note(f"wye {kind}s with no neutral path are connected in delta", part.id)
+                builder.note(f"wye {kind}s with no neutral path are connected in delta", part.id)
                 changes["connection"] = Connection(kind="delta", phases=phases)
         kept.append(part.model_copy(update=changes))
     return kept

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from kernelvar._feeder.network import Bus, Connection
 from kernelvar._feeder.site import Site
 from kernelvar._feeder.site_groups import combined, phases_of, regrouped
-from kernelvar._feeder.topology import Groups
+from kernelvar._feeder.topology import DisjointSets
 from shared._wording import some
 
 
@@ -21,7 +21,7 @@ def join_sites(
     Each of `families` was one site. It is one again unless the table has given its loads
     different meters, or it a second inverter; then its legs alone may still be one.
     """
-    groups, holders = Groups[str](), dict[str, str]()
+    groups, holders = DisjointSets[str](), dict[str, str]()
     for site in sites.values():
         for meter in site.meter_ids:
             groups.join(holders.setdefault(meter, site.id), site.id)
@@ -49,7 +49,7 @@ def join_sites(
                 f"duplicate meter id {meter!r}: it makes one site of {names}, but {error}"
             )
     result, before = regrouped(sites.values(), joined), set(map(frozenset, families))
-    findings = {
+    notes = {
         "sites that share a meter are now one": [
             f"{site.id} = {' + '.join(each.id for each in own)}"
             for own, site in joined
@@ -63,7 +63,7 @@ def join_sites(
     }
     return (
         result,
-        [f"{what}: {some(names)}" for what, names in findings.items() if names],
+        [f"{what}: {some(names)}" for what, names in notes.items() if names],
         problems,
     )
 

@@ -69,7 +69,7 @@ class Banks:
         amps[self._places >= 0] += excess[self._places[self._places >= 0]]
         moves, delays = np.zeros_like(steps), np.full(steps.shape, np.inf)
         for row, bank in enumerate(self._banks):
-            more, fewer = _wishes(bank, volts[bank.watched], amps[bank.watched])
+            more, fewer = _step_requests(bank, volts[bank.watched], amps[bank.watched])
             fewer &= steps[row] > 0
             more &= ~fewer & (steps[row] < len(bank.capacitor.steps_kvar))
             moves[row, more], delays[row, more] = 1, bank.control.delay_on_s
@@ -77,7 +77,7 @@ class Banks:
         return np.asarray(moves * (delays == delays.min(axis=0, initial=np.inf)))
 
 
-def _wishes(bank: _Bank, volts: Phasors, amps: Phasors) -> tuple[Flags, Flags]:
+def _step_requests(bank: _Bank, volts: Phasors, amps: Phasors) -> tuple[Flags, Flags]:
     """In which scenarios a control wants a step more, and a step fewer."""
     control, unit = bank.control, bank.capacitor
     kva = (volts * amps.conj()).sum(axis=0) / 1000

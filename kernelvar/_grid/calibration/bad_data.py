@@ -17,15 +17,15 @@ _ROWS_FOR_A_LINE, _LARGEST_CHANGE = 96, 5.0
 
 
 @dataclass(frozen=True)
-class Faults:
+class BadMeters:
     sensors: frozenset[int] = frozenset()
     loads: frozenset[int] = frozenset()
 
     def __len__(self) -> int:
         return len(self.sensors) + len(self.loads)
 
-    def __or__(self, other: "Faults") -> "Faults":
-        return Faults(self.sensors | other.sensors, self.loads | other.loads)
+    def __or__(self, other: "BadMeters") -> "BadMeters":
+        return BadMeters(self.sensors | other.sensors, self.loads | other.loads)
 
 
 class UnexplainedError(Exception):
@@ -35,29 +35,29 @@ class UnexplainedError(Exception):
         self.errors_pu, self.section = errors_pu, section
 
 
-def most_faults(sensors: int) -> int:
+def most_bad_meters(sensors: int) -> int:
     """How many may be put down to the meters, with a majority left to outvote them."""
     return min(2 + sensors // 20, (sensors - 1) // 2)
 
 
-class Inquiry:
+class ResidualTest:
     """The residuals' means over blocks of at least `length_s`, against what would matter.
 
     Unlike the fit it does not learn the errors' sizes, which would excuse any error.
     """
 
     def __init__(self, fit: Fit, length_s: float) -> None:
-        data, bands, devices = fit.data, fit.bands, fit.disturbances.shape[1] - 1
-        band = min(int(np.searchsorted(bands.lengths_s, length_s)), len(bands.lengths_s) - 2)
-        self.blocks, self._terms, self._sites = bands.blocks(band), fit.terms, data.pv.shape[1]
-        rows = bands.means(np.c_[fit.residuals - fit.offsets(), data.flow])[band]
+        data, scales, devices = fit.data, fit.scales, fit.disturbances.shape[1] - 1
+        scale = min(int(np.searchsorted(scales.lengths_s, length_s)), len(scales.lengths_s) - 2)
+        self.blocks, self._terms, self._sites = scales.blocks(scale), fit.terms, data.pv.shape[1]
+        rows = scales.means(np.c_[fit.residuals - fit.offsets(), data.flow])[scale]
         self._missing = np.isnan(rows)
-        self._missing[:, : len(data.sensors)] |= fit.slow[band]
+        self._missing[:, : len(data.sensors)] |= fit.slow[scale]
         self._rows = np.where(self._missing, 0.0, rows)
-        self._injections = bands.means(data.injections())[band]
-        self._unknown = fit.unknown[band]
+        self._injections = scales.means(data.injections())[scale]
+        self._unknown = fit.unknown[scale]
         unmoved = np.zeros((len(rows), 1 + devices), dtype=bool)
-        self._opened = np.c_[self._missing, unmoved, self._unknown, self._unknown]
+        self._inflated = np.c_[self._missing, unmoved, self._unknown, self._unknown]
 
         swing = (self._injections @ fit.responses.T).std(axis=0)
         noise = min(np.median(np.nan_to_num(fit.noises())), USUAL_NOISE_AT_MOST_PU)
@@ -72,25 +72,25 @@ class Inquiry:
         self._first_load = len(sensors) + 1 + devices
         free = np.r_[np.full(len(sensors), np.inf), np.zeros(1 + devices)]
         self._extra = np.r_[free, sizes, _VAR_ERROR * sizes] ** 2
-        self._loads, pv = (bands.means(power)[band] for power in (data.load_p, data.pv))
+        self._loads, pv = (scales.means(power)[scale] for power in (data.load_p, data.pv))
         self._largest = [-np.sort(-np.abs(power), axis=0) for power in (self._loads, pv)]
         self._faulty = np.r_[free, 100 * sizes, 100 * sizes] ** 2
 
-    def excess(self, known: Faults) -> Floats:
+    def excess(self, known: BadMeters) -> Floats:
         """(blocks,): the largest error in each, as a multiple of what matters."""
         weighed = self._weigh(np.arange(len(self._rows)), known)[0][:, : len(self._limit)]
         return np.asarray(np.abs(weighed * self._limit / 9).max(axis=1))
 
-    def strain(self, rows: Indices, known: Faults) -> Floats:
+    def relative_errors(self, rows: Indices, known: BadMeters) -> Floats:
         """(N,): each sensor's RMS error in these blocks, as a multiple of what matters."""
         return np.asarray(self._errors(rows, self._weigh(rows, known)[0]) / self._limit)
 
-    def blame(self, rows: Indices, known: Faults, *, sudden: bool = False) -> Faults:
+    def identify(self, rows: Indices, known: BadMeters, *, sudden: bool = False) -> BadMeters:
         """The fewest further faults that explain these blocks. Raises `UnexplainedError`.
 
         A load meter that fails `sudden`ly looks too much like a lateral that was switched.
         """
-        count, found, chosen = len(self._limit), Faults(), list[int]()
+        count, found, chosen = len(self._limit), BadMeters(), list[int]()
         weighed, total = first = self._weigh(rows, known)
         errors = left = self._errors(rows, weighed)
         while (left > self._limit).any():
@@ -98,20 +98,20 @@ class Inquiry:
             gains = ((weighed @ self._columns) ** 2).sum(axis=0)
             best = int((gains / (seen + 1 / self._faulty.clip(1e-30, 1e3))).argmax())
             section = self._changed_section(rows, weighed, total, best)
-            if section is not None or len(chosen) >= most_faults(count) or best in chosen:
+            if section is not None or len(chosen) >= most_bad_meters(count) or best in chosen:
                 raise UnexplainedError(errors, section)
             chosen.append(best)
             if best < self._first_load:
-                found |= Faults(sensors=frozenset({best}))
+                found |= BadMeters(sensors=frozenset({best}))
             else:
-                found |= Faults(loads=frozenset({(best - self._first_load) % self._sites}))
+                found |= BadMeters(loads=frozenset({(best - self._first_load) % self._sites}))
             weighed, total = self._weigh(rows, known | found)
             left = self._errors(rows, weighed)
         if chosen and not self._plausible(chosen, len(rows), *first):
             raise UnexplainedError(errors)
         # A load that nobody measured has no meter to blame.
         metered = np.flatnonzero(~self._unknown[rows].all(axis=0))
-        found = Faults(found.sensors & {*range(count)}, found.loads & {*metered.tolist()})
+        found = BadMeters(found.sensors & {*range(count)}, found.loads & {*metered.tolist()})
         widespread = (errors > self._limit).sum() > count // 50
         if sudden and ((found.loads and widespread) or self._loads_generate(rows, weighed)):
             raise UnexplainedError(errors)
@@ -140,12 +140,12 @@ class Inquiry:
         most = np.r_[np.full(self._first_load, np.inf), most, most]
         return bool((sizes <= most[chosen]).all())
 
-    def _weigh(self, rows: Indices, faults: Faults) -> tuple[Floats, Floats]:
-        opened, extra = self._opened[rows], self._extra.copy()
-        loads = self._first_load + np.array(sorted(faults.loads), dtype=np.intp)
-        wrong = np.r_[sorted(faults.sensors), loads, loads + self._sites].astype(np.intp)
-        opened[:, wrong], extra[wrong] = True, self._faulty[wrong]
-        return self._gaussian.weigh(self._rows[rows], opened, extra, np.ones(len(rows)))
+    def _weigh(self, rows: Indices, bad: BadMeters) -> tuple[Floats, Floats]:
+        inflated, extra = self._inflated[rows], self._extra.copy()
+        loads = self._first_load + np.array(sorted(bad.loads), dtype=np.intp)
+        wrong = np.r_[sorted(bad.sensors), loads, loads + self._sites].astype(np.intp)
+        inflated[:, wrong], extra[wrong] = True, self._faulty[wrong]
+        return self._gaussian.weigh(self._rows[rows], inflated, extra, np.ones(len(rows)))
 
     def _errors(self, rows: Indices, weighed: Floats) -> Floats:
         """(N,): the RMS of what is left at each sensor, which is its noise's variance times W e."""

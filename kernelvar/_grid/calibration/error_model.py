@@ -13,34 +13,34 @@ _ROWS_TO_LEARN = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Causes:
+class Prior:
     """The N sensors' noises and then C other causes: what is assumed of each."""
 
     variance: Floats  # (N + C,)
     start: Floats  # (N + C,) the variance from which the learning starts
     least: Floats  # (N + C,)
     group: Indices  # (N + C,) whose members' variances are learnt together, or FIXED
-    extra: Floats  # (N + C,) the variance that is added in the rows where it is opened
-    opened: Flags  # (rows, N + C) missing sensors, and loads that their meter missed
+    extra: Floats  # (N + C,) the variance that is added in the rows where it is inflated
+    inflated: Flags  # (rows, N + C) missing sensors, and loads that their meter missed
 
 
-class Band:
+class ErrorModel:
     """Call `observe` with each new set of residuals, before anything else."""
 
-    def __init__(self, causes: Causes, sensors: int) -> None:
-        self._causes = causes
-        present = ~causes.opened[:, :sensors]
+    def __init__(self, prior: Prior, sensors: int) -> None:
+        self._prior = prior
+        present = ~prior.inflated[:, :sensors]
         self.rows, self.sensors = (np.flatnonzero(present.any(axis=axis)) for axis in (1, 0))
         self.present = present[np.ix_(self.rows, self.sensors)]
         self._count = sensors
-        matters = (causes.variance > 0) | causes.opened[self.rows].any(axis=0)
+        matters = (prior.variance > 0) | prior.inflated[self.rows].any(axis=0)
         self._others = np.flatnonzero(matters[sensors:])
         self._used = np.r_[self.sensors, sensors + self._others]
-        self._opened = causes.opened[np.ix_(self.rows, self._used)]
-        self.variance = causes.start.copy()
+        self._inflated = prior.inflated[np.ix_(self.rows, self._used)]
+        self.variance = prior.start.copy()
         self.weights = np.ones(len(self.rows))
 
-    def observe(self, residuals: Floats, patterns: Floats, lessons: int, floor: float) -> None:
+    def observe(self, residuals: Floats, patterns: Floats, iterations: int, floor: float) -> None:
         """Take residuals (rows, N) and the causes' patterns (N, C), and improve the variances.
 
         No sensor is taken to be more precise than `floor`.
@@ -49,7 +49,7 @@ class Band:
             return
         self._residuals = np.where(self.present, residuals[np.ix_(self.rows, self.sensors)], 0.0)
         self._patterns = patterns[np.ix_(self.sensors, self._others)]
-        for _ in range(lessons):
+        for _ in range(iterations):
             self._learn(floor)
         self.gaussian = Gaussian(self._patterns, self.variance[self._used])
         self.weighed = self.weigh(self._residuals, self.weights)[0]
@@ -57,7 +57,7 @@ class Band:
         self.weights = _OUTLYING / np.maximum(self.misfit, _OUTLYING)
 
     def weigh(self, rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        return self.gaussian.weigh(rows, self._opened, self._causes.extra[self._used], weights)
+        return self.gaussian.weigh(rows, self._inflated, self._prior.extra[self._used], weights)
 
     def amounts(self, random: np.random.Generator | None = None, causes: int = 0) -> Floats:
         """(rows, C): each cause's expected amount, or with `random` a draw of its likely ones.
@@ -65,13 +65,13 @@ class Band:
         The draw is a0 + P H' W (e - H a0), for a0 from the prior P. `causes` keeps the first few.
         """
         causes = causes or len(self.variance) - self._count
-        amounts = np.zeros((len(self._causes.opened), causes))
+        amounts = np.zeros((len(self._prior.inflated), causes))
         if not len(self.rows):
             return amounts
         others = self._others[self._others < causes]
         patterns, own = self._patterns[:, : len(others)], self._count + others
-        opened = self._opened[:, len(self.sensors) :][:, : len(others)]
-        variance = self.variance[own] + opened * self._causes.extra[own]
+        inflated = self._inflated[:, len(self.sensors) :][:, : len(others)]
+        variance = self.variance[own] + inflated * self._prior.extra[own]
         guess, weighed = np.zeros(1), self.weighed
         if random is not None:
             # Loads rest at night and jump by day, so each row's own errors set the size.
@@ -100,18 +100,18 @@ class Band:
 
     def _learn(self, floor: float) -> None:
         """One step of MacKay's iteration for the variances of greatest likelihood."""
-        causes, used, patterns = self._causes, self._used, self._patterns
+        prior, used, patterns = self._prior, self._used, self._patterns
         rows = slice(None, None, 2 * (len(self.rows) // (2 * _ROWS_TO_LEARN)) + 1)
         variance, weights = self.variance[used], self.weights[rows]
         weighed, total = Gaussian(patterns, variance).weigh(
-            self._residuals[rows], self._opened[rows], causes.extra[used], weights
+            self._residuals[rows], self._inflated[rows], prior.extra[used], weights
         )
         squares = variance**2 * np.r_[weights @ weighed**2, weights @ (weighed @ patterns) ** 2]
         counts = variance * np.r_[np.diag(total), resolution(total, patterns)]
-        groups = causes.group[used]
+        groups = prior.group[used]
         for group in set(groups.tolist()) - {FIXED}:
             own = groups == group
-            variance[own] = pooled(squares[own], counts[own], causes.variance[used][own])
+            variance[own] = pooled(squares[own], counts[own], prior.variance[used][own])
         variance[: len(self.sensors)] = variance[: len(self.sensors)].clip(min=floor**2)
-        self.variance[used] = np.maximum(variance, causes.least[used])
+        self.variance[used] = np.maximum(variance, prior.least[used])
         self.weights[rows] = _OUTLYING / np.maximum(self._misfit(weighed, rows), _OUTLYING)

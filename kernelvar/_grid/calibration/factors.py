@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from kernelvar._grid.calibration.error_model import Band
+from kernelvar._grid.calibration.error_model import ErrorModel
 from kernelvar._grid.calibration.gaussian import inverse, pooled
 from kernelvar._grid.calibration.instruments import Instruments
 from kernelvar._grid.calibration.sensitivity import Sensitivity
@@ -41,10 +41,10 @@ class Factors:
         """(2,) on the r and x of the lines that no sensor sees."""
         return np.asarray(np.exp(self._logs[:2]))
 
-    def improve(self, evidence: Sequence[tuple[Band, Instruments, Floats, float]]) -> None:
+    def improve(self, evidence: Sequence[tuple[ErrorModel, Instruments, Floats, float]]) -> None:
         """One Newton step.
 
-        With each band come the patterns (N, n) that must not count, and its share of free rows.
+        With each scale come the patterns (N, n) that must not count, and its share of free rows.
         """
         terms, values = self._terms, self.values
         if not values.size:
@@ -52,17 +52,17 @@ class Factors:
         count = len(terms.factor)
         quarters = (2, count // 2, 2, count // 2)  # r and x show in the same patterns
         gram, cross, moments = np.zeros(quarters), np.zeros(quarters), np.zeros(count)
-        for band, own, ignored, freedom in evidence:
+        for scale, own, ignored, freedom in evidence:
             spread = np.zeros((len(ignored), count // 2))  # flows do not answer the impedances
             spread[: len(terms.spread)] = terms.spread[:, : count // 2]
-            spread, ignored = spread[band.sensors], ignored[band.sensors]
-            weight = band.weigh(band.weighed, band.weights * own.shares)[1]
+            spread, ignored = spread[scale.sensors], ignored[scale.sensors]
+            weight = scale.weigh(scale.weighed, scale.weights * own.shares)[1]
             reach = ignored.T @ weight
             spread -= ignored @ np.linalg.lstsq(reach @ ignored, reach @ spread, rcond=1e-9)[0]
             overlap = (freedom * spread.T @ weight @ spread)[:, None]
             gram += overlap * own.gram.reshape(quarters)
             cross += overlap * own.cross.reshape(quarters)
-            pull = np.tile((band.weighed * band.weights[:, None]) @ spread, 2)
+            pull = np.tile((scale.weighed * scale.weights[:, None]) @ spread, 2)
             moments += freedom * np.einsum("tk,tk->k", pull, own.values)
         to_logs = sparse.csr_array((values[terms.factor], (terms.factor, np.arange(count))))
         gram, cross = (

@@ -7,11 +7,11 @@ import numpy as np
 from kernelvar._errors import PowerFlowError
 from kernelvar._feeder import Feeder, network_of
 from kernelvar._grid.batch.flow import BatchFlow
-from kernelvar._grid.calibration.error_model import Band
+from kernelvar._grid.calibration.error_model import ErrorModel
 from kernelvar._grid.calibration.factors import Factors
 from kernelvar._grid.calibration.instruments import FOLLOWS_THE_DAY_S, instruments
 from kernelvar._grid.calibration.measurements import Measurements
-from kernelvar._grid.calibration.priors import assumed_causes, time_bands, too_slow
+from kernelvar._grid.calibration.priors import assumed_priors, time_scales_of, too_slow
 from kernelvar._grid.calibration.sensitivity import Sensitivity
 from kernelvar._grid.impedances import scaled_impedances
 from shared._types import Floats
@@ -28,7 +28,7 @@ _MANY_SENSORS = 300
 class Fit:
     """The model of the feeder that best explains the measurements.
 
-    `patterns` (N + F, 1 + D + 2S) is what each cause of `causes.py` does to sensors and flows.
+    `patterns` (N + F, 1 + D + 2S) is what each cause of `priors.py` does to sensors and flows.
     """
 
     def __init__(self, feeder: Feeder, data: Measurements, terms: Sensitivity) -> None:
@@ -43,26 +43,28 @@ class Fit:
         self._set_patterns()
         self.before = self.residuals
         self.data = data = data.without((), (), np.asarray(np.isnan(self.before).all(axis=1)))
-        self.bands = time_bands(data)
-        self.unknown = too_slow(self.bands, data.load_span_s)
-        self.slow = too_slow(self.bands, np.where(np.isnan(data.voltage), 0, data.voltage_span_s))
-        causes = assumed_causes(data, self.bands, self.unknown, self.slow, devices)
-        self.parts = [Band(each, len(self.patterns)) for each in causes]
+        self.scales = time_scales_of(data)
+        self.unknown = too_slow(self.scales, data.load_span_s)
+        self.slow = too_slow(self.scales, np.where(np.isnan(data.voltage), 0, data.voltage_span_s))
+        priors = assumed_priors(data, self.scales, self.unknown, self.slow, devices)
+        self.error_models = [ErrorModel(each, len(self.patterns)) for each in priors]
         self._settle()
 
     def _settle(self) -> None:
-        data, bands, terms = self.data, self.bands, self.terms
-        drops, own = instruments(data, terms, bands, self.unknown, [p.rows for p in self.parts])
-        swings = bands.split(self._injections @ self.responses.T)
+        data, scales, terms = self.data, self.scales, self.terms
+        drops, own = instruments(
+            data, terms, scales, self.unknown, [p.rows for p in self.error_models]
+        )
+        swings = scales.split(self._injections @ self.responses.T)
         floors = [_SLOPE_ERROR * float(swing.std()) for swing in swings[:-1]] + [0.0]
-        rounds, lessons = (7, 5) if len(data.sensors) < _MANY_SENSORS else (4, 1)
+        rounds, iterations = (7, 5) if len(data.sensors) < _MANY_SENSORS else (4, 1)
         unchecked_pu = np.inf
         for turn in range(rounds):
             # At first the file's errors would pass as noise.
-            self._observe(lessons if turn else 0, floors)
+            self._observe(iterations if turn else 0, floors)
             earlier = self.factors.values
             self.factors.improve(
-                [(self.parts[n], own[n], self._ignored(n), bands.freedom[n]) for n in own]
+                [(self.error_models[n], own[n], self._ignored(n), scales.freedom[n]) for n in own]
             )
             change = drops @ (terms.spread * (self.factors.values - earlier)[terms.factor]).T
             change_pu = change.std(axis=0).max()
@@ -76,7 +78,7 @@ class Fit:
             self._set_patterns()
             if turn and change_pu < noise_pu / 4:
                 break
-        self._observe(2 * lessons, [0.0] * len(floors))
+        self._observe(2 * iterations, [0.0] * len(floors))
 
     def _scaled(self) -> Feeder:
         lines = [line.id for line in network_of(self.file).lines]
@@ -120,32 +122,34 @@ class Fit:
             ]
         )
 
-    def _observe(self, lessons: int, floors: list[float]) -> None:
-        bands, count = self.bands, self.disturbances.shape[1]
+    def _observe(self, iterations: int, floors: list[float]) -> None:
+        scales, count = self.scales, self.disturbances.shape[1]
         moving = self.patterns[:, :count]
         # With the disturbances taken out first, a sensor's gaps do not distort its means.
         quiet = np.c_[self.residuals, self.data.flow] - self.disturbances[:, 1:] @ moving[:, 1:].T
-        taken = bands.split(np.c_[self._supply, self.disturbances[:, 1:]])
-        for n, own in enumerate(bands.split(quiet)):
-            times = 2 * lessons + 1 if n == len(taken) - 1 else lessons
-            self.parts[n].observe(own + taken[n] @ moving.T, self.patterns, times, floors[n])
-        self.disturbances = bands.join([part.amounts(causes=count) for part in self.parts])
+        taken = scales.split(np.c_[self._supply, self.disturbances[:, 1:]])
+        for n, own in enumerate(scales.split(quiet)):
+            times = 2 * iterations + 1 if n == len(taken) - 1 else iterations
+            self.error_models[n].observe(own + taken[n] @ moving.T, self.patterns, times, floors[n])
+        self.disturbances = scales.join([part.amounts(causes=count) for part in self.error_models])
 
-    def _ignored(self, band: int) -> Floats:
+    def _ignored(self, scale: int) -> Floats:
         """Taps and capacitors answer the load, so what they can mimic is no evidence."""
-        first = 0 if self.bands.lengths_s[band] >= FOLLOWS_THE_DAY_S else 1
+        first = 0 if self.scales.lengths_s[scale] >= FOLLOWS_THE_DAY_S else 1
         return self.patterns[:, first : self.disturbances.shape[1]]
 
     def offsets(self) -> Floats:
         """(N,): by how much each sensor reads high. NaN if it read nothing."""
-        level, offsets = self.parts[-1], np.full(len(self.patterns), np.nan)
+        level, offsets = self.error_models[-1], np.full(len(self.patterns), np.nan)
         offsets[level.sensors] = level.variance[level.sensors] * level.weighed[0]
         return offsets[: len(self.data.sensors)]
 
     def noises(self) -> Floats:
         """(N,): each sensor's noise, on the shortest time scale that it shows."""
         noises = np.full(len(self.patterns), np.nan)
-        for part, freedom in zip(self.parts[-2::-1], self.bands.freedom[-2::-1], strict=True):
+        for part, freedom in zip(
+            self.error_models[-2::-1], self.scales.freedom[-2::-1], strict=True
+        ):
             noises[part.sensors] = np.sqrt(part.variance[part.sensors] / max(freedom, 0.1))
         return noises[: len(self.data.sensors)]
 
@@ -155,11 +159,11 @@ class Fit:
         A load changes only on the time scales that its meter did not show.
         """
         count, amounts = self.disturbances.shape[1], []
-        for part, unknown in zip(self.parts, self.unknown, strict=True):
+        for part, unknown in zip(self.error_models, self.unknown, strict=True):
             own = part.amounts(random if unknown.any() and len(unknown) > 1 else None)
             own[:, count:] *= np.tile(unknown, 2)
             amounts.append(own)
-        return self.bands.join(amounts)
+        return self.scales.join(amounts)
 
     @cached_property
     def remainder(self) -> Floats:
@@ -172,7 +176,7 @@ class Fit:
     def errors(self, residuals: Floats) -> tuple[Floats, Floats]:
         """Each sensor's readings (N,) and their RMS residual, a slow one's taken over its means."""
         counts, squares = np.zeros((2, residuals.shape[1]))
-        for means, slow in zip(self.bands.means(residuals), self.slow, strict=True):
+        for means, slow in zip(self.scales.means(residuals), self.slow, strict=True):
             usable = ~np.isnan(means) & ~slow & (counts == 0)
             counts += usable.sum(axis=0)
             squares += (np.where(usable, means, 0) ** 2).sum(axis=0)

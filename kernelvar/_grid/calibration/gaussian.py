@@ -15,7 +15,7 @@ _CHUNK_VALUES = 2_000_000
 class Gaussian:
     """Rows e (N,) = noise + H a, with covariance diag(noise) + H diag(causes) H' = W^-1.
 
-    A row may differ: of the columns of [I H], those `opened` have the variance `extra` more,
+    A row may differ: of the columns of [I H], those `inflated` have the variance `extra` more,
     which is infinite for a sensor that is missing. Woodbury's identity gives its own W.
     """
 
@@ -26,11 +26,11 @@ class Gaussian:
         self.patterns, self.precision = patterns, inverse(covariance)
 
     def weigh(
-        self, rows: Floats, opened: Flags, extra: Floats, weights: Floats
+        self, rows: Floats, inflated: Flags, extra: Floats, weights: Floats
     ) -> tuple[Floats, Floats]:
         """Each row times its own W (T, N), and the sum of those W by `weights` (N, N)."""
         weighed, total = rows @ self.precision, weights.sum() * self.precision
-        used = np.flatnonzero(opened.any(axis=0))
+        used = np.flatnonzero(inflated.any(axis=0))
         if not used.size:
             return weighed, total
         columns = np.c_[np.eye(len(total)), self.patterns][:, used]
@@ -38,7 +38,7 @@ class Gaussian:
         gram = columns.T @ reach + np.diag(1 / extra[used])
         pull, amounts = weighed @ columns, np.zeros((len(rows), used.size))
         lost = np.zeros(gram.size)
-        for members, own in _alike(opened[:, used]):
+        for members, own in _alike(inflated[:, used]):
             block = own[:, :, None] * used.size + own[:, None, :]
             inverses = np.linalg.inv(gram.ravel()[block])
             cells = members[:, :, None], own[:, None, :]
@@ -48,19 +48,19 @@ class Gaussian:
         return weighed - amounts @ reach.T, total - reach @ lost.reshape(gram.shape) @ reach.T
 
 
-def _alike(opened: Flags) -> Iterator[tuple[Indices, Indices]]:
-    """Batches of sets of columns (b, m), each with the rows (b, r) that have just those opened."""
-    packed = np.ascontiguousarray(np.packbits(opened, axis=1))
+def _alike(inflated: Flags) -> Iterator[tuple[Indices, Indices]]:
+    """Batches of sets of columns (b, m), each with the rows (b, r) that have just those inflated."""
+    packed = np.ascontiguousarray(np.packbits(inflated, axis=1))
     kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
-    counts, sizes = np.bincount(kinds)[kinds], opened.sum(axis=1)
+    counts, sizes = np.bincount(kinds)[kinds], inflated.sum(axis=1)
     for kind in np.unique(kinds[(counts > 16) & (sizes > 0)]):
         members = np.flatnonzero(kinds == kind)
-        yield members[None], np.flatnonzero(opened[members[0]])[None]
+        yield members[None], np.flatnonzero(inflated[members[0]])[None]
     rare = (counts <= 16) & (sizes > 0)
     for size in np.unique(sizes[rare]):
         members = np.flatnonzero(rare & (sizes == size))
         for part in np.array_split(members, -(-len(members) * size**2 // _CHUNK_VALUES)):
-            yield part[:, None], np.nonzero(opened[part])[1].reshape(-1, size)
+            yield part[:, None], np.nonzero(inflated[part])[1].reshape(-1, size)
 
 
 def resolution(precision: Floats, patterns: Floats) -> Floats:

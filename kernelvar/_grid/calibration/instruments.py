@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
-from kernelvar._grid.calibration.time_scales import Bands
+from kernelvar._grid.calibration.time_scales import TimeScales
 from shared._types import Flags, Floats, Indices
 
 # Over hours the supply follows the sun and the load of the whole region, which proves nothing.
@@ -22,7 +22,7 @@ FOLLOWS_THE_DAY_S = 3600
 
 @dataclass(frozen=True, eq=False)
 class Instruments:
-    """Z (rows, K) for one band's drops F (rows, K) in each term."""
+    """Z (rows, K) for one scale's drops F (rows, K) in each term."""
 
     values: Floats
     gram: Floats  # (K, K) Z'Z
@@ -33,37 +33,37 @@ class Instruments:
 def instruments(
     data: Measurements,
     terms: Sensitivity,
-    bands: Bands,
+    scales: TimeScales,
     unknown: Sequence[Flags],
     rows: Sequence[Indices],
 ) -> tuple[Floats, dict[int, Instruments]]:
-    """The drops (T, K), and the instruments in these `rows` of each band but the last."""
+    """The drops (T, K), and the instruments in these `rows` of each scale but the last."""
     curvature = terms.curvature(data.pv - data.load_p, -data.load_q)
     drops = data.injections() @ terms.drops.T + curvature
     series = (data.load_p, data.load_q, data.pv, data.inverter_q, curvature)
-    parts = zip(*(_without_ramps(each, bands, data.step_s) for each in series), strict=True)
+    parts = zip(*(_without_ramps(each, scales, data.step_s) for each in series), strict=True)
     found = {}
-    for n, (own_drops, powers) in enumerate(zip(bands.split(drops)[:-1], parts, strict=False)):
+    for n, (own_drops, powers) in enumerate(zip(scales.split(drops)[:-1], parts, strict=False)):
         if len(rows[n]):
             load_p, load_q, pv, inverter_q, curve = (power[rows[n]] for power in powers)
             load_p, load_q = (load * ~unknown[n][rows[n]] for load in (load_p, load_q))
-            called_for = _called_for(inverter_q, (load_p, load_q, pv))
-            z = np.c_[pv - load_p, called_for - load_q] @ terms.drops.T + curve
+            predicted_q = _predicted_vars(inverter_q, (load_p, load_q, pv))
+            z = np.c_[pv - load_p, predicted_q - load_q] @ terms.drops.T + curve
             energy = (z**2).sum(axis=1)
             shares = energy / max(energy.sum(), 1e-300)
             found[n] = Instruments(z, z.T @ z, z.T @ own_drops[rows[n]], shares)
     return drops, found
 
 
-def _without_ramps(series: Floats, bands: Bands, step_s: int) -> list[Floats]:
-    """Its bands. The day's slow ramps show in the fast ones too, and are taken out of those."""
+def _without_ramps(series: Floats, scales: TimeScales, step_s: int) -> list[Floats]:
+    """Its scales. The day's slow ramps show in the fast ones too, and are taken out of those."""
     width = 2 * (FOLLOWS_THE_DAY_S // step_s) + 1
-    count = int(np.searchsorted(bands.lengths_s, FOLLOWS_THE_DAY_S))
-    slow = bands.split(series)[count:]
-    return bands.split(series - uniform_filter1d(series, width, 0, mode="nearest"))[:count] + slow
+    count = int(np.searchsorted(scales.lengths_s, FOLLOWS_THE_DAY_S))
+    slow = scales.split(series)[count:]
+    return scales.split(series - uniform_filter1d(series, width, 0, mode="nearest"))[:count] + slow
 
 
-def _called_for(inverter_q: Floats, powers: Sequence[Floats]) -> Floats:
+def _predicted_vars(inverter_q: Floats, powers: Sequence[Floats]) -> Floats:
     """(rows, S): each inverter's vars as its own and the feeder's powers predict them.
 
     A row is left out of its own prediction, or a short history would predict the noise too.

@@ -8,9 +8,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from kernelvar._grid.calibration.error_model import FIXED, Causes
+from kernelvar._grid.calibration.error_model import FIXED, Prior
 from kernelvar._grid.calibration.measurements import Measurements
-from kernelvar._grid.calibration.time_scales import Bands
+from kernelvar._grid.calibration.time_scales import TimeScales
 from shared._types import Flags, Floats
 
 # A third of the limits: 1 % for an inverter in IEEE 1547, and 0.2 % for a revenue-class meter.
@@ -22,7 +22,7 @@ _SUPPLY_CHANGE_PU, _SUPPLY_LEVEL_PU = 0.002, 0.003
 _METERED_ERROR, _UNMETERED_ERROR, _UNMETERED_VAR_ERROR, _FLOW_ERROR = 0.01, 0.4, 0.05, 0.005
 _LOSSES = 0.05
 _LONGEST_SPAN_S = 1e9
-_METERED_ROWS = 0.1  # the share of a band's rows from which a load counts as metered in it
+_METERED_ROWS = 0.1  # the share of a scale's rows from which a load counts as metered in it
 
 
 class _Group(IntEnum):
@@ -35,37 +35,37 @@ class _Group(IntEnum):
     UNMETERED_VARS = 6
 
 
-def time_bands(data: Measurements) -> Bands:
+def time_scales_of(data: Measurements) -> TimeScales:
     """Blocks that fit the slow meters' intervals. Their means lean on the well metered times."""
     spans = np.r_[data.load_span_s[::7].ravel(), data.voltage_span_s[::7].ravel()]
     slow, counts = np.unique(spans[(spans > data.step_s) & (spans < np.inf)], return_counts=True)
     metered = np.isfinite(data.load_span_s).sum(axis=1)
     weights = 1e-3 + (metered / max(1, metered.max())) ** 8
     slow_s = int(slow[counts.argmax()]) if len(slow) else 0
-    return Bands(data.seconds, data.step_s, slow_s, weights)
+    return TimeScales(data.seconds, data.step_s, slow_s, weights)
 
 
-def too_slow(bands: Bands, spans_s: Floats) -> list[Flags]:
-    """For each band (rows, n): where the readings are missing, or too slow to show it."""
-    slow = (spans_s > min(length, _LONGEST_SPAN_S) for length in bands.lengths_s)
-    return [bands.means(own.astype(np.float64))[band] > 0.5 for band, own in enumerate(slow)]
+def too_slow(scales: TimeScales, spans_s: Floats) -> list[Flags]:
+    """For each scale (rows, n): where the readings are missing, or too slow to show it."""
+    slow = (spans_s > min(length, _LONGEST_SPAN_S) for length in scales.lengths_s)
+    return [scales.means(own.astype(np.float64))[scale] > 0.5 for scale, own in enumerate(slow)]
 
 
-def assumed_causes(
-    data: Measurements, bands: Bands, unknown: list[Flags], slow: list[Flags], devices: int
-) -> list[Causes]:
-    """For each band. `unknown` is `too_slow` of the loads, and `slow` of the voltages."""
+def assumed_priors(
+    data: Measurements, scales: TimeScales, unknown: list[Flags], slow: list[Flags], devices: int
+) -> list[Prior]:
+    """For each scale. `unknown` is `too_slow` of the loads, and `slow` of the voltages."""
     sizes, ratio, is_meter = data.load_sizes(), data.kvar_per_kw(), data.is_meter
     flow_sizes = np.abs(data.flow_shares) @ sizes + 1e-6
-    read, flows = bands.means(data.voltage), bands.split(data.flow)
-    active, reactive = bands.split(data.load_p), bands.split(data.load_q - ratio * data.load_p)
+    read, flows = scales.means(data.voltage), scales.split(data.flow)
+    active, reactive = scales.split(data.load_p), scales.split(data.load_q - ratio * data.load_p)
     found = []
-    for band, length in enumerate(bands.lengths_s):
+    for scale, length in enumerate(scales.lengths_s):
         level = length == np.inf
         # A slow flow meter's mean was given the sum's shape, so it differs from that by nothing.
-        known = np.c_[~np.isnan(read[band]) & ~slow[band], np.abs(flows[band]) > 1e-12]
-        missing = ~bands.accompanied(band, known)
-        metered = (~unknown[band]).mean(axis=0) >= _METERED_ROWS
+        known = np.c_[~np.isnan(read[scale]) & ~slow[scale], np.abs(flows[scale]) > 1e-12]
+        missing = ~scales.accompanied(scale, known)
+        metered = (~unknown[scale]).mean(axis=0) >= _METERED_ROWS
         site, meter, flow, supply = (
             (_SITE_OFFSET_PU, _METER_OFFSET_PU, _LOSSES, _SUPPLY_LEVEL_PU)
             if level
@@ -95,14 +95,14 @@ def assumed_causes(
         least = 1e-3 * deviation
         least[: len(is_meter)] = _LEAST_NOISE_PU
         # Where its meter missed it, a load is as uncertain as it is variable elsewhere.
-        seen = ~unknown[band] / np.maximum((~unknown[band]).sum(axis=0), 1)
-        swings = [(seen * part[band] ** 2).sum(axis=0) for part in (active, reactive)]
+        seen = ~unknown[scale] / np.maximum((~unknown[scale]).sum(axis=0), 1)
+        swings = [(seen * part[scale] ** 2).sum(axis=0) for part in (active, reactive)]
         extra = np.r_[
             np.full(missing.shape[1], np.inf),
             np.zeros(1 + devices),
             np.concatenate(swings) + np.tile(_METERED_ERROR * sizes, 2) ** 2,
         ]
-        gaps = np.tile(unknown[band] & metered, 2)
-        opened = np.c_[missing, np.zeros((len(gaps), 1 + devices), dtype=bool), gaps]
-        found.append(Causes(deviation**2, start**2, least**2, group, extra, opened))
+        gaps = np.tile(unknown[scale] & metered, 2)
+        inflated = np.c_[missing, np.zeros((len(gaps), 1 + devices), dtype=bool), gaps]
+        found.append(Prior(deviation**2, start**2, least**2, group, extra, inflated))
     return found

@@ -5,7 +5,7 @@ import numpy as np
 from kernelvar._feeder import Feeder
 from kernelvar._grid.calibration.fit import Fit
 from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
-from kernelvar._grid.calibration.robust_fit import Screened
+from kernelvar._grid.calibration.robust_fit import RobustFit
 from shared._rule import voltage_input
 from shared._wording import some
 
@@ -19,18 +19,18 @@ def sensor_names(feeder: Feeder) -> list[str]:
     return [*(site.id for site in feeder.sites), *map(voltage_input, feeder.voltage_meters)]
 
 
-def report_of(screened: Screened) -> CalibrationReport:
-    first, fit, faults = screened.first, screened.fit, screened.faults
+def report_of(result: RobustFit) -> CalibrationReport:
+    first, fit, bad = result.first, result.fit, result.bad
     feeder, sites = fit.file, [site.id for site in fit.file.sites]
     known = sensor_names(feeder)
     names = [known[sensor] for sensor in fit.data.sensors]
     counts, before = first.errors(first.before)
     kept, after = fit.errors(fit.remainder)
     supply = feeder.source.voltage_pu + fit.disturbances[:, 0]
-    suspects, loads = sorted(faults.sensors), tuple(sites[site] for site in sorted(faults.loads))
-    lines, notes = ((), []) if screened.unexplained else _lines(fit)
-    if screened.unexplained:
-        notes, suspects, loads = [_unexplained(screened, names)], [], ()
+    suspects, loads = sorted(bad.sensors), tuple(sites[site] for site in sorted(bad.loads))
+    lines, notes = ((), []) if result.unexplained else _lines(fit)
+    if result.unexplained:
+        notes, suspects, loads = [_unexplained(result, names)], [], ()
     elif abs(supply.mean() - feeder.source.voltage_pu) > _SUPPLY_WORTH_A_NOTE_PU:
         notes.append(
             f"the supply averages {supply.mean():.3f} pu and source.voltage_pu is "
@@ -46,15 +46,15 @@ def report_of(screened: Screened) -> CalibrationReport:
             f"the voltages contradict the power read at {some(loads)}, so the load there is "
             "estimated; check the meter's ratio and sign, and which site it belongs to"
         )
-    if screened.spoilt.any():
+    if result.excluded.any():
         notes.append(
-            f"the model does not explain {screened.spoilt.sum() * fit.data.step_s / 3600:.2g} h "
+            f"the model does not explain {result.excluded.sum() * fit.data.step_s / 3600:.2g} h "
             "of the history, which is left out"
         )
     errors = first.errors(first.remainder)[1]
     offsets = np.nan_to_num(first.offsets())
     return CalibrationReport(
-        verdict="unexplained" if screened.unexplained else "explained",
+        verdict="unexplained" if result.unexplained else "explained",
         voltages=int(kept.sum()),
         sensors=int((kept > 0).sum()),
         error_before_pu=np.sqrt(counts @ before**2 / counts.sum()),
@@ -95,20 +95,20 @@ def _run(section: list[str]) -> str:
     return f"line {section[0]}" if len(section) == 1 else f"lines {section[0]} to {section[-1]}"
 
 
-def _unexplained(screened: Screened, names: list[str]) -> str:
-    assert screened.unexplained is not None
-    errors, section = screened.unexplained.errors_pu, screened.unexplained.section
+def _unexplained(result: RobustFit, names: list[str]) -> str:
+    assert result.unexplained is not None
+    errors, section = result.unexplained.errors_pu, result.unexplained.section
     worst = [names[n] for n in np.argsort(-errors) if errors[n] > errors.max() / 2]
     where = f"by up to {errors.max():.4f} pu, most of all at {some(worst)}"
     if section is not None:
-        where += f", as if {_run(screened.fit.terms.sections[section])} had changed"
-    if screened.since_s is None:
+        where += f", as if {_run(result.fit.terms.sections[section])} had changed"
+    if result.since_s is None:
         return (
             f"the voltages differ from the best fit {where}; check the feeder file's switches, "
             "transformer taps and each site's bus and phase against the feeder as it now is"
         )
     return (
-        f"in the last {screened.since_s / 60:.0f} minutes the voltages differ from the model that "
+        f"in the last {result.since_s / 60:.0f} minutes the voltages differ from the model that "
         f"explains the earlier ones {where}; check whether the feeder was switched, or a "
         "power meter has failed"
     )

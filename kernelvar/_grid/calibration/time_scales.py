@@ -21,10 +21,10 @@ class _Level:
     sums: sparse.csr_array  # (parents, rows) of weights
 
 
-class Bands:
-    """Band j holds the means over blocks of `lengths_s[j]`, less the mean of the next larger block.
+class TimeScales:
+    """Scale j holds the means over blocks of `lengths_s[j]`, less the mean of the next larger block.
 
-    The last band is the mean of all. Snapshots count in the means by their `weights` (T,).
+    The last scale is the mean of all. Snapshots count in the means by their `weights` (T,).
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class Bands:
             self._levels.append(_Level(parent, sums))
             seconds, weights = seconds[first], sums.sum(axis=1)
         self.lengths_s = [*map(float, lengths), np.inf]
-        # The share of a band's rows that are free, since those of one block sum to zero.
+        # The share of a scale's rows that are free, since those of one block sum to zero.
         self.freedom = [1 - each.sums.shape[0] / len(each.parent) for each in self._levels] + [1.0]
 
     def means(self, series: Floats) -> list[Floats]:
@@ -59,25 +59,25 @@ class Bands:
         steps = zip(means, means[1:], self._levels, strict=False)
         return [own - larger[level.parent] for own, larger, level in steps] + [means[-1]]
 
-    def blocks(self, band: int) -> Indices:
-        """(T,): the band's row for each snapshot."""
+    def blocks(self, scale: int) -> Indices:
+        """(T,): the scale's row for each snapshot."""
         rows = np.arange(len(self._levels[0].parent))
-        for level in self._levels[:band]:
+        for level in self._levels[:scale]:
             rows = level.parent[rows]
         return rows
 
-    def accompanied(self, band: int, known: Flags) -> Flags:
+    def accompanied(self, scale: int, known: Flags) -> Flags:
         """Those of the `known` (rows, n) that are not alone in their larger block."""
-        if band == len(self._levels):
+        if scale == len(self._levels):
             return known
-        level = self._levels[band]
+        level = self._levels[scale]
         counts = level.sums.sign() @ known.astype(np.float64)
         return np.asarray(known & (counts[level.parent] > 1))
 
-    def join(self, bands: list[Floats]) -> Floats:
+    def join(self, scales: list[Floats]) -> Floats:
         """The inverse of `split`."""
-        series = bands[-1]
-        for own, level in zip(bands[-2::-1], self._levels[::-1], strict=True):
+        series = scales[-1]
+        for own, level in zip(scales[-2::-1], self._levels[::-1], strict=True):
             series = series[level.parent] + own
         return series
 

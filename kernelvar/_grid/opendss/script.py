@@ -13,7 +13,7 @@ from kernelvar._feeder import (
     Branch,
     Capacitor,
     Connection,
-    Groups,
+    DisjointSets,
     Network,
     Node,
     Regulator,
@@ -46,7 +46,7 @@ class Script:
         self._network = network
         self._kv = {bus.id: bus.kv for bus in network.buses}
         self._bus_numbers = {bus.id: index for index, bus in enumerate(network.buses)}
-        self._buses, self._nodes = Groups[str](), Groups[Node]()
+        self._buses, self._nodes = DisjointSets[str](), DisjointSets[Node]()
         self._node_numbers: dict[str, dict[Node, int]] = {}
         watched = {*keep, *(bank.control.element for bank in network.capacitors if bank.control)}
         self.elements: dict[str, str] = {}

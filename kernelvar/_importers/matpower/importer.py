@@ -8,8 +8,8 @@ import numpy as np
 
 from kernelvar._errors import FeederError
 from kernelvar._feeder import Generator, Source, Winding, decode_text, read_bytes
-from kernelvar._importers.balanced import BalancedDraft
-from kernelvar._importers.builder import Imported, faults_named, rounded
+from kernelvar._importers.balanced import BalancedBuilder
+from kernelvar._importers.builder import Imported, problems_named, rounded
 from kernelvar._importers.comparison import Solution, compared
 from kernelvar._importers.matpower.matlab import run_case
 from kernelvar._importers.matpower.solution import ISOLATED, SLACK, solve_case
@@ -21,11 +21,11 @@ _COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
 def import_matpower(path: Path, accept_difference: bool = False) -> Imported:
     case = run_case(decode_text(read_bytes(path), str(path), fallback="cp1252"), str(path))
     base_mva, buses, generators, branches = _tables(case, path)
-    built = BalancedDraft(str(path))
-    draft = built.draft
+    built = BalancedBuilder(str(path))
+    builder = built.builder
     kinds = {_name(row[0]): row[1] for row in buses}
     for number, kind, mw, mvar, shunt_mw, shunt_mvar, _, _, _, kv in buses:
-        with faults_named(draft, f"bus {(bus := _name(number))}"):
+        with problems_named(builder, f"bus {(bus := _name(number))}"):
             built.add_bus(bus, rounded(kv) or 1.0)  # a case in per unit need not state kV
             if kind != ISOLATED:
                 built.add_shunt(
@@ -35,30 +35,34 @@ def import_matpower(path: Path, accept_difference: bool = False) -> Imported:
                 built.add_load(f"s{bus}", bus, 1000 * complex(mw, mvar))
     angles = {_name(row[0]): row[8] for row in buses}
     for count, (number, mw, mvar, _, _, voltage_pu, _, status) in enumerate(generators, 1):
-        with faults_named(draft, name := f"gen{count}"):
+        with problems_named(builder, name := f"gen{count}"):
             if status <= 0:
                 continue
             kind = kinds[bus := _name(number)]
             if kind == _PV:
                 built.voltage_controlled.append(bus)
             elif kind != SLACK:
-                draft.note("generators are held at the model's kW and kvar", name)
-                draft.generators.append(Generator(id=name, bus=bus, kw=1000 * mw, kvar=1000 * mvar))
-            elif all(source.bus != bus for source in draft.sources):
-                draft.sources.append(Source(bus=bus, voltage_pu=voltage_pu, angle_deg=angles[bus]))
+                builder.note("generators are held at the model's kW and kvar", name)
+                builder.generators.append(
+                    Generator(id=name, bus=bus, kw=1000 * mw, kvar=1000 * mvar)
+                )
+            elif all(source.bus != bus for source in builder.sources):
+                builder.sources.append(
+                    Source(bus=bus, voltage_pu=voltage_pu, angle_deg=angles[bus])
+                )
     seen = Counter[str]()
     for row in branches:
         ends = _name(row[0]), _name(row[1])
         seen[name := "-".join(ends)] += 1
         name += f"_{seen[name]}" if seen[name] > 1 else ""
-        with faults_named(draft, f"branch {name}"):
+        with problems_named(builder, f"branch {name}"):
             if row[10] > 0 and ISOLATED not in (kinds[ends[0]], kinds[ends[1]]):
                 _add_branch(built, name, ends, row, base_mva)
     imported = built.finish(path.stem)
     return compared(imported, _own_solution(case, built), str(path), accept_difference)
 
 
-def _own_solution(case: dict[str, Any], built: BalancedDraft) -> Solution | str:
+def _own_solution(case: dict[str, Any], built: BalancedBuilder) -> Solution | str:
     tables = (case[name][:, :width] for name, width in _COLUMNS.items())
     with np.errstate(all="ignore"):
         solved = solve_case(float(np.ravel(case["baseMVA"])[0]), *tables)
@@ -92,7 +96,7 @@ def _tables(case: dict[str, Any], path: Path) -> tuple[float, Any, Any, Any]:
 
 
 def _add_branch(
-    built: BalancedDraft, name: str, ends: tuple[str, str], row: list[float], base_mva: float
+    built: BalancedBuilder, name: str, ends: tuple[str, str], row: list[float], base_mva: float
 ) -> None:
     """MATPOWER's branch is a pi section behind an ideal transformer at the from end."""
     r, x, b, ratio, lag_deg = row[2], row[3], row[4], row[8] or 1.0, row[9]

@@ -15,8 +15,8 @@ from kernelvar._feeder import (
     network_edges,
     walk,
 )
-from kernelvar._grid import FARTHEST, voltage_zones
-from kernelvar._importers.builder import Draft, rounded
+from kernelvar._grid import MAX_BASE_LOG_RATIO, voltage_zones
+from kernelvar._importers.builder import FeederBuilder, rounded
 from kernelvar._importers.comparison import NodeVoltages
 
 _DEAD_KV = 1e-3
@@ -24,7 +24,7 @@ _NEUTRAL_SHARE = 0.25
 _UNEVEN_PHASES = 1.3
 # How far a stated base may be from the transformer's rating, as 230 V is from 240 V: on its own,
 # if it is either set by name or the loads' rating, and if it is both. 277 V is 0.14 from 240 V.
-_TOLERANCES = (0.08, 0.12, FARTHEST)
+_TOLERANCES = (0.08, 0.12, MAX_BASE_LOG_RATIO)
 _SAME_RATING = 0.05
 
 
@@ -59,23 +59,23 @@ def believable_bases(stated: StatedVoltages, voltages: NodeVoltages) -> set[str]
         nodes = voltages[bus]
         highest = max(map(abs, nodes.values()), default=0.0)
         legs = any(abs(a - b) > 1.9 * highest for a, b in combinations(nodes.values(), 2))
-        if highest and not legs and _near(highest, stated.bases[bus], FARTHEST):
+        if highest and not legs and _near(highest, stated.bases[bus], MAX_BASE_LOG_RATIO):
             found.add(bus)
     return found
 
 
-def describe_buses(draft: Draft, voltages: NodeVoltages, stated: StatedVoltages) -> None:
-    """Fill in `draft.buses`. `voltages` are at neutral taps, with no load and no capacitors."""
-    network = draft.network()
-    metallic, zones = metallic_groups(network, draft.sources), voltage_zones(network)
+def describe_buses(builder: FeederBuilder, voltages: NodeVoltages, stated: StatedVoltages) -> None:
+    """Fill in `builder.buses`. `voltages` are at neutral taps, with no load and no capacitors."""
+    network = builder.network()
+    metallic, zones = metallic_groups(network, builder.sources), voltage_zones(network)
     tree: Tree = {}
-    for source in reversed(draft.sources):
+    for source in reversed(builder.sources):
         tree |= walk(source.bus, network_edges(network))
     buses = {}
     for name in [*tree, *(name for name in voltages if name not in tree)]:
         grounded = any(metallic.find((name, n)) == metallic.find(GROUND) for n in voltages[name])
         buses[name] = _measured(name, voltages[name], grounded)
-    rated = _rated_kv(draft, tree, buses, voltages, stated.sources)
+    rated = _rated_kv(builder, tree, buses, voltages, stated.sources)
     # A voltage level is the buses of one zone that have one rating.
     level = {name: (zones.find(name), rated[name]) for name in buses}
     wanted: dict[tuple[str, float], set[float]] = {}
@@ -91,10 +91,10 @@ def describe_buses(draft: Draft, voltages: NodeVoltages, stated: StatedVoltages)
     usual = {level[name]: kept[name] for name in sorted(kept, key=lambda n: n in stated.named)}
     for name, bus in buses.items():
         kv = kept.get(name) or usual.get(level[name], rated[name])
-        draft.buses.append(bus.model_copy(update={"kv": rounded(kv)}))
+        builder.buses.append(bus.model_copy(update={"kv": rounded(kv)}))
         if name in tree and name not in stated.bases and level[name] not in usual:
             usual[level[name]] = kv
-            draft.note(
+            builder.note(
                 "the model states no voltage base at these buses and beyond, so they take the "
                 "rating of their source or transformer (see --bus-kv)",
                 f"{name}={kv:.5g}",
@@ -102,17 +102,20 @@ def describe_buses(draft: Draft, voltages: NodeVoltages, stated: StatedVoltages)
 
 
 def _rated_kv(
-    draft: Draft,
+    builder: FeederBuilder,
     tree: Tree,
     buses: Mapping[str, Bus],
     voltages: NodeVoltages,
     source_kv: list[float],
 ) -> dict[str, float]:
     """Each bus's voltage if the source or the winding that feeds its zone were at its rating."""
-    zones, units = voltage_zones(draft.network()), {unit.id: unit for unit in draft.transformers}
-    windings = {winding.kv for unit in draft.transformers for winding in unit.windings}
+    zones, units = (
+        voltage_zones(builder.network()),
+        {unit.id: unit for unit in builder.transformers},
+    )
+    windings = {winding.kv for unit in builder.transformers for winding in unit.windings}
     ratings = {*source_kv, *(kv / share for kv in windings for share in (1, sqrt(3), 2))}
-    scale = {source.bus: 1 / source.voltage_pu for source in draft.sources}
+    scale = {source.bus: 1 / source.voltage_pu for source in builder.sources}
     rated: dict[str, float] = {}
     for name, bus in buses.items():
         parent, edge = tree.get(name) or (name, None)
@@ -131,7 +134,7 @@ def _rated_over_actual(unit: Transformer, bus: str, nodes: Mapping[int, complex]
     """None if the winding's kV only gives a ratio, and is no rating."""
     winding = next(winding for winding in unit.windings if winding.bus == bus)
     volts = _across(nodes, winding.nodes)
-    return winding.kv / volts if volts and _near(winding.kv, volts, FARTHEST) else None
+    return winding.kv / volts if volts and _near(winding.kv, volts, MAX_BASE_LOG_RATIO) else None
 
 
 def _across(nodes: Mapping[int, complex], numbers: tuple[int, ...]) -> float:

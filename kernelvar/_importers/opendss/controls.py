@@ -3,7 +3,7 @@
 from typing import Any
 
 from kernelvar._feeder import MAX_DELAY_S, CapacitorControl, Regulator, Setpoint
-from kernelvar._importers.builder import Draft
+from kernelvar._importers.builder import FeederBuilder
 from kernelvar._importers.opendss.devices import has_tap_range
 from kernelvar._importers.opendss.element import Element, clamped
 
@@ -23,13 +23,13 @@ def _delay_s(element: Element, name: str) -> float:
     return element.number(name)
 
 
-def read_regulator(element: Element, draft: Draft) -> Regulator | None:
+def read_regulator(element: Element, builder: FeederBuilder) -> Regulator | None:
     def setpoint(*names: str) -> Setpoint:
         values = zip(Setpoint.model_fields, map(element.number, names), strict=True)
         return clamped(Setpoint, **dict(values))
 
     names = [f"{kind}.{element.text('transformer')}" for kind in ("transformer", "autotrans")]
-    unit = next((unit for unit in draft.transformers if unit.id in names), None)
+    unit = next((unit for unit in builder.transformers if unit.id in names), None)
     if unit is None:  # it is switched off, or its own fault has been told
         return None
     moved = int(element.number("tapwinding"))
@@ -37,7 +37,7 @@ def read_regulator(element: Element, draft: Draft) -> Regulator | None:
         transformer.edit(f"wdg={moved}")
         movable = has_tap_range(transformer)
     if not (movable and element.number("maxtapchange")):
-        draft.note("regulators with MaxTapChange=0 or no tap range are held", element.name)
+        builder.note("regulators with MaxTapChange=0 or no tap range are held", element.name)
         return None
     remote_bus, *remote_nodes = element.text("bus").split(".")
     cogeneration = element.flag("cogen")
@@ -63,11 +63,11 @@ def read_regulator(element: Element, draft: Draft) -> Regulator | None:
     )
 
 
-def read_capacitor_control(element: Element, draft: Draft) -> CapacitorControl | None:
+def read_capacitor_control(element: Element, builder: FeederBuilder) -> CapacitorControl | None:
     kind: Any = _CONTROL_KINDS.get(element.text("type")[:2])
     bank, watched = element.text("capacitor"), element.text("element")
     if kind is None:
-        draft.note("capacitors switched by a clock or a signal are held", bank)
+        builder.note("capacitors switched by a clock or a signal are held", bank)
         return None
     limits = (element.number("vmin"), element.number("vmax"))
     with element.looking_at(watched) as other:

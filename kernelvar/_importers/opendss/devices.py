@@ -18,7 +18,7 @@ from kernelvar._feeder import (
     Winding,
 )
 from kernelvar._grid import Phasors, primitive_admittance
-from kernelvar._importers.builder import Draft, PvSystem, rounded
+from kernelvar._importers.builder import FeederBuilder, PvSystem, rounded
 from kernelvar._importers.opendss.element import Element, clamped
 from kernelvar._importers.pruning import with_conductors
 from shared._types import Floats
@@ -181,9 +181,9 @@ def read_load(element: Element) -> complex:
     return complex(1000 * phases * kv**2 * siemens.conjugate())
 
 
-def read_generators(element: Element, draft: Draft) -> list[Generator]:
+def read_generators(element: Element, builder: FeederBuilder) -> list[Generator]:
     bus, legs = element.connections()
-    draft.note("generators are held at the model's kW and kvar", element.name)
+    builder.note("generators are held at the model's kW and kvar", element.name)
     scale = 1 if element.text("status") == "fixed" else element.engine.Solution.GenMult()
     kw, kvar = (rounded(scale * element.number(name) / len(legs)) for name in ("kw", "kvar"))
     return [Generator(id=element.name, bus=bus, connection=leg, kw=kw, kvar=kvar) for leg in legs]

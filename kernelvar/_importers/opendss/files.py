@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kernelvar._errors import FeederError
 from kernelvar._feeder import MAX_DEPTH
-from kernelvar._importers.builder import Draft
+from kernelvar._importers.builder import FeederBuilder
 from kernelvar._importers.opendss.properties import LineError, first_word
 from kernelvar._importers.opendss.syntax import Word, locate, script_lines, split_words
 
@@ -23,8 +23,8 @@ class MissingScriptError(LineError):
 class ModelFiles:
     """Finds files as OpenDSS on Windows would, and limits how much is read."""
 
-    def __init__(self, draft: Draft) -> None:
-        self._draft = draft
+    def __init__(self, builder: FeederBuilder) -> None:
+        self._builder = builder
         self._open_files: list[Path] = []
         self._folder = Path()
         self._bytes_read = self._files_read = 0
@@ -37,7 +37,7 @@ class ModelFiles:
             self._bytes_read += len(line)
             if self._bytes_read > MAX_SCRIPT_BYTES:
                 raise FeederError(
-                    f"{self._draft.origin} is too large: its scripts exceed "
+                    f"{self._builder.origin} is too large: its scripts exceed "
                     f"{MAX_SCRIPT_BYTES >> 20} MiB"
                 )
             yield f"{path.name}, line {number}", line
@@ -62,7 +62,7 @@ class ModelFiles:
         if path.resolve() in self._open_files:
             raise LineError(f"{written!r} redirects to itself")
         if len(self._open_files) >= MAX_DEPTH or self._files_read > MAX_SCRIPT_FILES:
-            raise FeederError(f"{self._draft.origin} redirects too deeply or too often")
+            raise FeederError(f"{self._builder.origin} redirects too deeply or too often")
         folder = self._folder
         yield from self.lines(path)
         if not stay:
@@ -73,7 +73,7 @@ class ModelFiles:
         if command != "setbusxy":
             written = first_word(words, command).value
             if (path := self.find(written)) is None or not path.is_file():
-                self._draft.note("coordinate files were not found", written)
+                self._builder.note("coordinate files were not found", written)
                 return
             rows = [split_words(line) for _, line in script_lines(path)]
         for row in rows:
@@ -81,4 +81,4 @@ class ModelFiles:
                 x, y = float(row[1].value), float(row[2].value)
                 if isfinite(x + y):
                     place = (y, x) if command == "latlongcoords" else (x, y)
-                    self._draft.coordinates[row[0].value.lower()] = place
+                    self._builder.coordinates[row[0].value.lower()] = place

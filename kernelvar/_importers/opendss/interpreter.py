@@ -12,7 +12,7 @@ from pathlib import Path
 from kernelvar._errors import FeederError
 from kernelvar._feeder import MAX_ELEMENTS
 from kernelvar._grid import Engine, engine_error
-from kernelvar._importers.builder import Draft
+from kernelvar._importers.builder import FeederBuilder
 from kernelvar._importers.opendss import vocabulary
 from kernelvar._importers.opendss.files import MissingScriptError, ModelFiles
 from kernelvar._importers.opendss.isolation_server import step
@@ -32,12 +32,12 @@ _BOILERPLATE = re.compile(
 )
 
 
-class ScriptRunner:
-    """Builds the script's circuit in `engine`. Faults and remarks go to `draft`."""
+class Interpreter:
+    """Builds the script's circuit in `engine`. Faults and remarks go to `builder`."""
 
-    def __init__(self, engine: Engine, draft: Draft) -> None:
-        self._engine, self._draft = engine, draft
-        self._files = ModelFiles(draft)
+    def __init__(self, engine: Engine, builder: FeederBuilder) -> None:
+        self._engine, self._builder = engine, builder
+        self._files = ModelFiles(builder)
         # Without a script or the circuit, what the engine says next would only follow from that.
         self._incomplete = False
         self._variables: dict[str, Word] = {}
@@ -59,30 +59,30 @@ class ScriptRunner:
         if not self._engine.Basic.NumCircuits():
             raise FeederError(
                 f"{path} defines no circuit; give the master file, which holds `New Circuit`",
-                self._draft.problems[:3],
+                self._builder.problems[:3],
             )
-        self._draft.raise_problems()
+        self._builder.raise_problems()
         for (kind, _), settings in self._kept_aside.items():
             if kind in vocabulary.SWITCHES:
                 self._apply_switch(settings)
-        self._draft.raise_problems()
+        self._builder.raise_problems()
 
     def _read(self, lines: Iterable[tuple[str, str]]) -> None:
         for place, line in lines:
-            faults = self._draft.problems
-            step(f"{place}, after a fault at {faults[0]}" if faults else place)
+            problems = self._builder.problems
+            step(f"{place}, after a fault at {problems[0]}" if problems else place)
             try:
                 if words := split_words(line):
                     self._command(words)
             except (LineError, engine_error()) as error:
                 if isinstance(error, LineError) or not self._incomplete:
                     why = " ".join(_BOILERPLATE.sub("", str(error.args[-1])).split())[:300]
-                    self._draft.problems.append(f"{place}: {why}")
+                    self._builder.problems.append(f"{place}: {why}")
                 self._incomplete |= isinstance(error, MissingScriptError) or not (
                     isinstance(error, LineError) or self._engine.Basic.NumCircuits()
                 )
-            if len(self._draft.problems) >= _MAX_PROBLEMS:
-                self._draft.raise_problems()
+            if len(self._builder.problems) >= _MAX_PROBLEMS:
+                self._builder.raise_problems()
 
     def _send(self, *parts: str) -> None:
         self._engine.Text.Command(" ".join(parts))
@@ -132,7 +132,7 @@ class ScriptRunner:
             case _ if command in vocabulary.REFUSED_COMMANDS:
                 raise LineError(f"{command} is not supported; save the circuit and import that")
             case "doscmd":
-                self._draft.note("shell commands (DOScmd) were not run")
+                self._builder.note("shell commands (DOScmd) were not run")
 
     def _substitute(self, word: Word) -> Word:
         if word.value.startswith("@"):
@@ -157,7 +157,7 @@ class ScriptRunner:
         if verb == "new" and kind in vocabulary.UNSUPPORTED:
             raise LineError(f"{kind} elements are not supported")
         if verb == "new" and kind in vocabulary.LEFT_OUT:
-            self._draft.note(vocabulary.LEFT_OUT[kind], name)
+            self._builder.note(vocabulary.LEFT_OUT[kind], name)
         if kind in vocabulary.SWITCHES | vocabulary.METERS and verb != "batchedit":
             settings = self._kept_aside.setdefault(self._active, {})
             settings |= {word.name: word for word in named(kind, words, strict=False)}
@@ -166,12 +166,14 @@ class ScriptRunner:
         if verb == "new" and (
             self._active in self._defined or self._active == ("vsource", "source")
         ):
-            self._draft.note("elements defined twice take their last values", f"{kind}.{name}")
+            self._builder.note("elements defined twice take their last values", f"{kind}.{name}")
             verb = "edit"
         if verb == "new":
             self._defined.add(self._active)
         if len(self._defined) > 3 * MAX_ELEMENTS:
-            raise FeederError(f"{self._draft.origin} is too large: {len(self._defined):,} elements")
+            raise FeederError(
+                f"{self._builder.origin} is too large: {len(self._defined):,} elements"
+            )
         if kind == "circuit":
             self._active = ("vsource", "source")
         target = ".".join((kind, name) if verb == "new" else self._active)
@@ -202,7 +204,7 @@ class ScriptRunner:
             return False
         if not (readable := (shape, word.value.lower()) in self._readable_shapes):
             what = f"{kind}s whose shape cannot be read keep the script's kW, or OpenDSS's default"
-            self._draft.note(what, self._active[1])
+            self._builder.note(what, self._active[1])
         return readable
 
     def _switch(self, command: str, target: tuple[str, str], words: Sequence[Word]) -> None:
@@ -229,7 +231,7 @@ class ScriptRunner:
                     conductor = Word("", str(phase if len(states) > 1 else 0))
                     self._switch("open", self._object(target), [terminal, conductor])
         except (LineError, engine_error()):
-            self._draft.problems.append(f"a switch opens an unknown element {target.value!r}")
+            self._builder.problems.append(f"a switch opens an unknown element {target.value!r}")
 
     def _set(self, words: Sequence[Word]) -> None:
         for word in words:
@@ -242,7 +244,7 @@ class ScriptRunner:
             elif option in ("object", "element"):
                 self._active = self._object(word)
             elif option == "controlmode" and word.value.lower().startswith("o"):
-                self._draft.note("controls stay active although the script sets ControlMode=OFF")
+                self._builder.note("controls stay active although the script sets ControlMode=OFF")
 
     def _allocate_loads(self) -> None:
         for target, settings in self._kept_aside.items():

@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._errors import FeederError
 from kernelvar._feeder import Generator, Site
 from kernelvar._grid import Engine, engine_error, phasors
-from kernelvar._importers.builder import Draft
+from kernelvar._importers.builder import FeederBuilder
 from kernelvar._importers.comparison import NodeVoltages, Solution
 from kernelvar._importers.opendss.devices import is_series_capacitor
 from kernelvar._importers.opendss.element import Element, elements
@@ -39,10 +39,13 @@ def solve_unloaded(engine: Engine, origin: str) -> NodeVoltages:
 
 
 def own_solution(
-    engine: Engine, draft: Draft, base_kv: Mapping[str, float], named_bases: Collection[str]
+    engine: Engine,
+    builder: FeederBuilder,
+    base_kv: Mapping[str, float],
+    named_bases: Collection[str],
 ) -> Solution | str:
     """With the loads that OpenDSS takes the script to have, at constant power and without PV."""
-    loads = _as_documented(engine, draft)
+    loads = _as_documented(engine, builder)
     for share in _TRIAL_LOADS:
         for name, (kw, kvar) in loads.items() if share < 1 else ():
             Element(engine, name).edit(f"kw={share * kw!r} kvar={share * kvar!r}")
@@ -55,19 +58,19 @@ def own_solution(
         volts, amps = phasors(engine.CktElement.Voltages()), phasors(engine.CktElement.Currents())
         load_kw[element.terminals()[0][0]] += float(np.vdot(amps, volts).real) / 1000
     controlled = None
-    if draft.regulators or any(bank.control for bank in draft.capacitors):
+    if builder.regulators or any(bank.control for bank in builder.capacitors):
         with suppress(engine_error()):  # its devices hunt
             controlled = _solve(engine, "static")
     return Solution(voltages, base_kv, load_kw, share, controlled, named_bases)
 
 
-def _as_documented(engine: Engine, draft: Draft) -> dict[str, tuple[float, float]]:
+def _as_documented(engine: Engine, builder: FeederBuilder) -> dict[str, tuple[float, float]]:
     """Make the changes that the manual or a note tells of. Returns each load's kW and kvar."""
-    parts: list[Site | Generator] = [*draft.sites, *draft.generators]
+    parts: list[Site | Generator] = [*builder.sites, *builder.generators]
     deltas = {(p.id, p.bus) for p in parts if p.connection.kind == "delta"}
-    reactive = {(site.id, site.bus) for site in draft.sites if not site.nominal_load_kw}
-    reactive -= {(site.id, site.bus) for site in draft.sites if site.nominal_load_kw}
-    held = {bank.id for bank in draft.capacitors if bank.control is None}
+    reactive = {(site.id, site.bus) for site in builder.sites if not site.nominal_load_kw}
+    reactive -= {(site.id, site.bus) for site in builder.sites if site.nominal_load_kw}
+    held = {bank.id for bank in builder.capacitors if bank.control is None}
     loads: dict[str, tuple[float, float]] = {}
     for element in elements(engine, "pvsystem", "capcontrol"):
         if element.kind == "pvsystem" or element.text("capacitor") in held:

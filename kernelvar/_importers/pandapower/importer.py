@@ -9,8 +9,8 @@ from pathlib import Path
 
 from kernelvar._feeder import Connection, Generator, Inverter, Source, Winding
 from kernelvar._grid import KVA_PER_KW
-from kernelvar._importers.balanced import BalancedDraft
-from kernelvar._importers.builder import Imported, PvSystem, faults_named, rounded
+from kernelvar._importers.balanced import BalancedBuilder
+from kernelvar._importers.builder import Imported, PvSystem, problems_named, rounded
 from kernelvar._importers.comparison import compared
 from kernelvar._importers.pandapower.solution import stored_solution
 from kernelvar._importers.pandapower.tables import Row, read_tables
@@ -33,14 +33,14 @@ def import_pandapower(document: object, path: Path, accept_difference: bool = Fa
 class _Reader:
     def __init__(self, tables: dict[str, list[Row]], origin: str, hertz: float) -> None:
         self._tables, self._hertz = tables, hertz
-        self._built = BalancedDraft(origin)
-        self._draft = self._built.draft
+        self._built = BalancedBuilder(origin)
+        self._builder = self._built.builder
         self.buses = self._names("bus", "")
         self._out_of_service = {r["index"] for r in tables["bus"] if not r.get("in_service", True)}
         self._opened: set[tuple[str, str, str]] = set()
         self._inverters: list[PvSystem] = []
 
-    def read(self) -> BalancedDraft:
+    def read(self) -> BalancedBuilder:
         steps: dict[str, Callable[[str, Row], None]] = {
             "bus": self._add_bus,
             "ext_grid": self._add_source,
@@ -62,20 +62,20 @@ class _Reader:
         for table, add in steps.items():
             names = self.buses if table == "bus" else self._names(table, table)
             for row in self._in_service(table):
-                with faults_named(self._draft, f"{table} {row['index']}"):
+                with problems_named(self._builder, f"{table} {row['index']}"):
                     add(names[row["index"]], row)
         for table in _UNSUPPORTED:
             if any(self._in_service(table)):
-                self._draft.problems.append(f"{table} elements are not supported")
+                self._builder.problems.append(f"{table} elements are not supported")
         if any(self._in_service("controller")):
-            self._draft.note("pandapower controllers are left out, so taps stay as they are set")
+            self._builder.note("pandapower controllers are left out, so taps stay as they are set")
         for row in self._tables.get("bus_geodata", ()):
             with suppress(LookupError, ValueError, TypeError):
-                self._draft.coordinates[self.buses[row["index"]]] = (
+                self._builder.coordinates[self.buses[row["index"]]] = (
                     row.number("x"),
                     row.number("y"),
                 )
-        self._draft.add_inverters(self._inverters)
+        self._builder.add_inverters(self._inverters)
         return self._built
 
     def _names(self, table: str, prefix: str) -> dict[str, str]:
@@ -101,11 +101,13 @@ class _Reader:
         self._built.add_bus(name, row.number("vn_kv"))
         with suppress(LookupError, ValueError, TypeError):
             x, y = json.loads(row["geo"])["coordinates"][:2]
-            self._draft.coordinates[name] = float(x), float(y)
+            self._builder.coordinates[name] = float(x), float(y)
 
     def _add_source(self, _: str, row: Row) -> None:
         voltage, angle = row.number("vm_pu", 1), row.number("va_degree", 0)
-        self._draft.sources.append(Source(bus=self._bus(row), voltage_pu=voltage, angle_deg=angle))
+        self._builder.sources.append(
+            Source(bus=self._bus(row), voltage_pu=voltage, angle_deg=angle)
+        )
 
     def _add_generator(self, name: str, row: Row) -> None:
         if row.get("slack"):
@@ -221,7 +223,7 @@ class _Reader:
     def _power_kva(self, name: str, row: Row) -> complex:
         phases = [""]
         if "p_a_mw" in row:
-            self._draft.note("unbalanced loads and generators are taken as balanced", name)
+            self._builder.note("unbalanced loads and generators are taken as balanced", name)
             phases = ["_a", "_b", "_c"]
         mva = sum(complex(row.number(f"p{p}_mw"), row.number(f"q{p}_mvar", 0)) for p in phases)
         return 1000 * mva * row.number("scaling", 1)
@@ -242,15 +244,15 @@ class _Reader:
         kva = kva if kva >= peak_kw else KVA_PER_KW * peak_kw
         if kva > 0 and (kind in _NO_TYPE or _SOLAR.search(f"{kind} {row.get('name', '')}")):
             if not _SOLAR.search(f"{kind} {row.get('name', '')}"):
-                self._draft.note("static generators of no stated type are taken as PV", name)
+                self._builder.note("static generators of no stated type are taken as PV", name)
             self._inverters.append((name, self._bus(row), Connection(), Inverter(kva=rounded(kva))))
             self._built.injections.append(self._generator(name, row, self._power_kva(name, row)))
         else:
             self._hold(name, row, self._power_kva(name, row))
 
     def _hold(self, name: str, row: Row, kva: complex) -> None:
-        self._draft.note("generators and storage are held at the model's kW and kvar", name)
-        self._draft.generators.append(self._generator(name, row, kva))
+        self._builder.note("generators and storage are held at the model's kW and kvar", name)
+        self._builder.generators.append(self._generator(name, row, kva))
 
     def _generator(self, name: str, row: Row, kva: complex) -> Generator:
         return Generator(id=name, bus=self._bus(row), kw=rounded(kva.real), kvar=rounded(kva.imag))

@@ -5,9 +5,7 @@ import pytest
 from pandapower import networks
 
 from kernelvar._importers.matpower import importer as matpower
-from kernelvar._importers.opendss import buses as dss_buses
-from kernelvar._importers.opendss import devices as dss_elements
-from kernelvar._importers.opendss import extraction as dss_circuit
+from kernelvar._importers.opendss import buses, devices, extraction
 from kernelvar._importers.opendss.importer import build_and_compare
 from kernelvar._importers.reader import import_model
 from tests.kernelvar.grid.support import AWKWARD, MODELS, refusal
@@ -21,8 +19,8 @@ def in_this_process(path, accept_difference=False):
 
 
 def test_a_good_base_that_is_replaced_is_caught(monkeypatch):
-    monkeypatch.setattr(dss_buses, "_rated_over_actual", lambda *_: None)
-    monkeypatch.setattr(dss_buses, "_TOLERANCES", (0.08, 0.08, 0.08))
+    monkeypatch.setattr(buses, "_rated_over_actual", lambda *_: None)
+    monkeypatch.setattr(buses, "_TOLERANCES", (0.08, 0.08, 0.08))
     path = AWKWARD / "base_240_as_277.dss"
     message = refusal(in_this_process, path)
     for part in ("Bus 'home'", "pu of 0.27713 kV", "pu of 0.24 kV", "--accept-difference"):
@@ -31,14 +29,14 @@ def test_a_good_base_that_is_replaced_is_caught(monkeypatch):
 
 
 def test_a_load_that_is_misread_is_caught(monkeypatch):
-    monkeypatch.setattr(dss_elements, "read_load", lambda _: 10 + 5.4j)  # OpenDSS's default
+    monkeypatch.setattr(devices, "read_load", lambda _: 10 + 5.4j)  # OpenDSS's default
     message = refusal(in_this_process, AWKWARD / "actual_kw_shape.dss")
     assert "bus 'mill' is at 0.9904 pu and not 0.9431 pu" in message
     assert "is 10.0 kW, and in the model 60.0 kW" in message
 
 
 def test_a_misread_load_is_told_even_if_no_voltage_shows_it(monkeypatch, tmp_path):
-    monkeypatch.setattr(dss_elements, "read_load", lambda _: 10 + 0j)
+    monkeypatch.setattr(devices, "read_load", lambda _: 10 + 0j)
     (tmp_path / "a.dss").write_text(
         "new circuit.a\nnew load.a bus1=sourcebus kv=115 kw=20\nset voltagebases=115\ncalcv"
     )
@@ -47,7 +45,7 @@ def test_a_misread_load_is_told_even_if_no_voltage_shows_it(monkeypatch, tmp_pat
 
 
 def test_a_misread_regulator_is_told(monkeypatch):
-    monkeypatch.setattr(dss_circuit, "read_regulator", lambda *_: None)
+    monkeypatch.setattr(extraction, "read_regulator", lambda *_: None)
     (note,) = in_this_process(MODELS / "regulated.dss").notes
     assert "once regulators and capacitors move; the likely cause is transformer" in note
 

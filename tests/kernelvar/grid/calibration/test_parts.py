@@ -6,7 +6,7 @@ import pytest
 from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.calibration.gaussian import Gaussian
 from kernelvar._grid.calibration.sensitivity import Sensitivity
-from kernelvar._grid.calibration.time_scales import Bands
+from kernelvar._grid.calibration.time_scales import TimeScales
 from kernelvar._grid.impedances import scaled_impedances
 from tests.kernelvar.grid.support import model
 
@@ -16,11 +16,11 @@ def test_each_row_is_weighed_by_its_own_covariance(seed):
     random = np.random.default_rng(seed)
     patterns, variances = random.normal(size=(5, 3)), random.uniform(0.5, 2, 8)
     rows, weights = random.normal(size=(60, 5)), random.random(60)
-    opened, extra = random.random((60, 8)) < 0.2, np.r_[np.full(5, np.inf), 1, 2, 3]
-    opened[30:] = opened[0]
-    weighed, total = Gaussian(patterns, variances).weigh(rows, opened, extra, weights)
+    inflated, extra = random.random((60, 8)) < 0.2, np.r_[np.full(5, np.inf), 1, 2, 3]
+    inflated[30:] = inflated[0]
+    weighed, total = Gaussian(patterns, variances).weigh(rows, inflated, extra, weights)
     own = np.zeros((60, 5, 5))
-    for precision, flags in zip(own, opened, strict=True):
+    for precision, flags in zip(own, inflated, strict=True):
         causes = variances[5:] + flags[5:] * extra[5:]
         covariance = np.diag(variances[:5]) + patterns * causes @ patterns.T
         present = np.ix_(~flags[:5], ~flags[:5])
@@ -32,14 +32,14 @@ def test_each_row_is_weighed_by_its_own_covariance(seed):
 @pytest.mark.parametrize(
     ("step_s", "slow_s"), [(60, 0), (60, 300), (60, 1800), (120, 900), (900, 0), (3600, 86400)]
 )
-def test_the_bands_add_up_to_the_series(step_s, slow_s):
+def test_the_time_scales_add_up_to_the_series(step_s, slow_s):
     random = np.random.default_rng(step_s)
     seconds = step_s * np.flatnonzero(random.random(500) < 0.8)
-    bands = Bands(seconds, step_s, slow_s, random.uniform(0.1, 1, len(seconds)))
+    scales = TimeScales(seconds, step_s, slow_s, random.uniform(0.1, 1, len(seconds)))
     series = random.normal(size=(len(seconds), 2))
-    assert bands.join(bands.split(series)) == pytest.approx(series)
+    assert scales.join(scales.split(series)) == pytest.approx(series)
     if slow_s % step_s == 0 and 0 < slow_s <= 3600:
-        assert slow_s in bands.lengths_s
+        assert slow_s in scales.lengths_s
 
 
 @pytest.mark.parametrize("name", ["four_wire", "looped", "services"])
