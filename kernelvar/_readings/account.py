@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernelvar._readings.errors import InvalidReadingsError, Problem, option
-from kernelvar._readings.ledger import (
+from kernelvar._readings.file_account import (
     INSTANTS_KW,
     KWH,
     MAGNITUDE,

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._feeder import Feeder
+from kernelvar._readings.aggregation.by_site import gather
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
-from kernelvar._readings.gathering import gather
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.table import (
     TABLES,

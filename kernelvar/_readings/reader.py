@@ -9,9 +9,9 @@ from kernelvar._feeder import Feeder
 from kernelvar._readings.account import Account
 from kernelvar._readings.containers.workbook import workbook_sheets
 from kernelvar._readings.errors import Limits, ProblemLog, option, quoted
+from kernelvar._readings.file_account import Ledger
 from kernelvar._readings.formats.detection import sheet_rows, text_rows
 from kernelvar._readings.frames import merge
-from kernelvar._readings.ledger import Ledger
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings

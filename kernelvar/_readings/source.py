@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from kernelvar._readings.errors import InvalidReadingsError, Limits, ProblemLog
-from kernelvar._readings.ledger import Ledger
+from kernelvar._readings.file_account import Ledger
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.validation import Directory
 from kernelvar._readings.voltage_bases import VoltageBases

@@ -11,7 +11,7 @@ import numpy as np
 from kernelvar._feeder import Feeder
 from kernelvar._grid import line_ids
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
-from kernelvar._readings.ledger import Ledger, Reason, power_tally
+from kernelvar._readings.file_account import Ledger, Reason, power_tally
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 from shared._types import Flags
 

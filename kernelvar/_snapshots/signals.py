@@ -9,7 +9,7 @@ from kernelvar._feeder import Feeder
 from kernelvar._grid import flow_shares
 from kernelvar._readings import Rows
 from kernelvar._snapshots import estimates
-from kernelvar._snapshots.live import MeterFault, meter_fault
+from kernelvar._snapshots.live_screening import MeterFault, meter_fault
 from kernelvar._snapshots.notes import Findings
 from kernelvar._snapshots.plausibility import NEGATIVE_KW
 from kernelvar._snapshots.signs import looks_flipped

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._readings.errors import ReadingsTooLargeError
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from shared._types import Flags, Indices

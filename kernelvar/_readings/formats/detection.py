@@ -13,7 +13,7 @@ from kernelvar._readings.formats.nem12 import is_nem, nem12_rows
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular.header_row import best_header, header_score
 from kernelvar._readings.tabular.known_exports import named_export
-from kernelvar._readings.tabular.tables import table_rows
+from kernelvar._readings.tabular.table_rows import table_rows
 from kernelvar._readings.validation import Sent
 
 _DELIMITERS = ",;\t|"

@@ -10,7 +10,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
 from kernelvar._readings.errors import Problem, quoted
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.validation import LONGEST_INTERVAL_S, UNNAMED, Sent
 from kernelvar._readings.values.directions import with_usual_sign

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from kernelvar._readings.errors import Problem, option, quoted
+from kernelvar._readings.file_account import Reason, power_tally
 from kernelvar._readings.frames import FIELDS, Describe, meter_name, moment, whole_seconds
-from kernelvar._readings.ledger import Reason, power_tally
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 from kernelvar._readings.validation import UNNAMED, UNREAD_TIME, Sent

@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelvar._readings.containers.delimited import Row, Sheet
 from kernelvar._readings.errors import Problem, quoted
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.validation import Sent
 from kernelvar._readings.values import numbers

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._readings.containers.delimited import Block, Sheet, distinct
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from kernelvar._readings.tabular.layout import Layout

@@ -8,7 +8,7 @@ import numpy as np
 
 from kernelvar._readings.containers.delimited import Row, Sheet
 from kernelvar._readings.errors import Problem, option, quoted
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from kernelvar._readings.tabular.header_row import holds_data, is_time

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelvar._readings.errors import Problem, quoted
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.advice import mapping_advice

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kernelvar._readings.errors import option
-from kernelvar._readings.ledger import KWH, MAGNITUDE, Reason, energy_tally, power_tally
+from kernelvar._readings.file_account import KWH, MAGNITUDE, Reason, energy_tally, power_tally
 from kernelvar._readings.source import Source
 from kernelvar._readings.validation import Sent
 from kernelvar._readings.values.counters import (

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from kernelvar._readings.errors import Problem, option
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.table import Rows, Seconds
 from kernelvar._readings.validation import Sent
 from kernelvar._readings.values.measures import Measure, unit_name

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kernelvar._readings import gathering
+from kernelvar._readings.aggregation import by_site as gathering
 from kernelvar._readings.formats import green_button, nem12
 from kernelvar._readings.formats import json_batches as batches
 from kernelvar._readings.options import ReadOptions

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelvar._readings.fates import Fates, latest, mark_replaced, settle
-from kernelvar._readings.ledger import CODES, Reason
-from kernelvar._readings.sums import Term, mean_voltage, sum_power, time_keys
+from kernelvar._readings.aggregation.channel_sums import Term, mean_voltage, sum_power, time_keys
+from kernelvar._readings.aggregation.corrections import Fates, latest, mark_replaced, settle
+from kernelvar._readings.file_account import CODES, Reason
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
 from kernelvar._readings.validation import Directory, Sent
 from shared._types import Indices

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from kernelvar._readings.ledger import CODES, REASONS, Reason
-from kernelvar._readings.sums import time_keys
+from kernelvar._readings.aggregation.channel_sums import time_keys
+from kernelvar._readings.file_account import CODES, REASONS, Reason
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 from kernelvar._readings.validation import Sent
 from shared._types import Floats, Indices

@@ -6,7 +6,7 @@ import numpy as np
 
 from kernelvar._readings.containers.delimited import Sheet, distinct
 from kernelvar._readings.errors import quoted
-from kernelvar._readings.ledger import Reason
+from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Rows, Seconds
 from kernelvar._readings.tabular.advice import role_advice
