@@ -19,7 +19,7 @@ QUIET_S = 240.0
 # Rules may hold a voltage right at the band's limit, where a sensor's own error reads beyond it.
 SENSOR_ERROR_PU = 0.002
 # The events that end a held request early: the feeder is stopped, or anything else has changed.
-STOP_EVENT, NEWS_EVENT = "stop", "news"
+STOP_EVENT, CHANGE_EVENT = "stop", "news"
 # A tick's reason ends with this if it has no setpoint by choice, and not for a fault.
 OWN_VOLT_VAR = "the inverter runs its own volt-var"
 TUNED_CURVE = "running the tuned curve"  # ends the reason of a fallback on the rule's curve
