@@ -31,7 +31,7 @@ class _Settings(BaseSettings):
     )
 
 
-def _state_folder() -> Path:
+def state_folder() -> Path:
     state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
     return Path(state, "kernelvar")
 
@@ -116,7 +116,7 @@ class DeviceSettings(_Settings):
         names: list[object] = [self.device, 1 if self.unit is None else self.unit]
         if self.driver != "sunspec":  # a rig may have many inverters at one address
             names += [self.driver, str(self.map_file), self.driver == "helics" and self.site]
-        return _state_folder() / f"{hashlib.sha256(repr(names).encode()).hexdigest()[:16]}.found"
+        return state_folder() / f"{hashlib.sha256(repr(names).encode()).hexdigest()[:16]}.found"
 
     def driver_config(self, clock: Clock, record: Record | None = None) -> DriverConfig:
         return DriverConfig(
@@ -220,7 +220,7 @@ class AgentSettings(IdentitySettings, DeviceSettings):
     @property
     def cache_path(self) -> Path:
         feeder, site = quote(self.feeder, safe=""), quote(self.site, safe="")
-        return self.cache_file or _state_folder() / feeder / f"{site}.json"
+        return self.cache_file or state_folder() / feeder / f"{site}.json"
 
     @property
     def tick_settings(self) -> TickSettings:

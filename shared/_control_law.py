@@ -12,7 +12,7 @@ from shared._messages import CurveKind, GuardSide, Mode
 from shared._oscillation import OSCILLATING, GainCeiling, OscillationWatch, Sample
 from shared._rule import FEEDBACK_INPUTS, Feedback
 from shared._rule_choice import NO_FEEDBACK, Decision, ReadyRule
-from shared._sensor_checks import Screen
+from shared._sensor_checks import SensorChecks
 from shared._volt_var import DampedVoltVar, agreed_kvar
 
 TRAINED_PERIOD_S = 30.0  # the tick that a rule's feedback is trained and certified for
@@ -63,7 +63,7 @@ class ControlLaw:
 
     def __init__(self, settings: TickSettings | None = None) -> None:
         self._settings = settings or TickSettings()
-        self._screen, self._guard, self._following = Screen(), Guard(), FollowingWatch()
+        self._sensors, self._guard, self._following = SensorChecks(), Guard(), FollowingWatch()
         self._oscillation = OscillationWatch()
         self._ceiling = GainCeiling()
         self._volt_var: DampedVoltVar | None = None
@@ -72,7 +72,7 @@ class ControlLaw:
 
     @property
     def withheld(self) -> frozenset[str]:
-        return self._screen.withheld
+        return self._sensors.withheld
 
     @property
     def following(self) -> bool | None:
@@ -109,9 +109,9 @@ class ControlLaw:
         if last is not None and "q_kvar" in inputs and kva and not settings.shadow:
             self._following.take(followed(last, in_force, inputs["q_kvar"], kva), pace)
 
-        reaches = {} if isinstance(rule, str) else rule.reaches
+        ranges = {} if isinstance(rule, str) else rule.ranges
         moving = 0.0 if settings.shadow or self.following is False else in_force
-        seen = self._screen.screen(inputs, reaches, moving, kva, at_s)
+        seen = self._sensors.check(inputs, ranges, moving, kva, at_s)
         if settings.shadow:  # its setpoints move no voltage, so feedback would wind up
             seen.distrusted.update(dict.fromkeys(FEEDBACK_INPUTS, SHADOW))
         if isinstance(rule, str):
@@ -144,7 +144,7 @@ class ControlLaw:
             target = in_force + share * pace * (target - in_force)
             # A move that is held back leaves an error of up to move / (share pace (1 - memory)).
             deadband_kvar *= share * pace * min(1 - feedback.memory, 1.0)
-        if self._screen.meter.needs_step and decision.q_kvar is not None:
+        if self._sensors.meter.needs_step and decision.q_kvar is not None:
             target = allowed.clip(target - math.copysign(_TEST_STEP * kva, target))
         if resting and last is not None:
             target = _rested(target, last, allowed, is_fallback=decision.q_kvar is None)
@@ -161,7 +161,7 @@ class ControlLaw:
             target = in_force
         self.commanded_kvar = target
         if (gain := feedback.gain_kvar_per_pu) > 0 and kva and "pv_kw" in inputs:
-            self._calm(inputs, in_force, gain, kva, at_s)
+            self._watch_oscillation(inputs, in_force, gain, kva, at_s)
         problems = {
             "guard": side and GUARDING[side],
             "voltage": seen.voltage_problem,
@@ -172,12 +172,12 @@ class ControlLaw:
         outcome = decision.mode, decision.reason, target, target != last, share
         return Step(*outcome, side, self.following, self.withheld, problems, kind)
 
-    def _calm(
+    def _watch_oscillation(
         self, inputs: Mapping[str, float], in_force: float, gain: float, kva: float, at_s: float
     ) -> None:
         setpoint, lag = self.commanded_kvar or 0.0, abs(inputs.get("q_kvar", in_force) - in_force)
         sample = Sample(setpoint / kva, inputs["voltage_pu"], inputs["pv_kw"] / kva, lag / kva)
-        if self._oscillation.oscillates(sample, gain / kva, self._screen.voltage.resolution_pu):
+        if self._oscillation.oscillates(sample, gain / kva, self._sensors.voltage.resolution_pu):
             self._ceiling.lower(gain, at_s)
 
     def _ramped(self, target: float, present: float, allowed: VarRange, elapsed_s: float) -> float:

@@ -26,23 +26,25 @@ def atomic_file(
     target = target.resolve()
     if mode is None and target.exists():
         mode = stat.S_IMODE(target.stat().st_mode)
-    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
+    temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
     first_mode = 0o666 if mode is None else 0o600
     try:
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, first_mode)) as file:
+        with open(
+            temporary, "xb", opener=lambda name, flags: os.open(name, flags, first_mode)
+        ) as file:
             yield file
             if durable and not file.closed:
                 file.flush()
                 os.fsync(file.fileno())
         if mode is not None:
-            draft.chmod(mode)
-        draft.replace(target)
+            temporary.chmod(mode)
+        temporary.replace(target)
     except OSError as error:
-        if error.errno is None or error.filename not in (None, str(draft), draft):
+        if error.errno is None or error.filename not in (None, str(temporary), temporary):
             raise
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
     if durable and os.name == "posix":
         folder = os.open(target.parent, os.O_RDONLY)
         try:

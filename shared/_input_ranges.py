@@ -2,8 +2,8 @@
 
 An input is absurd if it is further from its offset than
 
-    reach = 30 (|offset| + scale) + a floor for its kind      for a power
-    reach = 3 scale + 0.1 pu                                  for a remote voltage
+    most = 30 (|offset| + scale) + a floor for its kind      for a power
+    most = 3 scale + 0.1 pu                                  for a remote voltage
 
 Thirty lies midway between a true value and one in watts for kilowatts. The scale alone will not
 do: a rule that was trained at night meets a hundred scales of sun.
@@ -23,7 +23,7 @@ _LEAST_VOLTAGE_PU = 0.1
 _LONGEST_DOUBT_TICKS = 20
 
 
-class Reach(NamedTuple):
+class InputRange(NamedTuple):
     offset: float
     most: float
     known_sun_kw: float | None  # of our own PV, if this input may grow with the sun
@@ -34,7 +34,7 @@ class Reach(NamedTuple):
         return abs(value - self.offset) <= sun * self.most
 
 
-def reaches_of(rule: Rule) -> dict[str, Reach]:
+def input_ranges(rule: Rule) -> dict[str, InputRange]:
     """By input. Our own voltage and output have none: the rule is linear in them, and corrects."""
     trained = {
         name: (offset, scale)
@@ -44,34 +44,34 @@ def reaches_of(rule: Rule) -> dict[str, Reach]:
     }
     sun_kw = abs(own[0]) + 3 * own[1] if (own := trained.get("pv_kw")) else None
     site_kw = max(_LEAST_SITE_KW, _LEAST_SITE_RATINGS * rule.limits.kva)
-    reaches = {}
+    ranges = {}
     for name, (offset, scale) in trained.items():
         size = _SIZES * (abs(offset) + scale)
         if name.startswith("voltage:"):
-            reaches[name] = Reach(offset, 3 * scale + _LEAST_VOLTAGE_PU, None)
+            ranges[name] = InputRange(offset, 3 * scale + _LEAST_VOLTAGE_PU, None)
         elif name.startswith("flow:"):
-            reaches[name] = Reach(offset, size + _LEAST_FLOW_KW, sun_kw)
+            ranges[name] = InputRange(offset, size + _LEAST_FLOW_KW, sun_kw)
         else:
-            reaches[name] = Reach(offset, size + site_kw, sun_kw if ":pv_kw" in name else None)
-    return reaches
+            ranges[name] = InputRange(offset, size + site_kw, sun_kw if ":pv_kw" in name else None)
+    return ranges
 
 
 class AbsurdInputWatch:
     """An input stays in doubt for as long as it was absurd, since a wrong one passes zero too."""
 
     def __init__(self) -> None:
-        # The reach is kept: the operator's next rule goes without a load that is withheld.
-        self._doubted: dict[str, tuple[Reach, int]] = {}
+        # The range is kept: the operator's next rule goes without a load that is withheld.
+        self._doubted: dict[str, tuple[InputRange, int]] = {}
 
-    def absurd(self, reaches: Mapping[str, Reach], inputs: Mapping[str, float]) -> list[str]:
+    def absurd(self, ranges: Mapping[str, InputRange], inputs: Mapping[str, float]) -> list[str]:
         earlier, self._doubted = self._doubted, {}
         if earlier:
-            reaches = {**{name: reach for name, (reach, _) in earlier.items()}, **reaches}
+            ranges = {**{name: span for name, (span, _) in earlier.items()}, **ranges}
         pv_kw = inputs.get("pv_kw", 0.0)
-        for name, reach in reaches.items():
+        for name, span in ranges.items():
             ticks = earlier[name][1] if name in earlier else 0
             if name in inputs:
-                ticks += -1 if reach.holds(inputs[name], pv_kw) else 1
+                ticks += -1 if span.holds(inputs[name], pv_kw) else 1
             if ticks > 0:
-                self._doubted[name] = reach, min(ticks, _LONGEST_DOUBT_TICKS)
+                self._doubted[name] = span, min(ticks, _LONGEST_DOUBT_TICKS)
         return list(self._doubted)

@@ -33,12 +33,12 @@ class Kernel(BaseModel):
             return inner
         if self.type == "polynomial":
             return (inner + self.gamma) ** self.beta
-        bell = 2.0 * inner
-        bell -= np.einsum("...d,...d->...", inputs, inputs)[..., :, None]
-        bell -= np.einsum("...d,...d->...", scenarios, scenarios)[..., None, :]
-        bell /= self.gamma
-        np.exp(np.minimum(bell, 0.0, out=bell), out=bell)
+        gaussian = 2.0 * inner
+        gaussian -= np.einsum("...d,...d->...", inputs, inputs)[..., :, None]
+        gaussian -= np.einsum("...d,...d->...", scenarios, scenarios)[..., None, :]
+        gaussian /= self.gamma
+        np.exp(np.minimum(gaussian, 0.0, out=gaussian), out=gaussian)
         if self.type == "linear+gaussian":
-            bell *= self.gaussian_weight
-            bell += inner
-        return bell
+            gaussian *= self.gaussian_weight
+            gaussian += inner
+        return gaussian

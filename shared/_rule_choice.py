@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from shared._input_ranges import ABSURD, reaches_of
+from shared._input_ranges import ABSURD, input_ranges
 from shared._messages import Mode
 from shared._rule import LOCAL_INPUTS, Evaluator, Feedback, Rule, expansions_of
 
@@ -24,7 +24,7 @@ class ReadyRule:
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
         self.evaluators = [Evaluator(expansion) for expansion in expansions_of(rule)]
-        self.reaches = reaches_of(rule)
+        self.ranges = input_ranges(rule)
 
     def decide(self, values: Mapping[str, float], distrusted: Mapping[str, str]) -> Decision:
         """The first that has all its inputs, and none of those that are `distrusted` (and why)."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from shared._frozen_voltage import FrozenVoltageWatch
 from shared._guard import Phases
-from shared._input_ranges import ABSURD, AbsurdInputWatch, Reach
+from shared._input_ranges import ABSURD, AbsurdInputWatch, InputRange
 from shared._net_meter import DEAF, FROZEN, REVERSED_KVAR, REVERSED_KW, NetMeterWatch
 from shared._rule import FEEDBACK_INPUTS
 
@@ -26,7 +26,7 @@ _ADVICE = {
 }
 
 
-class Screened(NamedTuple):
+class CheckedInputs(NamedTuple):
     values: dict[str, float]
     distrusted: dict[str, str]  # the inputs that no rule may take, and why
     phases: Phases | None
@@ -34,21 +34,21 @@ class Screened(NamedTuple):
     load_problem: str | None
 
 
-class Screen:
+class SensorChecks:
     def __init__(self) -> None:
         self.voltage = FrozenVoltageWatch()
         self.meter = NetMeterWatch()
         self._absurd = AbsurdInputWatch()
         self.withheld: frozenset[str] = frozenset()  # readings that must not reach the operator
 
-    def screen(
+    def check(
         self,
         inputs: Mapping[str, float],
-        reaches: Mapping[str, Reach],
+        ranges: Mapping[str, InputRange],
         q_kvar: float,
         kva: float,
         at_s: float,
-    ) -> Screened:
+    ) -> CheckedInputs:
         """`q_kvar` is the output that moves the voltage."""
         values = dict(inputs)
         is_frozen = False
@@ -56,7 +56,7 @@ class Screen:
             power = complex(values["pv_kw"], q_kvar) / kva
             is_frozen = self.voltage.is_frozen(values["voltage_pu"], power, at_s)
         phases = _phases(values, is_frozen)
-        distrusted = dict.fromkeys(self._absurd.absurd(reaches, values), ABSURD)
+        distrusted = dict.fromkeys(self._absurd.absurd(ranges, values), ABSURD)
         if is_frozen or "voltage_pu" not in values:
             values.pop("voltage_pu", None)
             why = FROZEN_VOLTAGE if is_frozen else NO_VOLTAGE
@@ -69,7 +69,7 @@ class Screen:
         doubted = _LOADS if fault or (has_net_meter and self.meter.is_suspect) else ()
         self.withheld = frozenset((*doubted, *(_VOLTAGES if is_frozen else ())))
         voltage_problem = FROZEN_VOLTAGE if is_frozen else None
-        return Screened(values, distrusted, phases, voltage_problem, fault and _ADVICE[fault])
+        return CheckedInputs(values, distrusted, phases, voltage_problem, fault and _ADVICE[fault])
 
     def _watch_meter(
         self, values: dict[str, float], q_kvar: float, kva: float, at_s: float

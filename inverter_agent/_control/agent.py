@@ -15,8 +15,8 @@ from inverter_agent._drivers.interface import DeviceError, Driver
 from inverter_agent._drivers.record import Record
 from inverter_agent._drivers.registry import open_driver
 from inverter_agent._operator.client import OperatorClient
-from inverter_agent._operator.held_request import Holder
-from inverter_agent._operator.link import Sync
+from inverter_agent._operator.held_request import HeldRequest
+from inverter_agent._operator.link import OperatorLink
 from inverter_agent._operator.proxy import is_loopback
 from inverter_agent._operator.reporting import ChangeWatch, rounded
 from inverter_agent._operator.time import OperatorTime, Schedule
@@ -42,22 +42,22 @@ class Agent:
         record = self._open_record()
         driver = driver or open_driver(settings.driver, settings.driver_config(clock, record))
         self._clock = clock = driver.clock or clock
-        self._sync_timer = clock.timer("agent.1-sync")
+        self._link_timer = clock.timer("agent.1-sync")
         self._control_timer = clock.timer("agent.2-control")
         self._ticks = Schedule.on_phase(clock, settings.period_s, settings.tick_phase_s)
         self._time = OperatorTime(clock)
         self._site = Site(driver, settings, record)
         self._controller = Controller(self._site, settings, self.alerts)
         self._interrupt = threading.Event()  # ends the control loop's sleep
-        self._sync = Sync(
+        self._link = OperatorLink(
             settings, self._client, clock, self._time, self.alerts, on_stop=self._interrupt.set
         )
-        self._holder = Holder(settings, self._client, clock, self._sync, self.alerts)
+        self._held_request = HeldRequest(settings, self._client, clock, self._link, self.alerts)
         self._changes = ChangeWatch()
         self._stopping = threading.Event()
         self._first_contact = threading.Event()
         self._control_ended = threading.Event()
-        self._sync_thread = self._thread(self._sync_loop, "sync")
+        self._link_thread = self._thread(self._link_loop, "sync")
         self._control_thread = self._thread(self._control_loop, "control")
         self.latest: Telemetry | None = None
         self.handed_back = True
@@ -66,7 +66,7 @@ class Agent:
         url = self._settings.operator_url
         if url.startswith("http:") and not is_loopback(url):
             logger.warning("%s is not https: the token and the rules travel unprotected", url)
-        self._sync_thread.start()
+        self._link_thread.start()
         self._control_thread.start()
 
     def request_stop(self) -> None:
@@ -77,7 +77,7 @@ class Agent:
         """Hand the inverter back, and give the operator a moment to take the last telemetry."""
         self.request_stop()
         self._control_thread.join()
-        self._sync_thread.join(_LAST_UPLOAD_S)
+        self._link_thread.join(_LAST_UPLOAD_S)
 
     def run(self, stop: threading.Event) -> None:
         """Control until `stop` is set, or the simulation that gives the time ends."""
@@ -119,27 +119,27 @@ class Agent:
                     break  # the simulation that gives the time has ended
         finally:
             self._stopping.set()
-            self._holder.close()
+            self._held_request.close()
             self._survive(self._hand_back)
-            self._survive(self._sync.spool)
+            self._survive(self._link.spool)
             self._control_timer.close()
             self._control_ended.set()
 
-    def _sync_loop(self) -> None:
+    def _link_loop(self) -> None:
         lead_s = self._settings.fetch_lead_s
         fetches, uploads = self._ticks.shifted(-lead_s), self._ticks.shifted(lead_s)
-        clock, sync, holder = self._clock, self._sync, self._holder
+        clock, link, held_request = self._clock, self._link, self._held_request
         try:
-            self._survive(sync.fetch)
+            self._survive(link.fetch)
             self._first_contact.set()
             fetch_at = fetches.next_after(clock.monotonic())
             upload_at = uploads.next_after(clock.monotonic())
             # Whichever is due first goes first, so a slow operator starves neither.
-            while self._sync_timer.wait_until(min(fetch_at, upload_at), self._stopping):
-                batches = holder.batches(uploads)
+            while self._link_timer.wait_until(min(fetch_at, upload_at), self._stopping):
+                batches = held_request.batches(uploads)
                 if fetch_at <= upload_at:
                     if batches is None:
-                        self._survive(sync.fetch)
+                        self._survive(link.fetch)
                     fetch_at = fetches.next_after(max(fetch_at, clock.monotonic()))
                 elif batches is None:
                     self._upload(until=fetch_at)
@@ -147,11 +147,11 @@ class Agent:
                 else:
                     self._upload(until=fetch_at, with_telemetry=False)
                     batch_at = batches.next_after(max(upload_at, clock.monotonic()))
-                    self._survive(partial(holder.hold, batch_at - lead_s))
+                    self._survive(partial(held_request.hold, batch_at - lead_s))
                     fetch_at = fetches.next_after(clock.monotonic())
                     upload_at = min(uploads.next_after(max(upload_at, clock.monotonic())), batch_at)
         finally:
-            self._sync_timer.close()
+            self._link_timer.close()
             self._control_ended.wait()
             self._upload(until=clock.monotonic() + _LAST_UPLOAD_S)
             self._client.close()
@@ -160,7 +160,7 @@ class Agent:
         def has_time() -> bool:
             return self._clock.monotonic() < until
 
-        self._survive(lambda: self._sync.upload(has_time, with_telemetry=with_telemetry))
+        self._survive(lambda: self._link.upload(has_time, with_telemetry=with_telemetry))
 
     def _survive(self, step: Callable[[], object]) -> None:
         """A bug in one round must not leave an inverter without its agent."""
@@ -174,20 +174,20 @@ class Agent:
         # To the millisecond, so that rounding cannot put a tick at :00 into the minute before.
         now += timedelta(microseconds=500)
         now -= timedelta(microseconds=now.microsecond % 1000)
-        sync, orders, at_s = self._sync, self._sync.orders, self._clock.monotonic()
-        exact = self._controller.tick(orders, now, at_s)
+        link, state, at_s = self._link, self._link.state, self._clock.monotonic()
+        exact = self._controller.tick(state, now, at_s)
         tick = rounded(exact, self._controller.kva)
-        sync.telemetry.add(tick, correction)
+        link.telemetry.add(tick, correction)
         self._publish(exact)
         powers = (tick.load_kw, tick.load_kvar, tick.pv_kw)
         if self._settings.post_readings and any(value is not None for value in powers):
             reading = tick.model_dump(include=set(SiteReading.model_fields))
-            sync.readings.add(SiteReading(site=self._settings.site, **reading), correction)
-        band_pu = orders.held.rule.voltage_band_pu if orders.held else None
+            link.readings.add(SiteReading(site=self._settings.site, **reading), correction)
+        band_pu = state.held.rule.voltage_band_pu if state.held else None
         if self._changes.is_urgent(tick, band_pu, at_s):
-            self._holder.interrupt()
-        if sync.quiet_s or len(sync.telemetry) > 1:  # else it is about to be sent
-            sync.spool()
+            self._held_request.interrupt()
+        if link.quiet_s or len(link.telemetry) > 1:  # else it is about to be sent
+            link.spool()
 
     def _publish(self, tick: Telemetry) -> None:
         settings, earlier = self._settings, self.latest

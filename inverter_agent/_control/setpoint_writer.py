@@ -16,7 +16,7 @@ class InForce(NamedTuple):
     reason: str | None = None
 
 
-class Custody:
+class SetpointWriter:
     def __init__(self, site: Site, alerts: Alerts) -> None:
         self._site = site
         self._alerts = alerts

@@ -5,11 +5,11 @@ from typing import Any
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._control.advice import device_warnings
-from inverter_agent._control.setpoint_writer import Custody, InForce
+from inverter_agent._control.setpoint_writer import InForce, SetpointWriter
 from inverter_agent._control.signs import VARS_REVERSED, SignWatch
 from inverter_agent._control.site import Site
 from inverter_agent._drivers.interface import DeviceError, Measurement
-from inverter_agent._operator.state import RULE_FORMAT, Orders
+from inverter_agent._operator.state import RULE_FORMAT, OperatorState
 from inverter_agent._settings import AgentSettings
 from shared._control_law import ControlLaw, Step, VarRange
 from shared._messages import OWN_VOLT_VAR, TUNED_CURVE, Telemetry
@@ -20,9 +20,9 @@ _ROUNDING = 0.02  # of the rating
 _HELD_BACK = "the inverter holds another setpoint than it was given"
 
 
-def _allowed(measured: Measurement, orders: Orders) -> VarRange:
+def _allowed(measured: Measurement, state: OperatorState) -> VarRange:
     """What both the device and the rule allow at this moment."""
-    limits = [x for x in (measured.limits, orders.held and orders.held.rule.limits) if x]
+    limits = [x for x in (measured.limits, state.held and state.held.rule.limits) if x]
     kva = min((limit.kva for limit in limits), default=0.0)
     if not limits or measured.pv_kw is None:
         return VarRange(kva=kva)
@@ -39,7 +39,7 @@ class Controller:
         self._site = site
         self._settings = settings
         self._alerts = alerts
-        self._custody = Custody(site, alerts)
+        self._writer = SetpointWriter(site, alerts)
         self._signs = SignWatch()
         self._law = ControlLaw(settings.tick_settings)
         self._paused_until: datetime | None = None
@@ -47,45 +47,52 @@ class Controller:
         self._described = False
         self.kva = 0.0  # as last known
 
-    def tick(self, orders: Orders, now: datetime, monotonic: float) -> Telemetry:
+    def tick(self, state: OperatorState, now: datetime, monotonic: float) -> Telemetry:
         try:
             measured = self._site.read()
         except DeviceError as error:
             self._alerts.report("device", str(error))
-            return self._report(now, orders, self._after_lost_read(f"cannot read: {error}"))
+            return self._report(now, state, self._after_lost_read(f"cannot read: {error}"))
         self._alerts.report("device", None)
         self._alerts.report("meter", measured.meter_problem)
-        allowed = _allowed(measured, orders)
+        allowed = _allowed(measured, state)
         self.kva = allowed.kva or self.kva
         if obstacle := self._obstacle(measured, allowed, now):
             in_force = self._hand_back(obstacle)
-            self._report_problems(self._step(measured, allowed, orders, now, monotonic), in_force)
+            self._report_problems(self._step(measured, allowed, state, now, monotonic), in_force)
             self._forget()  # that step only judged the readings, which are reported all the same
-            return self._report(now, orders, in_force, measured)
+            return self._report(now, state, in_force, measured)
 
-        step = self._step(measured, allowed, orders, now, monotonic)
+        step = self._step(measured, allowed, state, now, monotonic)
         in_force = self._apply(step, allowed.kva)
         self._report_problems(step, in_force)
         self._advise_once(measured)
-        return self._report(now, orders, in_force, measured, allowed, step)
+        return self._report(now, state, in_force, measured, allowed, step)
 
     def _step(
-        self, measured: Measurement, allowed: VarRange, orders: Orders, now: datetime, at_s: float
+        self,
+        measured: Measurement,
+        allowed: VarRange,
+        state: OperatorState,
+        now: datetime,
+        at_s: float,
     ) -> Step:
-        inputs, resting = self._inputs(measured, orders, now), self._site.is_resting()
+        inputs, resting = self._inputs(measured, state, now), self._site.is_resting()
         self._held_back &= not resting
-        rule, curve = orders.rule_at(now), orders.curve_at(now)
+        rule, curve = state.rule_at(now), state.curve_at(now)
         return self._law.step(rule, inputs, allowed, at_s, resting=resting, curve=curve)
 
     def _report_problems(self, step: Step, in_force: InForce) -> None:
         for topic, problem in step.problems.items():
             self._alerts.report(topic, None if topic == "guard" and in_force.reason else problem)
 
-    def _inputs(self, measured: Measurement, orders: Orders, now: datetime) -> dict[str, float]:
+    def _inputs(
+        self, measured: Measurement, state: OperatorState, now: datetime
+    ) -> dict[str, float]:
         """The fresh remote inputs, and the local ones that were read."""
         remote = {
             name: signal.value
-            for name, signal in orders.signals.items()
+            for name, signal in state.signals.items()
             if name not in LOCAL_INPUTS
             and abs((now - signal.time).total_seconds()) <= self._settings.max_signal_age_s
         }
@@ -121,7 +128,7 @@ class Controller:
             return InForce(step.setpoint_kvar)
         if step.mode == "fallback" and step.curve != "tuned" and self._gives_way():
             return self._hand_back(f"{step.reason:.250}; {OWN_VOLT_VAR}")
-        in_force = self._custody.apply(step.setpoint_kvar, changed=step.changed or self._held_back)
+        in_force = self._writer.apply(step.setpoint_kvar, changed=step.changed or self._held_back)
         if in_force.reason or in_force.setpoint_kvar is None:
             self._forget()
             return in_force
@@ -148,7 +155,7 @@ class Controller:
 
     def _hand_back(self, reason: str) -> InForce:
         self._forget()
-        return self._custody.hand_back(reason)
+        return self._writer.hand_back(reason)
 
     def _forget(self) -> None:
         self._law.forget()
@@ -168,7 +175,7 @@ class Controller:
     def _report(
         self,
         now: datetime,
-        orders: Orders,
+        state: OperatorState,
         in_force: InForce,
         measured: Measurement | None = None,
         allowed: VarRange | None = None,
@@ -196,7 +203,7 @@ class Controller:
             time=now,
             mode=step.mode if step else "fallback",
             reason=reason and reason[:300],
-            rule_version=orders.held.rule.version if orders.held else None,
+            rule_version=state.held.rule.version if state.held else None,
             setpoint_kvar=in_force.setpoint_kvar,
             q_kvar=measured.q_kvar,
             q_min_kvar=allowed.lowest if allowed else None,

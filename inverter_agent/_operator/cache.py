@@ -5,7 +5,7 @@ import json
 from contextlib import suppress
 from pathlib import Path
 
-from inverter_agent._operator.state import Orders, RuleRefusedError, parse_rule
+from inverter_agent._operator.state import OperatorState, RuleRefusedError, parse_rule
 from shared._errors import KernelvarError
 from shared._files import write_atomically
 
@@ -22,7 +22,7 @@ class Cache:
         self._feeder = feeder
         self._site = site
 
-    def load(self) -> Orders:
+    def load(self) -> OperatorState:
         try:
             document = json.loads(self._path.read_bytes())
             if (version := document["format_version"]) > FORMAT_VERSION:
@@ -37,20 +37,20 @@ class Cache:
             held = content["rule"] and parse_rule(
                 json.dumps(content["rule"]), content["etag"], self._feeder, self._site
             )
-            return Orders(held, content["stopped"])
+            return OperatorState(held, content["stopped"])
         except FileNotFoundError:
-            return Orders()
+            return OperatorState()
         except OSError as error:
             raise CacheError(f"cannot read {self._path}: {error.strerror}") from error
         except (ValueError, LookupError, TypeError, RecursionError, RuleRefusedError) as error:
             raise CacheError(f"{self._path} is corrupt, and is ignored") from error
 
-    def save(self, orders: Orders) -> None:
-        held = orders.held
+    def save(self, state: OperatorState) -> None:
+        held = state.held
         content = {
             "feeder": self._feeder,
             "site": self._site,
-            "stopped": orders.stopped,
+            "stopped": state.stopped,
             "etag": held and held.etag,
             "rule": held and held.rule.model_dump(mode="json"),
         }
@@ -62,7 +62,7 @@ class Cache:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(self._path, f"{text}\n", mode=0o600)
         except OSError as error:
-            if orders.stopped or held is None:
+            if state.stopped or held is None:
                 # Deleting needs no space, and keeps a restart from reviving the old rule.
                 with suppress(OSError):
                     self._path.unlink()

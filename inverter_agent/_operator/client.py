@@ -43,7 +43,7 @@ class Reply:
 
 
 @dataclass(frozen=True)
-class Hold:
+class HeldReply:
     signals: Signals
     events: Iterator[str]  # empty for a heartbeat
     connection: socket.socket
@@ -77,7 +77,7 @@ class OperatorClient:
     @contextmanager
     def hold(
         self, ticks: Sequence[bytes], hold_s: float, heartbeat_s: float, silence_s: float
-    ) -> Iterator[Hold]:
+    ) -> Iterator[HeldReply]:
         """Send `ticks`, and keep the answer open. `silence_s` without a heartbeat is an error."""
         query = {"hold_s": round(hold_s, 1), "heartbeat_s": round(heartbeat_s, 1)}
         url, (headers, body) = f"{self._inverter_url}/link", _batch(b"telemetry", ticks)
@@ -86,7 +86,7 @@ class OperatorClient:
             response.request.extensions["timeout"]["read"] = silence_s
             events = (line.removeprefix("data: ") for line in response.iter_lines())
             connection = response.extensions["network_stream"].get_extra_info("socket")
-            yield Hold(_parse_signals(next(events, "")), events, connection)
+            yield HeldReply(_parse_signals(next(events, "")), events, connection)
 
     def close(self) -> None:
         if self._http is not None:

@@ -10,8 +10,8 @@ import threading
 from contextlib import suppress
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._operator.client import Hold, OperatorClient, OperatorError
-from inverter_agent._operator.link import Sync
+from inverter_agent._operator.client import HeldReply, OperatorClient, OperatorError
+from inverter_agent._operator.link import OperatorLink
 from inverter_agent._operator.time import Schedule
 from inverter_agent._settings import AgentSettings
 from shared._clock import Clock
@@ -28,19 +28,19 @@ _LEAST_GRACE_S = 1.0
 _LONGEST_PAUSE_S = 3600.0
 
 
-class Holder:
+class HeldRequest:
     def __init__(
         self,
         settings: AgentSettings,
         client: OperatorClient,
         clock: Clock,
-        sync: Sync,
+        link: OperatorLink,
         alerts: Alerts,
     ) -> None:
         self._settings = settings
         self._client = client
         self._clock = clock
-        self._sync = sync
+        self._link = link
         self._alerts = alerts
         self._pause_s, self._paused_until = 0.0, -math.inf
         self._lock = threading.Lock()
@@ -53,7 +53,7 @@ class Holder:
         They are spread by site, so that agents which a restart has lined up part again.
         """
         period_s = uploads.period_s
-        ticks = min(int(self._sync.quiet_s / period_s), _BATCH_TICKS)
+        ticks = min(int(self._link.quiet_s / period_s), _BATCH_TICKS)
         is_paused = self._clock.monotonic() < self._paused_until
         if ticks < 2 or period_s < _SHORTEST_PERIOD_S or is_paused:
             return None
@@ -62,19 +62,19 @@ class Holder:
 
     def hold(self, until: float) -> None:
         """Send the telemetry, and return at monotonic `until`, or sooner if there is a reason."""
-        sync, period_s, asked_at = self._sync, self._settings.period_s, self._clock.monotonic()
+        link, period_s, asked_at = self._link, self._settings.period_s, self._clock.monotonic()
         self._is_interrupted = self._is_closed
-        ticks, forget = sync.waiting_ticks()
-        has_backlog = len(sync.telemetry) > len(ticks) + 1 or len(sync.readings) > 1
+        ticks, forget = link.waiting_ticks()
+        has_backlog = len(link.telemetry) > len(ticks) + 1 or len(link.readings) > 1
         hold_s = 0.0 if has_backlog else max(until - asked_at, 0.0)
         heartbeat_s = min(_HEARTBEAT * period_s, _LONGEST_HEARTBEAT_S)
         silence_s = max(_SILENCE * period_s, heartbeat_s + _LEAST_GRACE_S)
         heard_at = -math.inf
         try:
             with self._client.hold(ticks, hold_s, heartbeat_s, silence_s) as hold:
-                sync.take(hold.signals, asked_at)
+                link.take(hold.signals, asked_at)
                 forget()
-                sync.save()
+                link.save()
                 self._alerts.report("operator", None)
                 self._alerts.report("telemetry", None)
                 for event in hold.events if self._may_wait(hold) else ():
@@ -88,13 +88,13 @@ class Holder:
                 return
             # If it broke just now, the operator may be restarting: the next tick is soon enough.
             is_recent = self._clock.monotonic() - heard_at < heartbeat_s
-            if is_recent or sync.fetch():
+            if is_recent or link.fetch():
                 self._pause(error)
         else:
             self._pause_s = 0.0
         finally:
             self._let_go()
-            sync.save()
+            link.save()
 
     def interrupt(self) -> None:
         """End the wait, from another thread."""
@@ -108,10 +108,10 @@ class Holder:
         self._is_closed = True
         self.interrupt()
 
-    def _may_wait(self, hold: Hold) -> bool:
+    def _may_wait(self, hold: HeldReply) -> bool:
         with self._lock:
             self._connection = hold.connection
-            return bool(self._sync.quiet_s) and not (self._is_interrupted or self._is_closed)
+            return bool(self._link.quiet_s) and not (self._is_interrupted or self._is_closed)
 
     def _let_go(self) -> None:
         with self._lock:
@@ -120,9 +120,9 @@ class Holder:
     def _take(self, event: str) -> None:
         self._let_go()  # the answer is ending, and its connection is worth keeping
         if event == STOP_EVENT:
-            self._sync.take_stop()
+            self._link.take_stop()
         else:
-            self._sync.quiet_s = 0.0  # until it has asked what is new
+            self._link.quiet_s = 0.0  # until it has asked what is new
 
     def _pause(self, error: OperatorError) -> None:
         """Something on the way may not pass held requests. The first failure is let off."""

@@ -14,7 +14,7 @@ from inverter_agent._operator.outbox import NEVER_ACCEPTED, Outbox
 from inverter_agent._operator.spool import Spool
 from inverter_agent._operator.state import (
     HeldRule,
-    Orders,
+    OperatorState,
     RuleRefusedError,
     check_succession,
     parse_rule,
@@ -32,7 +32,7 @@ _BATCHES_PER_UPLOAD = 24
 _JUMPED = "the operator's clock has jumped: nothing is sent until it is back, or has held its time"
 
 
-class Sync:
+class OperatorLink:
     def __init__(
         self,
         settings: AgentSettings,
@@ -59,11 +59,11 @@ class Sync:
         self.telemetry = self._outbox("telemetry", client.post_telemetry)
         self.readings = self._outbox("readings", self._post_readings)
         try:
-            self.orders = self._cache.load()
+            self.state = self._cache.load()
         except CacheError as error:
             alerts.report("cache", str(error))
-            self.orders = Orders()
-        self._saved = (self.orders.held, self.orders.stopped)
+            self.state = OperatorState()
+        self._saved = (self.state.held, self.state.stopped)
 
     def fetch(self) -> bool:
         """Get the stop flag and the remote inputs, and the rule if it has changed."""
@@ -75,7 +75,7 @@ class Sync:
             self.take(signals, asked_at)
             is_old = self._clock.monotonic() - self._rule_checked_at >= _RULE_RECHECK_S
             if self._rule_differs(signals) or (is_old and not signals.expired):
-                self._order(held=self._fetch_rule(signals))
+                self._update(held=self._fetch_rule(signals))
                 self._judge_quiet(signals)
         except OperatorError as error:
             self._alerts.report("operator", str(error))
@@ -88,11 +88,11 @@ class Sync:
     def take(self, signals: Signals, asked_at: float) -> None:
         self._clocks_agree = self._time.observe(signals.time, asked_at)
         self._alerts.report("clock", None if self._clocks_agree else _JUMPED)
-        self._order(stopped=signals.stopped, signals=signals.signals)
+        self._update(stopped=signals.stopped, signals=signals.signals)
         self._judge_quiet(signals)
 
     def take_stop(self) -> None:
-        self._order(stopped=True)
+        self._update(stopped=True)
 
     def waiting_ticks(self) -> tuple[list[bytes], Callable[[], None]]:
         """The next batch, and what to call once the operator has it."""
@@ -122,12 +122,12 @@ class Sync:
                     return
                 self._alerts.report(topic, str(error))
 
-    def _order(self, **changes: Any) -> None:
-        orders = replace(self.orders, **changes)
-        if orders.stopped and orders.held:  # the operator's work may be what is wrong
-            orders = replace(orders, held=orders.held.without_curve())
-        was_stopped, self.orders = self.orders.stopped, orders
-        if orders.stopped and not was_stopped:
+    def _update(self, **changes: Any) -> None:
+        state = replace(self.state, **changes)
+        if state.stopped and state.held:  # the operator's work may be what is wrong
+            state = replace(state, held=state.held.without_curve())
+        was_stopped, self.state = self.state.stopped, state
+        if state.stopped and not was_stopped:
             self._on_stop()
 
     def _outbox(self, kind: str, send: Callable[[Sequence[bytes]], None]) -> Outbox:
@@ -149,7 +149,7 @@ class Sync:
             logger.info("%s: the operator takes readings only without voltage", self._settings.site)
 
     def _rule_differs(self, signals: Signals) -> bool:
-        held = self.orders.held
+        held = self.state.held
         ours = (held and held.rule.version, self._revision)
         return not signals.expired and (signals.rule_version, signals.revision) != ours
 
@@ -159,7 +159,7 @@ class Sync:
 
     def _fetch_rule(self, signals: Signals) -> HeldRule | None:
         """The rule to hold from now on."""
-        held, settings = self.orders.held, self._settings
+        held, settings = self.state.held, self._settings
         reply = self._client.rule(held.etag if held else None)
         self._rule_checked_at, self._revision = self._clock.monotonic(), signals.revision
         if reply.status == 404 and signals.rule_version is None:
@@ -185,16 +185,16 @@ class Sync:
         return offered
 
     def save(self) -> None:
-        orders = self.orders
-        if (orders.held, orders.stopped) == self._saved:
+        state = self.state
+        if (state.held, state.stopped) == self._saved:
             return
         try:
-            self._cache.save(orders)
+            self._cache.save(state)
         except CacheError as error:
             self._alerts.report("cache", str(error))
         else:
             self._alerts.report("cache", None)
-            self._saved = (orders.held, orders.stopped)
+            self._saved = (state.held, state.stopped)
 
 
 def _without_voltage(rows: Sequence[bytes]) -> list[bytes]:

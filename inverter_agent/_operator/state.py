@@ -50,7 +50,7 @@ class HeldRule(ReadyRule):
 
 
 @dataclass(frozen=True)
-class Orders:
+class OperatorState:
     """Replaced whole by the network thread, so a tick never sees half of a change."""
 
     held: HeldRule | None = None

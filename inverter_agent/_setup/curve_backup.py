@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
 from inverter_agent._drivers.sunspec.volt_var import VoltVarState
-from inverter_agent._settings import _state_folder
+from inverter_agent._settings import state_folder
 from shared._clock import SystemClock
 from shared._errors import KernelvarError
 from shared._files import write_atomically
@@ -27,7 +27,7 @@ class Backup:
     def __init__(self, inverter: str, path: Path | None) -> None:
         self._inverter = inverter
         key = hashlib.sha256(inverter.encode()).hexdigest()[:16]
-        self.path = path or _state_folder() / f"{key}.curve.json"
+        self.path = path or state_folder() / f"{key}.curve.json"
 
     def read(self) -> Saved | None:
         try:

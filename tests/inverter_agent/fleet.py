@@ -7,7 +7,7 @@ import numpy as np
 from inverter_agent._alerts import Alerts
 from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
-from inverter_agent._operator.state import Orders
+from inverter_agent._operator.state import OperatorState
 from kernelvar import read_feeder
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder
@@ -77,7 +77,7 @@ class Fleet:
                 limits, before = driver.measured.limits, q_kvar[column]
                 curve = limits.clip_kvar(volt_var_kvar(volts[column], limits.kva), pv_kw[column])
                 driver.change(voltage_pu=float(volts[column]))
-                controller.tick(Orders(), NOON, 30.0 * tick)
+                controller.tick(OperatorState(), NOON, 30.0 * tick)
                 q_kvar[column] = driver.setpoint_kvar if self._damped else curve
                 miss = max(miss, abs(curve - before) / limits.kva)
                 move = max(move, abs(q_kvar[column] - before) / limits.kva)

@@ -160,9 +160,9 @@ class Installation:
             self.clock.seconds += 30
             self.inverter.wait(30)
             self._settle()
-            self.agent._sync.fetch()
+            self.agent._link.fetch()
             self.agent._tick()
-            self.agent._sync.upload(lambda: True)
+            self.agent._link.upload(lambda: True)
         return self.agent.latest
 
     def alerts(self):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inverter_agent._operator.cache import Cache, CacheError
-from inverter_agent._operator.state import Orders, parse_rule
+from inverter_agent._operator.state import OperatorState, parse_rule
 from tests.inverter_agent.support import feedback_document
 
 # Written by version 0.1.0. Never rewrite it: add a file for each new format.
@@ -19,14 +19,14 @@ def load(path, site="home"):
 
 
 def test_a_cache_of_the_first_version_opens_whole():
-    orders = load(FIXTURE)
+    state = load(FIXTURE)
     stored = json.loads(FIXTURE.read_text())["content"]["rule"]
-    assert orders.held.rule.model_dump(mode="json", exclude_unset=True) == stored
-    assert (orders.stopped, orders.held.etag, orders.held.rule.version) == (True, '"5"', 5)
+    assert state.held.rule.model_dump(mode="json", exclude_unset=True) == stored
+    assert (state.stopped, state.held.etag, state.held.rule.version) == (True, '"5"', 5)
     inputs = {"load_kvar": 0.5, "flow:trunk": 100.0}  # standardised: (1, 0)
     by_hand = 0.25 + 2 * (1 + 0.5) - 1 * (0 + 0.5 * math.exp(-2 / 4))
-    assert orders.held.evaluators[0].kvar(inputs) == pytest.approx(by_hand)
-    assert orders.held.evaluators[1].kvar(inputs) == 1.5
+    assert state.held.evaluators[0].kvar(inputs) == pytest.approx(by_hand)
+    assert state.held.evaluators[1].kvar(inputs) == 1.5
 
 
 def test_what_is_saved_comes_back(tmp_path):
@@ -39,10 +39,10 @@ def test_what_is_saved_comes_back(tmp_path):
 def test_only_a_rule_of_format_2_raises_the_caches_format(tmp_path):
     path = tmp_path / "rule.json"
     held = parse_rule(json.dumps(feedback_document(100, 0.5)), '"5-2"', "town", "home")
-    for orders, version in ((Orders(held), 2), (load(FIXTURE), 1)):
-        Cache(path, "town", "home").save(orders)
+    for state, version in ((OperatorState(held), 2), (load(FIXTURE), 1)):
+        Cache(path, "town", "home").save(state)
         assert json.loads(path.read_text())["format_version"] == version
-        assert load(path).held.rule == orders.held.rule
+        assert load(path).held.rule == state.held.rule
 
 
 def test_another_sites_or_a_newer_cache_is_ignored(tmp_path):
@@ -60,7 +60,7 @@ def test_damage_never_gives_another_rule(tmp_path_factory, at, bit, cut):
     path = tmp_path_factory.getbasetemp() / "damaged.json"
     path.write_bytes(data[:at] if cut else data)
     try:
-        orders = load(path)
+        state = load(path)
     except CacheError:
         return
-    assert (orders.held.rule, orders.stopped) == (load(FIXTURE).held.rule, True)
+    assert (state.held.rule, state.stopped) == (load(FIXTURE).held.rule, True)

@@ -12,7 +12,7 @@ from inverter_agent import DeviceError, InverterLimits
 from inverter_agent._alerts import Alerts
 from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
-from inverter_agent._operator.state import Orders, parse_rule
+from inverter_agent._operator.state import OperatorState, parse_rule
 from shared._messages import Signal
 from tests.feeder_lab.support import NOON
 from tests.inverter_agent.support import MemoryDriver, agent_settings, linear, rule
@@ -31,8 +31,8 @@ class Bench:
         now = NOON + timedelta(seconds=self.seconds)
         held = document and parse_rule(json.dumps(document), None, "town", "home")
         flow = Signal(value=flow_kw, time=now - timedelta(seconds=age_s))
-        orders = Orders(held, stopped, {"flow:trunk": flow})
-        return self._controller.tick(orders, now, self.seconds)
+        state = OperatorState(held, stopped, {"flow:trunk": flow})
+        return self._controller.tick(state, now, self.seconds)
 
     def aim(self, q_kvar, **when):
         return self.tick(rule(**linear(q_kvar)), **when).setpoint_kvar

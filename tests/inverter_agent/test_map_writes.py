@@ -13,7 +13,7 @@ from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
 from inverter_agent._drivers.record import Record
 from inverter_agent._drivers.registry import open_driver
-from inverter_agent._operator.state import Orders, parse_rule
+from inverter_agent._operator.state import OperatorState, parse_rule
 from tests.inverter_agent.modbus_server import Registers
 from tests.inverter_agent.support import SteppedClock, agent_settings, linear, rule
 
@@ -50,7 +50,7 @@ class Run:
         now = self.clock.now()
         document = rule(now - timedelta(minutes=1), **linear(q_kvar), local=None)
         held = parse_rule(json.dumps(document), None, "town", "home")
-        return self._controller.tick(Orders(held, stopped, {}), now, self.clock.seconds)
+        return self._controller.tick(OperatorState(held, stopped, {}), now, self.clock.seconds)
 
 
 @pytest.fixture
