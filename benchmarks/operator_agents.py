@@ -22,11 +22,15 @@ from benchmarks._support import hardware, print_table
 from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser, usage
 from benchmarks.operator_traffic import LINK_S, SLOW_S, TICK_S, Plan, Sender, Tally, generate
 from operator_service._designing.compute import DesignInputs, compute
-from operator_service._designing.roster import take_roster
 from operator_service._store.schema import tokens
 from operator_service._store.tokens import _digest
 from shared._messages import Telemetry
 from tests.operator_service.processes import OperatorProcess, bearer
+
+try:
+    from operator_service._designing.availability import assess_availability
+except ImportError:  # on 0.1.0
+    from operator_service._designing.roster import take_roster as assess_availability
 
 INVERTERS, STOPS = 30, 5
 LINKS_PER_S = 500  # while the agents start
@@ -36,7 +40,7 @@ SPARE_FILES = 2000
 def set_up(rig: Rig, sample: Sample, count: int) -> list[Sender]:
     """Agents and meters. The feeders are alike, so one design gives them all their first rules."""
     operator, senders, outcome = rig.operator, [], None
-    everyone = take_roster({}, {}, [], {}, sample.end, timedelta())
+    everyone = assess_availability({}, {}, [], {}, sample.end, timedelta())
     for first in range(0, count, INVERTERS):
         feeder = rig.add_feeder(f"f{first // INVERTERS}", sample)
         inputs = DesignInputs(feeder.id, feeder.revision, 1, sample.end, everyone)

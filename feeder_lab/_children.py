@@ -26,8 +26,8 @@ class Children:
             raise LabError("the demo needs Linux or macOS; on Windows use WSL or the compose file")
         self.folder = Path(tempfile.mkdtemp(prefix="kernelvar-demo-"))
         self._running: dict[str, subprocess.Popen[bytes]] = {}
-        self._janitor = subprocess.Popen(
-            [sys.executable, "-I", "-S", Path(__file__).with_name("_janitor.py"), self.folder],
+        self._watchdog = subprocess.Popen(
+            [sys.executable, "-I", "-S", Path(__file__).with_name("_watchdog.py"), self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -50,7 +50,7 @@ class Children:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                process_group=self._janitor.pid,
+                process_group=self._watchdog.pid,
             )
 
     def log(self, name: str) -> Path:
@@ -84,6 +84,6 @@ class Children:
     def close(self) -> None:
         self.stop(list(self._running))
         with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._janitor.pid, signal.SIGKILL)
-        self._janitor.communicate()
+            os.killpg(self._watchdog.pid, signal.SIGKILL)
+        self._watchdog.communicate()
         shutil.rmtree(self.folder, ignore_errors=True)

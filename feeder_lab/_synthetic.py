@@ -98,9 +98,9 @@ class _Generator:
         kva = [0.0 if site.inverter is None else site.inverter.kva for site in feeder.sites]
         self._peak_pv_kw = np.array(kva) / KVA_PER_KW
         self._angle = np.arccos([site.power_factor for site in feeder.sites])
-        habits = self._random(_SITES, 0).uniform(-1, 1, (2, self._count))
-        self._base_load = 1 + 0.3 * habits[0]
-        self._facing = 0.3 * np.sqrt(1 - correlation) * habits[1]
+        draws = self._random(_SITES, 0).uniform(-1, 1, (2, self._count))
+        self._base_load = 1 + 0.3 * draws[0]
+        self._facing = 0.3 * np.sqrt(1 - correlation) * draws[1]
 
     def day(self, day: int, minutes: Indices) -> tuple[Floats, Floats, Floats]:
         """Load, reactive load and PV, each (minutes, S), within one UTC day."""

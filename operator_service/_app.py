@@ -12,13 +12,13 @@ from pydantic.json_schema import models_json_schema
 from kernelvar._feeder import Feeder
 from operator_service import _dashboard
 from operator_service._api import problems
-from operator_service._api.access import Gate
-from operator_service._api.desk import AgentDesk
-from operator_service._api.guard import Guard
-from operator_service._api.lanes import Lanes
+from operator_service._api.access import Authenticator
+from operator_service._api.agent_service import AgentService
+from operator_service._api.direct_routes import DirectRoutes
+from operator_service._api.ingest_pool import IngestPool
 from operator_service._api.metrics import Metrics
+from operator_service._api.request_middleware import RequestMiddleware
 from operator_service._api.routes import admin, agents, designs, feeders, monitoring, readings
-from operator_service._api.shortcut import Shortcut
 from operator_service._service import Operator
 from shared._messages import TelemetryBatch
 
@@ -48,9 +48,9 @@ def create_app(operator: Operator) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.operator = operator
-    app.state.gate = Gate(operator)
-    app.state.desk = AgentDesk(operator)
-    app.state.lanes = Lanes()
+    app.state.authenticator = Authenticator(operator)
+    app.state.agent_service = AgentService(operator)
+    app.state.ingest_pool = IngestPool()
     app.state.metrics = Metrics(operator)
     for module in _ROUTES:
         app.include_router(module.router)
@@ -58,8 +58,8 @@ def create_app(operator: Operator) -> FastAPI:
     app.head("/readyz", include_in_schema=False)(monitoring.get_readiness)
     problems.answer_errors(app)
     _dashboard.install(app, operator)
-    app.add_middleware(Shortcut, agents.router)
-    app.add_middleware(Guard, app.state.metrics)
+    app.add_middleware(DirectRoutes, agents.router)
+    app.add_middleware(RequestMiddleware, app.state.metrics)
     app.openapi = cache(partial(_document, app))  # type: ignore[method-assign]
     return app
 

@@ -10,7 +10,6 @@ from typing import Annotated
 
 import typer
 
-from feeder_lab._bookmark import read_bookmark, start_afresh, write_bookmark
 from feeder_lab._cli import options
 from feeder_lab._cli.design_summary import describe_loop, last_report, loop_summary
 from feeder_lab._cli.options import option
@@ -31,6 +30,7 @@ from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
 from feeder_lab._outside import OutsideInverter, PolledInverter, ReportedInverter, without_feedback
 from feeder_lab._provision import design_first_rules, feeder_id, issue_agent_tokens, register_feeder
+from feeder_lab._saved_time import read_saved_time, start_afresh, write_saved_time
 from feeder_lab._services import wait_for_agents
 from feeder_lab._simulation import DeviceKind
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT, ControlModel
@@ -62,7 +62,7 @@ def serve_command(
     ] = None,
     token_file: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", envvar="KERNELVAR_TOKEN_FILE", help="Holds the token."),
+        typer.Option(metavar="FILE", envvar="KERNELVAR_TOKEN_FILE", help="HeldRequests the token."),
     ] = None,
     ca_file: Annotated[
         Path | None,
@@ -151,7 +151,7 @@ def serve_command(
         feeder = options.choose_feeder(feeder_path, pv_share, seed, readings_path, behaviour)
         scenario = options.choose_scenario(feeder, readings_path, read_options, conditions, seed)
         start = options.choose_start(feeder, scenario, start_text)
-        if bookmark is not None and (resume_at := read_bookmark(bookmark, feeder.name)):
+        if bookmark is not None and (resume_at := read_saved_time(bookmark, feeder.name)):
             start = max(start, resume_at)
             if scenario.end is not None and start >= scenario.end:
                 replayed = f"the readings have been replayed; {start_afresh(bookmark)}"
@@ -184,7 +184,7 @@ def serve_command(
 
         def note_time() -> None:
             if bookmark is not None and clock is not None:
-                write_bookmark(bookmark, feeder.name, clock.now())
+                write_saved_time(bookmark, feeder.name, clock.now())
 
         if minutes is not None:
             if clock is not None and operator is not None:

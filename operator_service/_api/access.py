@@ -38,7 +38,7 @@ class Caller:
         return self._feeder
 
 
-class Gate:
+class Authenticator:
     """Looks every token up afresh, so a revocation or a stop holds at once in every process."""
 
     def __init__(self, operator: Operator) -> None:
@@ -83,8 +83,8 @@ class Requires(HTTPBearer):
         self._roles: tuple[Role, ...] = (*roles, "admin")
 
     async def __call__(self, request: Request) -> Caller:  # type: ignore[override]
-        gate: Gate = request.app.state.gate
-        return await gate.admit(request, self._roles)
+        authenticator: Authenticator = request.app.state.authenticator
+        return await authenticator.admit(request, self._roles)
 
 
 Admin = Annotated[Caller, Depends(Requires())]

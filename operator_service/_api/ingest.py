@@ -44,7 +44,7 @@ def ingest(caller: Caller, data: bytes, options: ReadOptions) -> Receipt:
     if own is not None and (readings.sites["site"] == own).sum() != len(readings):
         raise HTTPException(403, f"the token may send the readings of site {own!r} only")
     # Fetched first, so that a batch that has been stored cannot fail any more.
-    screen = operator.signals.known(feeder).screen
+    screen = operator.signals.profiles(feeder).screen
     tables = operator.readings.add(feeder, readings)
     return Receipt(
         stored=len(readings), notes=[*readings.notes, *_meter_notes(caller, screen, tables)]

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from fastapi import Depends, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
+from operator_service._dashboard.access import Admin, TheOperator, genuine_form
 from operator_service._dashboard.rendering import link, page_router, render
-from operator_service._dashboard.visits import Admin, TheOperator, genuine_form
 from operator_service._store.schema import MAX_ID
 from shared._errors import InputError
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from fastapi import Response
 
+from operator_service._dashboard.access import TheOperator, Viewer
 from operator_service._dashboard.inverter_order import inverters_worst_first
 from operator_service._dashboard.pages import DEFAULT_HOURS, Hours
 from operator_service._dashboard.rendering import page_router
-from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._monitoring import health
 from operator_service._store.rules import unknown_inverter
 from shared._messages import Telemetry

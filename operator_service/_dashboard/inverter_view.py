@@ -46,7 +46,7 @@ _LABELS = {
 
 
 @dataclass
-class Spell:
+class ModePeriod:
     """A stretch of time in one mode, for one reason."""
 
     mode: str
@@ -61,17 +61,17 @@ class Curve:
     figure: Figure
 
 
-def mode_history(ticks: Sequence[Telemetry], now: datetime, silence: timedelta) -> list[Spell]:
+def mode_history(ticks: Sequence[Telemetry], now: datetime, silence: timedelta) -> list[ModePeriod]:
     """Oldest first. A mode lasts until the next tick, unless that takes more than `silence`."""
-    spells: list[Spell] = []
+    periods: list[ModePeriod] = []
     for tick, following in zip(ticks, [*(tick.time for tick in ticks[1:]), now], strict=False):
-        if not spells or spells[-1].mode != tick.mode:
-            spells.append(Spell(tick.mode, tick.reason, tick.time, tick.time))
+        if not periods or periods[-1].mode != tick.mode:
+            periods.append(ModePeriod(tick.mode, tick.reason, tick.time, tick.time))
         silent = following - tick.time > silence
-        spells[-1].end = tick.time if silent else max(following, tick.time)
+        periods[-1].end = tick.time if silent else max(following, tick.time)
         if silent:
-            spells.append(Spell("offline", "no telemetry", tick.time, following))
-    return spells
+            periods.append(ModePeriod("offline", "no telemetry", tick.time, following))
+    return periods
 
 
 def tick_figures(

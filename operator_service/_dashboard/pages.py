@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 from fastapi import Query, Request, Response
 
+from operator_service._dashboard.access import TheOperator, Viewer
 from operator_service._dashboard.actions import Action, DesignId
 from operator_service._dashboard.feeder_view import feeder_view
 from operator_service._dashboard.inverter_order import current_voltage, inverters_worst_first
@@ -16,7 +17,6 @@ from operator_service._dashboard.inverter_view import (
     volt_var_figure,
 )
 from operator_service._dashboard.rendering import link, page_router, paged, render
-from operator_service._dashboard.visits import TheOperator, Viewer
 from operator_service._errors import NotFoundError
 from operator_service._monitoring import health
 from operator_service._store.rules import VOLTAGE_FORMAT, unknown_inverter
@@ -138,7 +138,7 @@ def inverter_page(
         hours=hours,
         reactive=reactive,
         voltage=voltage,
-        spells=mode_history(ticks, now, silence),
+        periods=mode_history(ticks, now, silence),
         rule=rule,
         feedback=rule and Evaluator(rule).feedback,
         why_no_rule=why_no_rule,

@@ -7,10 +7,9 @@ from fastapi import APIRouter, Depends, Form, HTTPException, Query, Request, Res
 from fastapi.responses import RedirectResponse
 from pydantic import AwareDatetime, BaseModel, Field
 
-from operator_service._api import access
+from operator_service._api.access import Viewer
 from operator_service._dashboard import sessions
-from operator_service._dashboard.rendering import link, page_router, sign_in_page
-from operator_service._dashboard.visits import (
+from operator_service._dashboard.access import (
     TheOperator,
     check_token,
     cookie_name,
@@ -18,6 +17,7 @@ from operator_service._dashboard.visits import (
     genuine_form,
     session_visitor,
 )
+from operator_service._dashboard.rendering import link, page_router, sign_in_page
 from operator_service._records import TokenRecord
 from operator_service._service import Operator
 
@@ -36,7 +36,7 @@ class SignInLink(BaseModel):
 @api_router.post("/v1/sign-in-links", status_code=201)
 def create_sign_in_link(
     request: Request,
-    caller: access.Viewer,
+    caller: Viewer,
     feeder: Annotated[str | None, Query(description="Open this feeder's page.")] = None,
 ) -> SignInLink:
     """A link that signs a browser in with the caller's token, once and within an hour."""

@@ -7,12 +7,12 @@ from functools import partial
 from kernelvar._design import calibration_for, design_from_snapshots, history_start
 from kernelvar._errors import DesignRefusedError
 from kernelvar._snapshots import align
-from operator_service._designing.roster import Roster
+from operator_service._designing.availability import Availability
 from operator_service._errors import DatabaseAwayError
 from operator_service._store.database import Database
 from operator_service._store.designs import Outcome
 from operator_service._store.feeders import FeederStore
-from operator_service._store.meters import pack_habits
+from operator_service._store.meters import pack_ranges
 from operator_service._store.readings import ReadingStore
 from operator_service._store.rules import pack_rule
 from shared._clock import SystemClock
@@ -27,12 +27,12 @@ class DesignInputs:
     revision: int
     batch: int
     at: datetime
-    roster: Roster
+    availability: Availability
     linear: bool = False  # as version 0.1.0 designed
 
 
 def compute(database: Database, inputs: DesignInputs) -> Outcome:
-    clock, at, roster = SystemClock(), inputs.at, inputs.roster
+    clock, at, availability = SystemClock(), inputs.at, inputs.availability
     try:
         model = FeederStore(database, clock).model_at(inputs.feeder_id, inputs.revision)
         start, store = history_start(model, at), ReadingStore(database, clock)
@@ -45,17 +45,17 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
             at,
             linear=inputs.linear,
             calibration=calibration_for(model, snapshots, linear=inputs.linear),
-            without_load_meter=roster.without_load_meter,
+            without_load_meter=availability.without_load_meter,
             # The certificate does not count on shadow agents, and one may go live at any time.
-            without_voltage={*roster.without_voltage, *roster.shadow},
+            without_voltage={*availability.without_voltage, *availability.shadow},
         )
-        live = model.agents.keys() - roster.left_out.keys() - set(roster.shadow)
-        is_mixed = bool(live and roster.shadow)
-        design = design_without(exclude=roster.left_out, curves=not is_mixed)
+        live = model.agents.keys() - availability.left_out.keys() - set(availability.shadow)
+        is_mixed = bool(live and availability.shadow)
+        design = design_without(exclude=availability.left_out, curves=not is_mixed)
         rules = design.rules
         if is_mixed:
             # Shadow agents deliver nothing, so the others need rules that do without them.
-            design = design_without(exclude=[*roster.left_out, *roster.shadow])
+            design = design_without(exclude=[*availability.left_out, *availability.shadow])
             rules = rules | design.rules
     except DatabaseAwayError:
         raise
@@ -66,5 +66,5 @@ def compute(database: Database, inputs: DesignInputs) -> Outcome:
         return Outcome("failed", str(error))
     packed = {site: pack_rule(rule) for site, rule in rules.items()}
     report = design.report.model_dump(mode="json")
-    habits = pack_habits(snapshots.plausible_ranges or {}, readings)
-    return Outcome("published", None, packed, report, report["calibration"], habits)
+    ranges = pack_ranges(snapshots.plausible_ranges or {}, readings)
+    return Outcome("published", None, packed, report, report["calibration"], ranges)

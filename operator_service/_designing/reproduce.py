@@ -5,8 +5,8 @@ from importlib.metadata import version
 import numpy as np
 from pydantic import BaseModel
 
+from operator_service._designing.availability import Availability
 from operator_service._designing.compute import DesignInputs, compute
-from operator_service._designing.roster import Roster
 from operator_service._errors import ConflictError
 from operator_service._service import Operator
 from operator_service._store.rules import unpack_rule
@@ -37,9 +37,9 @@ def reproduce(operator: Operator, name: str, design_id: int) -> Reproduction:
     row = operator.designs.row(record.restores or design_id)
     if row is None or row.batch is None or not record.finished:
         raise ConflictError(f"design {design_id} has not read any data: it is {record.status}")
-    roster = Roster(*(getattr(row, name) for name in Roster._fields))
+    availability = Availability(*(getattr(row, name) for name in Availability._fields))
     linear = row.report is not None and "certificate" not in row.report  # a report of 0.1.0
-    inputs = DesignInputs(feeder.id, row.feeder_revision, row.batch, row.at, roster, linear)
+    inputs = DesignInputs(feeder.id, row.feeder_revision, row.batch, row.at, availability, linear)
     outcome = compute(operator.database, inputs)
     then = operator.rules.of_design(row.id)
     now = {site: unpack_rule(rule.document) for site, rule in outcome.rules.items()}

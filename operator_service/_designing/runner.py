@@ -12,9 +12,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from kernelvar._design import history_start
+from operator_service._designing.availability import Availability, assess_availability
 from operator_service._designing.compute import DesignInputs
 from operator_service._designing.processes import DesignProcesses
-from operator_service._designing.roster import Roster, take_roster
 from operator_service._errors import AbandonedError, DatabaseAwayError, FeederDeletedError
 from operator_service._logs import log
 from operator_service._service import Operator
@@ -73,7 +73,7 @@ class DesignRunner:
                 "or was the database locked or away?"
             )
             return Outcome("failed", cause)
-        roster = self._roster(feeder)
+        availability = self._availability(feeder)
         operator.designs.update(
             claim,
             feeder_revision=feeder.revision,
@@ -81,9 +81,9 @@ class DesignRunner:
             first_hour=blocks.hour_of(history_start(operator.feeders.model(feeder), claim.at)),
             last_hour=blocks.hour_of(claim.at),
             software=version("kernelvar"),
-            **roster._asdict(),
+            **availability._asdict(),
         )
-        inputs = DesignInputs(feeder.id, feeder.revision, feeder.batch, claim.at, roster)
+        inputs = DesignInputs(feeder.id, feeder.revision, feeder.batch, claim.at, availability)
         outcome = self._processes.run(inputs, lambda: self._still_wanted(claim))
         return self._with_hint(claim, feeder, outcome) if outcome.status == "refused" else outcome
 
@@ -96,11 +96,11 @@ class DesignRunner:
         needed_from = history_start(operator.feeders.model(feeder), claim.at)
         prune(operator.database, operator.settings, feeder.id, now, needed_from)
 
-    def _roster(self, feeder: FeederState) -> Roster:
+    def _availability(self, feeder: FeederState) -> Availability:
         operator = self._operator
         now, window = operator.clock.now(), timedelta(seconds=operator.settings.offline_after_s)
         current = operator.designs.row(feeder.design_id) if feeder.design_id else None
-        return take_roster(
+        return assess_availability(
             operator.feeders.model(feeder).agents,
             operator.telemetry.latest(feeder.id),
             operator.telemetry.received_since(feeder.id, now - window),

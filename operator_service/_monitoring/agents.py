@@ -1,4 +1,4 @@
-"""What is amiss with a feeder's agents, from each one's newest tick and its spells."""
+"""What is amiss with a feeder's agents, from each one's newest tick and its episodes."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -9,12 +9,12 @@ import sqlalchemy as sa
 
 from kernelvar._feeder import Feeder
 from kernelvar._report import amount, counted, fixed
-from operator_service._monitoring.kinds import Finding
+from operator_service._monitoring.alerts import Finding
 from operator_service._records import FeederStatus
 from operator_service._store.database import Database
+from operator_service._store.episodes import LINGER_S, LINGERING, Episode, as_episodes
 from operator_service._store.rules import VOLTAGE_FORMAT
 from operator_service._store.schema import latest_telemetry
-from operator_service._store.spells import LINGER_S, LINGERING, Spell, as_spells
 from shared._following import ENOUGH_TICKS
 
 Tick = sa.Row[Any]
@@ -28,7 +28,7 @@ _COLUMNS = latest_telemetry.c[
 def ticks_of_note(
     database: Database, heard_since: datetime, feeder_ids: Collection[int], whole: Collection[int]
 ) -> dict[int, list[Tick]]:
-    """By feeder, the newest tick of agents that are silent or have a spell, or all of `whole`."""
+    """By feeder, the newest tick of each agent that is silent or in an episode; all of `whole`."""
     latest = latest_telemetry.c
     of_note = latest.spells.is_not(None) | (latest.received_at < heard_since)
     query = sa.select(*_COLUMNS).where(
@@ -45,7 +45,7 @@ def needs_every_tick(status: FeederStatus) -> bool:
     return bool(status.agents["unseen"] or (status.calibration and status.agents_on_format_1))
 
 
-def spell_findings(
+def episode_findings(
     ticks: Sequence[Tick], band: tuple[float, float], heard_since: datetime, now: datetime
 ) -> list[Finding]:
     """The worst voltages come first."""
@@ -54,30 +54,28 @@ def spell_findings(
         is_heard = tick.received_at >= heard_since
         if not is_heard:
             found.append((0.0, Finding("offline", "site", tick.site, tick.received_at)))
-        for name, spell in as_spells(tick.spells).items():
-            lasts = is_heard and spell.last_s >= min(tick.time, tick.received_at).timestamp()
+        for name, episode in as_episodes(tick.spells).items():
+            lasts = is_heard and episode.last_s >= min(tick.time, tick.received_at).timestamp()
             if name == "missing":
-                lasts = is_shown = is_heard and spell.ticks >= ENOUGH_TICKS
+                lasts = is_shown = is_heard and episode.ticks >= ENOUGH_TICKS
             else:
-                is_shown = name in LINGERING and now.timestamp() - spell.last_s < LINGER_S
+                is_shown = name in LINGERING and now.timestamp() - episode.last_s < LINGER_S
             if lasts or is_shown:
-                kind, detail = _describe(name, spell, tick, band, lasts)
-                since, last = (datetime.fromtimestamp(time_s, UTC) for time_s in spell[:2])
+                kind, detail = _describe(name, episode, tick, band, lasts)
+                since, last = (datetime.fromtimestamp(time_s, UTC) for time_s in episode[:2])
                 finding = Finding(kind, "site", tick.site, since, detail, None if lasts else last)
-                found.append((spell.worst, finding))
+                found.append((episode.worst, finding))
     return [finding for _, finding in sorted(found, key=lambda pair: -pair[0])]
 
 
 def _describe(
-    name: str, spell: Spell, tick: Tick, band: tuple[float, float], lasts: bool
+    name: str, episode: Episode, tick: Tick, band: tuple[float, float], lasts: bool
 ) -> tuple[str, str]:
     if name in ("low", "high"):
-        worst_pu = band[0] - spell.worst if name == "low" else band[1] + spell.worst
-        kind = "outside-band" if lasts or spell.ticks >= ENOUGH_TICKS else "brief-excursion"
-        return (
-            kind,
-            f"measured {fixed(worst_pu, 4)} pu at worst, outside on {counted(spell.ticks, 'tick')}",
-        )
+        worst_pu = band[0] - episode.worst if name == "low" else band[1] + episode.worst
+        kind = "outside-band" if lasts or episode.ticks >= ENOUGH_TICKS else "brief-excursion"
+        ticks = counted(episode.ticks, "tick")
+        return kind, f"measured {fixed(worst_pu, 4)} pu at worst, outside on {ticks}"
     if name == "missing":
         gives = f"it gives {amount(tick.q_kvar)} kvar, and is set to {amount(tick.setpoint_kvar)}"
         return "not-following", gives
@@ -86,10 +84,14 @@ def _describe(
     return name, (tick.reason or "") if name in ("local", "fallback") else ""
 
 
-def roster_findings(
-    status: FeederStatus, model: Feeder, ticks: Sequence[Tick], deaf: Collection[str], now: datetime
+def fleet_findings(
+    status: FeederStatus,
+    model: Feeder,
+    ticks: Sequence[Tick],
+    not_following: Collection[str],
+    now: datetime,
 ) -> Iterator[Finding]:
-    """What has no spell to date it. The inverters at the sites `deaf` are not following."""
+    """What has no episode to date it. `not_following` holds sites."""
     agents = status.agents
     if agents["unseen"]:
         seen = {tick.site for tick in ticks}
@@ -97,14 +99,14 @@ def roster_findings(
     for tick in ticks:
         if status.calibration and tick.rule_format < VOLTAGE_FORMAT:
             yield Finding("old-agent", "site", tick.site, now)
-    deaf_on_rule = sum(t.site in deaf and "fallback" not in t.spells for t in ticks)
+    idle_on_rule = sum(t.site in not_following and "fallback" not in t.spells for t in ticks)
     if agents["offline"] and agents["offline"] + agents["unseen"] == status.inverters:
         since = max(tick.received_at for tick in ticks)
         yield Finding("out-of-reach", "feeder", status.feeder, since)
     elif (
         status.current_design
         and status.inverters
-        and agents["rule"] + agents["local"] <= deaf_on_rule
+        and agents["rule"] + agents["local"] <= idle_on_rule
     ):
         why = "no inverter follows a rule"
         if agents["shadow"] == status.inverters:

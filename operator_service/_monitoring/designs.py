@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from kernelvar._feeder import Feeder
 from kernelvar._report import fixed
-from operator_service._monitoring.kinds import Finding
+from operator_service._monitoring.alerts import Finding
 from operator_service._records import FeederStatus
 
 _LOW_COVERAGE = 0.8

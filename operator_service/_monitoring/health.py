@@ -10,9 +10,9 @@ from kernelvar._feeder import Feeder
 from operator_service._errors import DatabaseAwayError, FeederDeletedError
 from operator_service._logs import log
 from operator_service._monitoring import agents
+from operator_service._monitoring.alerts import RANK, Finding, as_alerts
 from operator_service._monitoring.designs import design_findings
 from operator_service._monitoring.inspections import Inspection, load_inspections, save_inspection
-from operator_service._monitoring.kinds import RANK, Finding, as_alerts
 from operator_service._monitoring.measurements import voltage_ranges
 from operator_service._monitoring.readings import reading_findings
 from operator_service._records import Alert, FeederStatus
@@ -73,7 +73,7 @@ def heard_since(operator: Operator, now: datetime) -> datetime:
 def feeder_health(operator: Operator, feeder: FeederState) -> FeederHealth:
     """With the newest readings looked at."""
     with suppress(DatabaseAwayError):  # a database that can only be read still tells much
-        inspect(operator, feeder, if_news=True)
+        inspect(operator, feeder, if_changed=True)
     return _one(operator, feeder)
 
 
@@ -89,15 +89,15 @@ def feeders_worst_first(operator: Operator) -> list[FeederHealth]:
     return sorted(_healths(operator, feeders), key=badness, reverse=True)
 
 
-def inspect(operator: Operator, feeder: FeederState, *, if_news: bool) -> None:
-    """Look at its readings, if that is due or, with `if_news`, any have come since."""
+def inspect(operator: Operator, feeder: FeederState, *, if_changed: bool) -> None:
+    """Look at its readings, if that is due or, with `if_changed`, any have come since."""
     now, last = (
         operator.clock.now(),
         load_inspections(operator.database, [feeder.id]).get(feeder.id),
     )
     if last and abs(now - last.at) < INSPECT_EVERY:
-        is_news = (last.revision, last.batch) != (feeder.revision, feeder.batch)
-        if not (if_news and is_news):
+        has_changed = (last.revision, last.batch) != (feeder.revision, feeder.batch)
+        if not (if_changed and has_changed):
             return
     try:
         found = reading_findings(operator, feeder, now)
@@ -127,10 +127,10 @@ def _healths(
     voltages, inspections = voltage_ranges(database, ids, since), load_inspections(database, ids)
     for feeder, status in feeders:
         model, own = operator.feeders.model(feeder), ticks.get(feeder.id, [])
-        found = agents.spell_findings(own, model.objective.voltage_band_pu, since, now)
-        deaf = {finding.name for finding in found if finding.kind == "not-following"}
+        found = agents.episode_findings(own, model.objective.voltage_band_pu, since, now)
+        not_following = {finding.name for finding in found if finding.kind == "not-following"}
         of_state = [*design_findings(status, model, now)]
-        of_state += agents.roster_findings(status, model, own, deaf, now)
+        of_state += agents.fleet_findings(status, model, own, not_following, now)
         last = inspections.get(feeder.id)
         if last:
             of_state = _dated(of_state, last.of_state)

@@ -33,7 +33,7 @@ def inspect_due(operator: Operator, stop: threading.Event) -> None:
             continue
         started = time.thread_time()
         try:
-            inspect(operator, operator.feeders.by_id(feeder.id), if_news=False)
+            inspect(operator, operator.feeders.by_id(feeder.id), if_changed=False)
         except NotFoundError:  # it has just been deleted
             continue
         if stop.wait((time.thread_time() - started) * (1 / _TIME_SHARE - 1)):

@@ -13,6 +13,7 @@ from kernelvar._feeder import Feeder, one_line
 from kernelvar._report import fixed
 from kernelvar._snapshots import Snapshots
 from operator_service._errors import DatabaseAwayError
+from operator_service._monitoring.alerts import Finding
 from operator_service._monitoring.effect import (
     ONE_AT_A_TIME,
     estimate_effect,
@@ -20,17 +21,16 @@ from operator_service._monitoring.effect import (
     reported_until,
     whole_minutes,
 )
-from operator_service._monitoring.kinds import Finding
 from operator_service._monitoring.measurements import site_minutes
 from operator_service._records import PlaceKind
 from operator_service._service import Operator
+from operator_service._store.episodes import LINGER_S
 from operator_service._store.feeders import FeederState
-from operator_service._store.spells import LINGER_S
 from shared._errors import KernelvarError
 from shared._messages import SENSOR_ERROR_PU
 from shared._types import Floats, Indices
 
-_LASTING_S = 180  # a shorter estimate outside the band is no news, and a measured one is brief
+_LASTING_S = 180  # a shorter estimate outside the band raises no alert, and a measured one is brief
 
 
 class _Excursion(NamedTuple):

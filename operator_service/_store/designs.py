@@ -13,7 +13,7 @@ from operator_service._settings import Settings
 from operator_service._store.audit import record_action
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, lock_feeder, update_feeder
-from operator_service._store.meters import save_habits
+from operator_service._store.meters import save_ranges
 from operator_service._store.rules import StoredRule
 from operator_service._store.schema import EPOCH, designs, feeders, rules
 from shared._clock import Clock
@@ -36,7 +36,7 @@ class Outcome:
     rules: Mapping[str, StoredRule] = field(default_factory=dict)
     report: dict[str, Any] | None = None
     calibration: dict[str, Any] | None = None  # a refused design may have one too
-    habits: str | None = None  # of the meters, packed
+    ranges: str | None = None  # the meters' plausible ranges, packed
 
 
 def period_start(time: datetime, period_s: int) -> datetime:
@@ -124,8 +124,8 @@ class DesignStore:
                     for site, rule in outcome.rules.items()
                 ]
                 connection.execute(rules.insert(), stored)
-                if outcome.habits:
-                    save_habits(connection, feeder.id, design.feeder_revision, outcome.habits)
+                if outcome.ranges:
+                    save_ranges(connection, feeder.id, design.feeder_revision, outcome.ranges)
                 # Rules asked for by hand run from now on, however old the time that they are for.
                 since = design.at if design.trigger == "schedule" else max(design.at, now)
                 self._publish(connection, feeder, design.id, design.id, design.at, since, None)

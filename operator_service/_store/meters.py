@@ -29,36 +29,36 @@ _COLLECTED_S = 2 * 86_400  # means over several minutes are often collected once
 Heard = dict[str, tuple[int, float]]
 
 
-class Known(NamedTuple):
+class MeterProfiles(NamedTuple):
     screen: LiveScreening
     heard: Mapping[str, Heard]  # by "site", "line" and "bus"
 
 
-def pack_habits(habits: PlausibleRanges, readings: Readings) -> str:
+def pack_ranges(ranges: PlausibleRanges, readings: Readings) -> str:
     """Python's JSON, which can hold an infinity."""
     tables = readings.tables().items()
     heard = {key: _heard(Rows.from_table(table, key), spaced=True) for key, table in tables}
-    return json.dumps({"habits": habits, "heard": heard})
+    return json.dumps({"habits": ranges, "heard": heard})
 
 
-def save_habits(connection: sa.Connection, feeder_id: int, revision: int, packed: str) -> None:
+def save_ranges(connection: sa.Connection, feeder_id: int, revision: int, packed: str) -> None:
     connection.execute(meter_habits.delete().filter_by(feeder_id=feeder_id))
     row = {"feeder_id": feeder_id, "revision": revision, "document": packed}
     connection.execute(meter_habits.insert(), row)
 
 
-def load_known(connection: sa.Connection, feeder: FeederState, model: Feeder) -> Known:
+def load_profiles(connection: sa.Connection, feeder: FeederState, model: Feeder) -> MeterProfiles:
     """Until a design for this feeder file is published, the file alone sets the bounds."""
     query = sa.select(meter_habits.c.document)
     packed = connection.scalar(query.filter_by(feeder_id=feeder.id, revision=feeder.revision))
     if packed is None:
-        return Known(LiveScreening(physical_ranges(model)), {})
+        return MeterProfiles(LiveScreening(physical_ranges(model)), {})
     document = json.loads(packed)
-    habits = {
+    ranges = {
         field: {name: PlausibleRange(*parts) for name, parts in own.items()}
         for field, own in document["habits"].items()
     }
-    return Known(LiveScreening(habits), document["heard"])
+    return MeterProfiles(LiveScreening(ranges), document["heard"])
 
 
 def silent(kind: MeterKind, before: Heard, rows: Rows, now_s: float) -> Iterator[MeterFault]:

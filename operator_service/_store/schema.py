@@ -124,7 +124,7 @@ latest_telemetry = sa.Table(
     sa.Column("guard", sa.Text),
     sa.Column("following", sa.Boolean),
     sa.Column("curve", sa.Text),
-    sa.Column("spells", sa.JSON(none_as_null=True)),  # null while nothing is amiss
+    sa.Column("spells", sa.JSON(none_as_null=True)),  # see `episodes`; null without any
     sqlite_with_rowid=False,
 )
 

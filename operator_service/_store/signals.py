@@ -13,7 +13,7 @@ from kernelvar._readings import known_rows
 from kernelvar._snapshots import LiveRows, MeterFault, MeterKind, latest_signals
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
-from operator_service._store.meters import Known, load_known, silent
+from operator_service._store.meters import MeterProfiles, load_profiles, silent
 from operator_service._store.recent import Recent, screened, with_arrivals, with_ticks
 from operator_service._store.rows import FIELDS, HOUR_S, METER_COLUMN, METER_KIND, Kind, Rows
 from operator_service._store.telemetry import latest_measurements
@@ -50,7 +50,7 @@ class SignalCache:
         self._feeders = feeders
         self._may_lag = may_lag
         self._entries: dict[int, _Entry] = {}
-        self._known: dict[int, tuple[tuple[int, int | None], Known]] = {}
+        self._profiles: dict[int, tuple[tuple[int, int | None], MeterProfiles]] = {}
         self._locks: dict[int, threading.Lock] = {}
         self._busy_until = 0.0
 
@@ -77,12 +77,12 @@ class SignalCache:
                 signals = entry.signals
         return signals
 
-    def known(self, feeder: FeederState) -> Known:
-        key, held = (feeder.revision, feeder.rules_id), self._known.get(feeder.id)
+    def profiles(self, feeder: FeederState) -> MeterProfiles:
+        key, held = (feeder.revision, feeder.rules_id), self._profiles.get(feeder.id)
         if held is None or held[0] != key:
             model = self._feeders.model(feeder)
             with self._database.read() as connection:
-                held = self._known[feeder.id] = key, load_known(connection, feeder, model)
+                held = self._profiles[feeder.id] = key, load_profiles(connection, feeder, model)
         return held[1]
 
     def slow_faults(self, feeder: FeederState) -> list[MeterFault]:
@@ -100,7 +100,7 @@ class SignalCache:
     def meter_faults(self, feeder: FeederState, now: datetime) -> list[MeterFault]:
         """Each meter that is faulty or silent now, the longest first."""
         self.get(feeder, now)
-        entry, heard = self._entries[feeder.id], self.known(feeder).heard
+        entry, heard = self._entries[feeder.id], self.profiles(feeder).heard
         faults = {fault[:2]: fault for fault in self.slow_faults(feeder)} | entry.faults
         for kind in _KINDS:
             key, rows = METER_KIND[kind], entry.recent[kind].rows.named()
@@ -115,7 +115,7 @@ class SignalCache:
 
     def _refresh(self, feeder: FeederState, now: datetime) -> _Entry:
         model, now_s = self._feeders.model(feeder), now.timestamp()
-        screen, old = self.known(feeder).screen, self._entries.get(feeder.id, _Entry())
+        screen, old = self.profiles(feeder).screen, self._entries.get(feeder.id, _Entry())
         if not -_REFRESH_S < now_s - old.made_at_s < HOUR_S:
             old = _Entry()
         recent = {kind: old.recent.get(kind) or Recent.empty(kind) for kind in FIELDS}

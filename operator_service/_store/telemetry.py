@@ -12,11 +12,11 @@ import sqlalchemy as sa
 from operator_service._records import SiteTelemetry
 from operator_service._store import tick_blocks
 from operator_service._store.database import Database
+from operator_service._store.episodes import Episodes, advance, as_episodes
 from operator_service._store.feeders import CACHED_FILES, FeederState, FeederStore
 from operator_service._store.lookups import Lookup
 from operator_service._store.rows import FIELDS, Rows
 from operator_service._store.schema import latest_telemetry, microseconds
-from operator_service._store.spells import Spells, advance, as_spells
 from operator_service._store.ticks import TICK, documents, measurements
 from shared._clock import Clock
 from shared._messages import Telemetry
@@ -87,37 +87,44 @@ class TelemetryStore:
                 sent[key] = report._replace(ticks=sorted(ticks, key=lambda tick: tick.time))
         if not sent:
             return
-        blocks, newest, spells = [], [], self._spells_after(sent, now)
+        blocks, newest, episodes = [], [], self._episodes_after(sent, now)
         # Every process takes its row locks in this order, so none can deadlock.
         for key, (feeder_id, _, site, own) in sorted(sent.items()):
             blocks += tick_blocks.arrival(feeder_id, site, own, now)
             newest.append(
                 {name: getattr(own[-1], name) for name in _TICK_FIELDS}
-                | {"feeder_id": feeder_id, "site": site, "received_at": now, "spells": spells[key]}
+                | {
+                    "feeder_id": feeder_id,
+                    "site": site,
+                    "received_at": now,
+                    "spells": episodes[key],
+                }
             )
         with self._database.write() as connection:
             connection.execute(tick_blocks.INSERT, blocks)
             connection.execute(self._set_latest, newest)
 
-    def _spells_after(
+    def _episodes_after(
         self, sent: dict[tuple[int, str], Report], now: datetime
-    ) -> dict[tuple[int, str], Spells | None]:
+    ) -> dict[tuple[int, str], Episodes | None]:
         with self._database.read() as connection:
             found = _BEFORE.rows(connection, list(sent))
         before = {(row.feeder_id, row.site): row for row in map(_Before._make, found)}
         after = {}
         for key, (feeder_id, revision, site, ticks) in sent.items():
             last, model = before.get(key), self._feeders.model_at(feeder_id, revision)
-            spells, setpoint = (as_spells(last.spells), last.setpoint_kvar) if last else ({}, None)
+            episodes, setpoint = (
+                (as_episodes(last.spells), last.setpoint_kvar) if last else ({}, None)
+            )
             kva, band = (
                 self._ratings_kva(feeder_id, revision)[site],
                 model.objective.voltage_band_pu,
             )
             for tick in ticks:
                 if last is None or tick.time > min(last.time, last.received_at):
-                    spells = advance(spells, tick, min(tick.time, now), setpoint, kva, band)
+                    episodes = advance(episodes, tick, min(tick.time, now), setpoint, kva, band)
                     setpoint = tick.setpoint_kvar
-            after[key] = spells or None
+            after[key] = episodes or None
         return after
 
     def _read_ratings_kva(self, feeder_id: int, revision: int) -> dict[str, float]:

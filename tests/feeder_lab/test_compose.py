@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 import yaml
 
-from feeder_lab._bookmark import read_bookmark, write_bookmark
 from feeder_lab._cli import app
 from feeder_lab._compose import compose_file
 from feeder_lab._errors import LabError
 from feeder_lab._feeders import demo_feeder, random_feeder
 from feeder_lab._operator_client import OperatorClient
+from feeder_lab._saved_time import read_saved_time, write_saved_time
 from shared._lockstep import connect_clock
 from tests.feeder_lab.local_compose import LocalCompose
 from tests.feeder_lab.support import run, wait_for, world, write_feeder
@@ -70,12 +70,12 @@ def test_files_in_one_folder_are_projects_of_their_own(tmp_path):
 
 
 def test_a_bookmark_serves_only_its_own_feeder(tmp_path):
-    write_bookmark(path := tmp_path / "bookmark.json", "Süd", DEMO_START)
-    assert read_bookmark(path, "Süd") == DEMO_START + timedelta(minutes=1)
+    write_saved_time(path := tmp_path / "bookmark.json", "Süd", DEMO_START)
+    assert read_saved_time(path, "Süd") == DEMO_START + timedelta(minutes=1)
     with pytest.raises(LabError, match=r"of feeder 'Süd'.*down --volumes"):
-        read_bookmark(path, "north")
+        read_saved_time(path, "north")
     path.write_text('{"format_version": 1, "time": "2025-06-21T10:59:50Z"}')
-    assert read_bookmark(path, "north") == DEMO_START
+    assert read_saved_time(path, "north") == DEMO_START
 
 
 def test_an_agent_can_read_no_secret_but_its_own_token():
@@ -178,7 +178,7 @@ def test_the_postgres_profile_replays_any_feeder_with_two_workers(tmp_path):
 
         assert lab.stop() == 0
         end = start + timedelta(days=1)
-        write_bookmark(compose.volume("lab-data") / "bookmark.json", feeder.name, end)
+        write_saved_time(compose.volume("lab-data") / "bookmark.json", feeder.name, end)
         again = compose.start("lab")
         again.expect(r"(?s)down --volumes.*Dashboard.*the feeder stands still")
         assert again.stop() == 0

@@ -9,7 +9,7 @@ import pytest
 import sqlalchemy as sa
 
 from operator_service._monitoring import health
-from operator_service._monitoring.kinds import KINDS
+from operator_service._monitoring.alerts import KINDS
 from tests.operator_service.dashboard.support import FEEDER_PAGE, inspect_all, read
 from tests.operator_service.dashboard.test_pages import table
 from tests.operator_service.support import (

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from operator_service._api import holds
+from operator_service._api import held_requests
 from operator_service._errors import DatabaseAwayError
 from operator_service._store import rules
 from shared._curve import default_curve
@@ -119,15 +119,15 @@ def away(*_):
 def test_what_ends_a_held_request(service, monkeypatch, cause, end):
     with ThreadPoolExecutor() as threads:
         held = threads.submit(hold, service, "hold_s=300&heartbeat_s=300")
-        wait_for(lambda: service.app.state.desk.holds._by_caller)
+        wait_for(lambda: service.app.state.agent_service.held_requests._by_caller)
         if cause in ("unstored stop", "no database"):
-            monkeypatch.setattr(holds, "read_offers", away)
+            monkeypatch.setattr(held_requests, "read_versions", away)
             monkeypatch.setattr(service.operator.feeders, "stop", away)
         {
             "design": service.design,
             "new file": lambda: service.put(F, json=feeder_file(r_ohm=0.5)),
             "same caller": lambda: hold(service, "hold_s=0"),
-            "no database": lambda: monkeypatch.setattr(holds, "_BLIND_S", 0),
+            "no database": lambda: monkeypatch.setattr(held_requests, "_BLIND_S", 0),
         }.get(cause, lambda: service.post(f"{F}/stop"))()
         assert held.result(60)[1] == end
     monkeypatch.undo()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from operator_service._monitoring.kinds import KINDS
+from operator_service._monitoring.alerts import KINDS
 from tests.operator_service.support import Service, feeder_file, iso, ok
 
 RULES = Path(__file__).parents[2] / "docs" / "prometheus-rules.yml"

@@ -1,4 +1,4 @@
-"""What the operator adds to an agent's own safety: the band, and a roster that remembers."""
+"""What the operator adds to an agent's own safety: the band, and who stays left out."""
 
 import pytest
 

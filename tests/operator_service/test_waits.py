@@ -14,7 +14,7 @@ import psycopg
 import pytest
 import yaml
 
-from operator_service._api import lanes
+from operator_service._api import ingest_pool
 from operator_service._api.routes import readings as reading_routes
 from operator_service._errors import DatabaseAwayError
 from operator_service._store import database
@@ -69,7 +69,7 @@ def test_a_stop_reaches_agents_although_the_readings_are_locked(postgres_url, mo
             assert service.signals()["stopped"]
 
 
-def test_one_feeder_cannot_take_every_lane(sqlite_url, monkeypatch):
+def test_one_feeder_cannot_take_every_thread(sqlite_url, monkeypatch):
     ingest, go_on, stuck = reading_routes.ingest, threading.Event(), []
 
     def hang_on_f(caller, *rest):
@@ -82,7 +82,7 @@ def test_one_feeder_cannot_take_every_lane(sqlite_url, monkeypatch):
         set_up_feeder(service)
         set_up_feeder(service, "g")
         monkeypatch.setattr(reading_routes, "ingest", hang_on_f)
-        monkeypatch.setattr(lanes, "_BATCH_WAIT_S", 0.2)
+        monkeypatch.setattr(ingest_pool, "_BATCH_WAIT_S", 0.2)
         posts = [meters.submit(service.post, f"{F}/readings", json=BATCH) for _ in range(6)]
         try:
             wait_for(lambda: sum(post.done() for post in posts) + len(stuck) == 6)

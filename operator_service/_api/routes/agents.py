@@ -8,10 +8,10 @@ from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from kernelvar._readings import InvalidReadingsError, Problem
-from operator_service._api import holds, limits
+from operator_service._api import held_requests, limits
 from operator_service._api.access import Caller, Requires
+from operator_service._api.agent_service import AgentService
 from operator_service._api.bodies import documented, packed_json, parse_model, read_body
-from operator_service._api.desk import AgentDesk
 from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
 from operator_service._store.readings import MAX_FUTURE
 from operator_service._store.rules import on_offer, without_agent
@@ -55,7 +55,7 @@ class TelemetryReceipt(BaseModel):
     openapi_extra=_DECLARED
     | {"parameters": [*_IN_PATH, FORMAT_PARAMETER, *_IN_QUERY]}
     | documented(TelemetryBatch),
-    responses={200: {"content": {holds.MEDIA_TYPE: {}}}},
+    responses={200: {"content": {held_requests.MEDIA_TYPE: {}}}},
 )
 async def post_link(request: Request) -> Response:
     """Store ticks, send the signals as an event, and stay open for news. Role: that agent.
@@ -63,22 +63,24 @@ async def post_link(request: Request) -> Response:
     Blank lines are heartbeats. An event `stop` or `news` ends the answer early.
     """
     caller, site = await _admit(request), request.path_params["site"]
-    desk: AgentDesk = request.app.state.desk
+    agent_service: AgentService = request.app.state.agent_service
     newest = rule_format(request)
     hold_s, heartbeat_s = (_seconds(request, name) for name in _SECONDS)
     await _store_ticks(request, caller, site)
-    signals = await desk.signals(caller.feeder, site, newest)
+    signals = await agent_service.signals(caller.feeder, site, newest)
     first = signals.model_dump_json(exclude_defaults=True)
     who = caller.token.id, caller.feeder.id, site
-    return holds.HeldResponse(desk.holds, caller.feeder, who, first, hold_s, heartbeat_s)
+    return held_requests.HeldResponse(
+        agent_service.held_requests, caller.feeder, who, first, hold_s, heartbeat_s
+    )
 
 
 @router.get("/signals", response_model=Signals, openapi_extra=_DECLARED_WITH_FORMAT)
 async def get_signals(request: Request) -> Response:
     """The rule's remote inputs now, its version, and the stop flag. Role: that agent."""
     caller, site = await _admit(request), request.path_params["site"]
-    desk: AgentDesk = request.app.state.desk
-    signals = await desk.signals(caller.feeder, site, rule_format(request))
+    agent_service: AgentService = request.app.state.agent_service
+    signals = await agent_service.signals(caller.feeder, site, rule_format(request))
     return packed_json(request, signals)
 
 
@@ -103,15 +105,18 @@ async def post_telemetry(request: Request) -> Response:
 async def get_rule(request: Request) -> Response:
     """The inverter's rule, with an ETag for `If-None-Match`. Role: that agent."""
     caller, site = await _admit(request), request.path_params["site"]
-    desk: AgentDesk = request.app.state.desk
+    agent_service: AgentService = request.app.state.agent_service
     state, now, newest = caller.feeder, caller.operator.clock.now(), rule_format(request)
     headers = {
         "ETag": f'"{state.version}-{state.revision}-{newest}"',
         "Cache-Control": "private, no-cache",
         "Vary": f"{RULE_FORMAT_HEADER}, Accept-Encoding",
     }
-    held, terms = request.headers.get("if-none-match", ""), await desk.terms(state, site, newest)
-    has_rule = terms.remote_inputs is not None and on_offer(state, now)
+    held, needs = (
+        request.headers.get("if-none-match", ""),
+        await agent_service.needs(state, site, newest),
+    )
+    has_rule = needs.remote_inputs is not None and on_offer(state, now)
     if has_rule and (headers["ETag"] in held or held == "*"):
         return Response(status_code=304, headers=headers)
 
@@ -132,9 +137,9 @@ def _seconds(request: Request, name: str) -> float:
 
 
 async def _store_ticks(request: Request, caller: Caller, site: str) -> int:
-    desk: AgentDesk = request.app.state.desk
+    agent_service: AgentService = request.app.state.agent_service
     feeder = caller.feeder
-    if not (await desk.terms(feeder, site)).has_agent:
+    if not (await agent_service.needs(feeder, site)).has_agent:
         raise without_agent(feeder, site)
     data = await read_body(request, limits.TELEMETRY_BYTES)
     if data.count(b'"time"') > limits.TELEMETRY_ROWS:
@@ -142,7 +147,9 @@ async def _store_ticks(request: Request, caller: Caller, site: str) -> int:
     batch = parse_model(data, TelemetryBatch)
     _check_ticks(batch, caller.operator.clock.now())
     if batch.telemetry:
-        await desk.telemetry.submit(Report(feeder.id, feeder.revision, site, batch.telemetry))
+        await agent_service.telemetry.submit(
+            Report(feeder.id, feeder.revision, site, batch.telemetry)
+        )
     return len(batch.telemetry)
 
 

@@ -13,7 +13,7 @@ from operator_service._api import limits
 from operator_service._api.access import Caller, Meter, Viewer
 from operator_service._api.bodies import documented, read_body
 from operator_service._api.ingest import GZIP_MAGIC, Receipt, ingest
-from operator_service._api.lanes import Lanes
+from operator_service._api.ingest_pool import IngestPool
 from operator_service._api.problems import describe_faults
 from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
 from operator_service._store.readings import Position
@@ -74,10 +74,10 @@ async def post_readings(request: Request, caller: Meter, feeder: str) -> Receipt
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise InputError("send the file as the body (curl --data-binary @FILE), not as a form")
     data = await read_body(request, limits.FILE_BYTES)
-    lanes: Lanes = request.app.state.lanes
+    ingest_pool: IngestPool = request.app.state.ingest_pool
     is_large = len(data) > _LARGE_BYTES or data.startswith(_PACKED)
     work = partial(ingest, caller, data, options)
-    return await lanes.run(caller.feeder.id, work, is_large=is_large)
+    return await ingest_pool.run(caller.feeder.id, work, is_large=is_large)
 
 
 @router.get("/readings", response_model=ReadingPage)

@@ -17,34 +17,34 @@ _NOT_FOLLOWING = "not following its setpoints"
 Tick = Any  # a row of telemetry
 
 
-class Roster(NamedTuple):
+class Availability(NamedTuple):
     left_out: dict[str, str]
     shadow: list[str]
     without_load_meter: list[str]
     without_voltage: dict[str, str]
 
 
-def take_roster(
+def assess_availability(
     inverters: Mapping[str, InverterLimits],
     latest: Mapping[str, Tick],
     recent: Sequence[Tick],
     already_out: Mapping[str, str],
     now: datetime,
     window: timedelta,
-) -> Roster:
+) -> Availability:
     """`recent` holds the ticks received within `window`."""
     ticks_of = defaultdict(list)
     for tick in sorted(recent, key=lambda tick: tick.time):
         ticks_of[tick.site].append(tick)
     # Silence says nothing about an inverter if the operator itself was away until just now.
     was_listening = any(tick.received_at <= now - window / 2 for tick in recent)
-    roster = Roster({}, [], [], {})
+    availability = Availability({}, [], [], {})
     for site, limits in inverters.items():
         last = latest.get(site)
         if last is None:
             if was_listening:  # its agent finds a rule when it starts, but may never start
-                roster.shadow.append(site)
-                roster.without_voltage[site] = "its agent had not reported, while others had"
+                availability.shadow.append(site)
+                availability.without_voltage[site] = "its agent had not reported, while others had"
             continue
         # A backlog that arrives after an outage tells how things were, not how they are.
         ticks = [tick for tick in ticks_of[site] if tick.time >= last.time - window] or [last]
@@ -52,20 +52,22 @@ def take_roster(
         outcomes = _outcomes(live, limits)
         was_ignoring = already_out.get(site, "").startswith(_NOT_FOLLOWING)
         if was_ignoring and not last.shadow and not _has_followed(last, outcomes):
-            roster.left_out[site] = ON_TRIAL
+            availability.left_out[site] = ON_TRIAL
         elif last.received_at < now - window and (was_listening or site in already_out):
-            roster.left_out[site] = f"offline since {last.received_at.isoformat('T', 'seconds')}"
+            availability.left_out[site] = (
+                f"offline since {last.received_at.isoformat('T', 'seconds')}"
+            )
         elif last.shadow:
-            roster.shadow.append(site)
+            availability.shadow.append(site)
         elif not was_ignoring and (fault := _fault(live, outcomes)):
-            roster.left_out[site] = fault
+            availability.left_out[site] = fault
         measuring = [tick for tick in ticks if tick.pv_kw is not None]
         blind = sum(tick.load_kw is None or tick.load_kvar is None for tick in measuring)
         if 2 * blind > len(measuring):
-            roster.without_load_meter.append(site)
-        if site not in roster.left_out and (why := _why_no_feedback(last, ticks)):
-            roster.without_voltage[site] = why
-    return roster
+            availability.without_load_meter.append(site)
+        if site not in availability.left_out and (why := _why_no_feedback(last, ticks)):
+            availability.without_voltage[site] = why
+    return availability
 
 
 def _why_no_feedback(last: Tick, ticks: Sequence[Tick]) -> str | None:

@@ -1,6 +1,6 @@
 """What is amiss at an inverter, and since when.
 
-Spells are kept up as ticks arrive, beside the newest tick, so no alert has to search the history.
+An episode is updated as ticks arrive, beside the newest tick, so no alert searches the history.
 """
 
 from datetime import datetime
@@ -14,14 +14,14 @@ LINGER_S = 900
 LINGERING = ("high", "low", "at-limit", "guard")
 
 
-class Spell(NamedTuple):
+class Episode(NamedTuple):
     since_s: float
     last_s: float  # of the newest tick that showed it
     ticks: int
     worst: float  # the largest value that one of them gave
 
 
-Spells = dict[str, Spell]
+Episodes = dict[str, Episode]
 
 
 class Phased(Protocol):
@@ -33,8 +33,8 @@ class Phased(Protocol):
     def highest_phase_pu(self) -> float | None: ...
 
 
-def as_spells(stored: dict[str, list[float]] | None) -> Spells:
-    return {name: Spell._make(values) for name, values in (stored or {}).items()}
+def as_episodes(stored: dict[str, list[float]] | None) -> Episodes:
+    return {name: Episode._make(values) for name, values in (stored or {}).items()}
 
 
 def voltage_range(tick: Phased) -> tuple[float, float] | None:
@@ -45,30 +45,30 @@ def voltage_range(tick: Phased) -> tuple[float, float] | None:
 
 
 def advance(
-    spells: Spells,
+    episodes: Episodes,
     tick: Telemetry,
     time: datetime,
     setpoint_before_kvar: float | None,
     kva: float,
     band: tuple[float, float],
-) -> Spells:
-    """The spells after one more tick."""
+) -> Episodes:
+    """The episodes after one more tick."""
     time_s, shown = time.timestamp(), _conditions(tick, band)
     after = {
-        name: spell
-        for name, spell in spells.items()
-        if name not in LINGERING or abs(time_s - spell.last_s) < LINGER_S
+        name: episode
+        for name, episode in episodes.items()
+        if name not in LINGERING or abs(time_s - episode.last_s) < LINGER_S
     }
     has_followed = _has_followed(tick, setpoint_before_kvar, kva)
     if has_followed is False:
         shown["missing"] = 0
     for name, value in shown.items():
-        since_s, _, ticks, worst = after.get(name, Spell(time_s, time_s, 0, value))
+        since_s, _, ticks, worst = after.get(name, Episode(time_s, time_s, 0, value))
         # The agent's own verdict already rests on enough ticks.
         weight = ENOUGH_TICKS if name == "missing" and tick.following is False else 1
-        after[name] = Spell(min(since_s, time_s), time_s, ticks + weight, max(worst, value))
+        after[name] = Episode(min(since_s, time_s), time_s, ticks + weight, max(worst, value))
     kept = {*shown, *LINGERING, *(["missing"] if has_followed is None else [])}
-    return {name: spell for name, spell in after.items() if name in kept}
+    return {name: episode for name, episode in after.items() if name in kept}
 
 
 def _conditions(tick: Telemetry, band: tuple[float, float]) -> dict[str, float]:

@@ -8,20 +8,20 @@ from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState
 from operator_service._store.schema import IS_STOPPED, feeders
 
-_OFFERS = sa.select(feeders.c.id, feeders.c.revision, feeders.c.version, IS_STOPPED)
+_VERSIONS = sa.select(feeders.c.id, feeders.c.revision, feeders.c.version, IS_STOPPED)
 
 
-class Offer(NamedTuple):
+class FeederVersion(NamedTuple):
     revision: int
     version: int | None
     stopped: bool
 
 
-def offer_of(feeder: FeederState) -> Offer:
-    return Offer(feeder.revision, feeder.version, feeder.stopped)
+def version_of(feeder: FeederState) -> FeederVersion:
+    return FeederVersion(feeder.revision, feeder.version, feeder.stopped)
 
 
-def read_offers(database: Database) -> dict[int, Offer]:
+def read_versions(database: Database) -> dict[int, FeederVersion]:
     """By feeder id."""
     with database.read() as connection:
-        return {row[0]: Offer(*row[1:]) for row in connection.execute(_OFFERS).all()}
+        return {row[0]: FeederVersion(*row[1:]) for row in connection.execute(_VERSIONS).all()}

@@ -1,4 +1,4 @@
-"""A short way to the agents' routes, which take most of the requests."""
+"""Direct dispatch to the agents' routes, which take most of the requests."""
 
 from fastapi import APIRouter, Request
 from fastapi.routing import APIRoute
@@ -7,7 +7,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from operator_service._api.problems import ANSWERED_ERRORS, answer_error
 
 
-class Shortcut:
+class DirectRoutes:
     """Calls routes that take only the request, without FastAPI's layers in between."""
 
     def __init__(self, app: ASGIApp, router: APIRouter) -> None:

@@ -19,7 +19,7 @@ _BATCH_WAIT_S = 15
 _FILE_WAIT_S = 300
 
 
-class Lanes:
+class IngestPool:
     """Large files are read one at a time, which bounds memory, and apart from meters' batches."""
 
     def __init__(self) -> None:
@@ -31,18 +31,18 @@ class Lanes:
         self._threads = anyio.CapacityLimiter(_BATCHES + 1)
 
     async def run(self, feeder_id: int, work: Callable[[], Result], *, is_large: bool) -> Result:
-        lanes = [self._files] if is_large else [self._of_feeder[feeder_id], self._batches]
-        async with _turn(lanes, _FILE_WAIT_S if is_large else _BATCH_WAIT_S):
+        semaphores = [self._files] if is_large else [self._of_feeder[feeder_id], self._batches]
+        async with _turn(semaphores, _FILE_WAIT_S if is_large else _BATCH_WAIT_S):
             return await anyio.to_thread.run_sync(work, limiter=self._threads)
 
 
 @asynccontextmanager
-async def _turn(lanes: list[asyncio.Semaphore], wait_s: float) -> AsyncIterator[None]:
+async def _turn(semaphores: list[asyncio.Semaphore], wait_s: float) -> AsyncIterator[None]:
     async with AsyncExitStack() as held:
         try:
             async with asyncio.timeout(wait_s):
-                for lane in lanes:
-                    await held.enter_async_context(lane)
+                for semaphore in semaphores:
+                    await held.enter_async_context(semaphore)
         except TimeoutError:
             detail = "too many readings are waiting: send these again later"
             raise HTTPException(503, detail, RETRY_LATER) from None
