@@ -1,4 +1,4 @@
-"""The ledgers of all files, held against the readings that came of them."""
+"""The accounts of all files, held against the readings that came of them."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from kernelvar._readings.file_account import (
     KWH,
     MAGNITUDE,
     VALUES,
-    Ledger,
+    FileAccount,
     Reason,
     power_tally,
 )
@@ -44,16 +44,16 @@ class Account:
     a file's cells and the result drops, doubles or rescales a value without saying so.
     """
 
-    def __init__(self, ledgers: Sequence[tuple[str, Ledger]], readings: Readings) -> None:
-        self._ledgers = ledgers
-        self._rows = [ledger.row_counts() for _, ledger in ledgers]
-        self._used_values = sum(ledger.used_values for _, ledger in ledgers)
+    def __init__(self, accounts: Sequence[tuple[str, FileAccount]], readings: Readings) -> None:
+        self._accounts = accounts
+        self._rows = [account.row_counts() for _, account in accounts]
+        self._used_values = sum(account.used_values for _, account in accounts)
         self._given: dict[str, Floats] = {}
         self._left_out: dict[tuple[Reason, str], Floats] = {}
-        for _, ledger in ledgers:
-            for field, tally in ledger.given.items():
+        for _, account in accounts:
+            for field, tally in account.given.items():
                 self._given[field] = self._given.get(field, 0) + tally
-            for key, tally in ledger.left_out.items():
+            for key, tally in account.left_out.items():
                 self._left_out[key] = self._left_out.get(key, 0) + tally
         self._used = {
             field: power_tally(table[field].to_numpy(), table["interval_s"].to_numpy())
@@ -65,7 +65,7 @@ class Account:
     def imbalances(self) -> list[str]:
         found = [
             f"{left[None]:,} rows of {origin} were neither used nor left out for a reason"
-            for (origin, _), (_, left) in zip(self._ledgers, self._rows, strict=True)
+            for (origin, _), (_, left) in zip(self._accounts, self._rows, strict=True)
             if None in left
         ]
         values = self._used_values + _values(self._left_out).total()
@@ -91,9 +91,9 @@ class Account:
         corrected = _values(self._left_out)[Reason.CORRECTED]
         is_overwritten = corrected > max(self._used_values, _FEW_CORRECTIONS)
         kept = [Reason.REPEATED] if is_overwritten else [Reason.REPEATED, Reason.CORRECTED]
-        for (origin, ledger), rows in zip(self._ledgers, self._rows, strict=True):
+        for (origin, account), rows in zip(self._accounts, self._rows, strict=True):
             _refuse_most(origin, "rows", *rows, kept)
-            _refuse_most(origin, "values", ledger.used_values, _values(ledger.left_out), kept)
+            _refuse_most(origin, "values", account.used_values, _values(account.left_out), kept)
 
     def as_json(self) -> dict[str, Any]:
         used = sum(used for used, _ in self._rows)

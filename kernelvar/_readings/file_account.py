@@ -60,7 +60,7 @@ def energy_tally(energy_kwh: Floats) -> Floats:
     return np.array([len(energy_kwh), energy_kwh.sum(), 0, np.abs(energy_kwh).sum()])
 
 
-class Ledger:
+class FileAccount:
     """A format's reader first enters what the file holds; then whatever drops some gives a reason.
 
     Rows go by their numbers, within a `part` where the file has several lists.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._feeder import Feeder
-from kernelvar._readings.aggregation.by_site import gather
+from kernelvar._readings.aggregation.by_site import aggregate
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.table import (
@@ -26,8 +26,8 @@ from kernelvar._readings.table import (
 from kernelvar._readings.validation import (
     LARGEST_KW,
     UNREAD_TIME,
-    Directory,
-    Sent,
+    MeterIndex,
+    RawRows,
     check_values,
 )
 from kernelvar._readings.voltage_bases import VoltageBases
@@ -57,10 +57,10 @@ def readings_from_frame(
     `nominal_voltage`, in volts, is for a `voltage_v` that is not at the voltage of its bus.
     """
     log, notes = ProblemLog("the frame"), list[str]()
-    directories = {key: Directory(feeder, key) for key in TABLES}
+    indexes = {key: MeterIndex(feeder, key) for key in TABLES}
     stated = {} if nominal_voltage is None else {"nominal_voltage": nominal_voltage}
-    bases = VoltageBases(feeder, directories, ReadOptions.model_validate(stated).nominal_voltage)
-    sents = [
+    bases = VoltageBases(feeder, indexes, ReadOptions.model_validate(stated).nominal_voltage)
+    raws = [
         _frame_rows(frame, key, part, log, notes)
         for frame, (key, part) in zip((sites, flows, voltages), TABLES.items(), strict=True)
         if frame is not None and len(frame)
@@ -68,24 +68,24 @@ def readings_from_frame(
     reported = Rows.empty()
     if telemetry is not None and len(telemetry):
         # What a device reports is not the sender's mistake, so it must not stop a design.
-        sent = _frame_rows(telemetry, "site", "telemetry", log, notes)
-        sent = replace(sent, rows=_within_reason(sent.rows), unasked=True)
-        reported = gather([bases.in_per_unit(sent, log, notes)], directories["site"], [])
-    for sent in sents:
-        check_values(sent, log)
+        raw = _frame_rows(telemetry, "site", "telemetry", log, notes)
+        raw = replace(raw, rows=_within_reason(raw.rows), unasked=True)
+        reported = aggregate([bases.in_per_unit(raw, log, notes)], indexes["site"], [])
+    for raw in raws:
+        check_values(raw, log)
         if not skip_unknown:
-            directories[sent.key].unknown(sent, log)
-    sents = [bases.in_per_unit(sent, log, notes) for sent in sents]
+            indexes[raw.key].unknown(raw, log)
+    raws = [bases.in_per_unit(raw, log, notes) for raw in raws]
     log.raise_if_any()
-    return replace(merge(sents, directories, notes), telemetry=reported.to_table("site"))
+    return replace(merge(raws, indexes, notes), telemetry=reported.to_table("site"))
 
 
 def known_rows(rows: Rows, key: str, feeder: Feeder) -> Rows:
     """Rows that were checked before, as `readings_from_frame` leaves them with `skip_unknown`."""
     if not len(rows):
         return rows
-    sent = Sent(key, _within_reason(rows), np.arange(len(rows), dtype=np.int64))
-    return gather([sent], Directory(feeder, key), [])
+    raw = RawRows(key, _within_reason(rows), np.arange(len(rows), dtype=np.int64))
+    return aggregate([raw], MeterIndex(feeder, key), [])
 
 
 def _within_reason(rows: Rows) -> Rows:
@@ -97,8 +97,8 @@ def _within_reason(rows: Rows) -> Rows:
 
 
 def merge(
-    sents: Sequence[Sent],
-    directories: dict[str, Directory],
+    raws: Sequence[RawRows],
+    indexes: dict[str, MeterIndex],
     notes: list[str],
     *,
     holes_are_zero: bool = False,
@@ -106,8 +106,8 @@ def merge(
     """Checked rows as `Readings`."""
     tables = {}
     for key, table in TABLES.items():
-        if chosen := [sent for sent in sents if sent.key == key]:
-            rows = gather(chosen, directories[key], notes, holes_are_zero=holes_are_zero)
+        if chosen := [raw for raw in raws if raw.key == key]:
+            rows = aggregate(chosen, indexes[key], notes, holes_are_zero=holes_are_zero)
             tables[table] = rows.to_table(key)
     return Readings(**tables, notes=tuple(dict.fromkeys(notes)))
 
@@ -156,7 +156,7 @@ def _text_times(cells: list[Any], describe: Describe, log: ProblemLog) -> Second
 
 def _frame_rows(
     frame: pd.DataFrame, key: str, part: str, log: ProblemLog, notes: list[str]
-) -> Sent:
+) -> RawRows:
     if "time" not in frame and ("time" in frame.index.names):
         frame = frame.reset_index()
     for column in ("time", key):
@@ -207,4 +207,4 @@ def _frame_rows(
     seconds = numbers("interval_s") if "interval_s" in frame else np.zeros(len(frame))
     values = {field: numbers(field) for field in fields}
     rows = Rows(time, whole_seconds(seconds, describe, log), names, code, values)
-    return Sent(key, rows, np.arange(len(frame), dtype=np.int64), part, unasked=unasked)
+    return RawRows(key, rows, np.arange(len(frame), dtype=np.int64), part, unasked=unasked)

@@ -9,14 +9,14 @@ from kernelvar._feeder import Feeder
 from kernelvar._readings.account import Account
 from kernelvar._readings.containers.workbook import workbook_sheets
 from kernelvar._readings.errors import Limits, ProblemLog, option, quoted
-from kernelvar._readings.file_account import Ledger
+from kernelvar._readings.file_account import FileAccount
 from kernelvar._readings.formats.detection import sheet_rows, text_rows
 from kernelvar._readings.frames import merge
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
 from kernelvar._readings.unpacking import ZIP_MAGIC, File, Unpacker
-from kernelvar._readings.validation import UNNAMED, Directory, Sent, check_values
+from kernelvar._readings.validation import UNNAMED, MeterIndex, RawRows, check_values
 from kernelvar._readings.values.series import side_by_side
 from kernelvar._readings.voltage_bases import VoltageBases
 from shared._wording import listed
@@ -66,12 +66,12 @@ def _read(
     limits: Limits,
     default_site: str | None = None,
 ) -> tuple[Readings, Account]:
-    directories = {key: Directory(feeder, key) for key in TABLES}
+    indexes = {key: MeterIndex(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
-    bases = VoltageBases(feeder, directories, options.nominal_voltage)
-    sents: list[Sent] = []
+    bases = VoltageBases(feeder, indexes, options.nominal_voltage)
+    raws: list[RawRows] = []
     noted: dict[str, list[str]] = {}
-    ledgers: list[tuple[str, Ledger]] = []
+    accounts: list[tuple[str, FileAccount]] = []
     count = 0
     for file in files:
         whole = Source(
@@ -79,42 +79,42 @@ def _read(
             file.stem,
             options,
             limits,
-            directories,
+            indexes,
             zone,
             bases,
             default_site,
         )
         for source, own in _parts(file, whole):
-            sents += [replace(sent, ledger=source.ledger) for sent in _checked(own, source)]
-            ledgers.append((source.log.origin, source.ledger))
+            raws += [replace(raw, account=source.account) for raw in _checked(own, source)]
+            accounts.append((source.log.origin, source.account))
             count += _count(own)
             limits.check_rows(count, file.origin)
-            if not any(len(sent.rows) for sent in own):
+            if not any(len(raw.rows) for raw in own):
                 source.notes.append("It holds no readings.")
             for note in dict.fromkeys(source.notes):
                 noted.setdefault(note, []).append(source.stem or source.log.origin)
         del file  # its bytes are as large as its readings
     notes = [
-        note if len(names) == len(ledgers) else f"{listed(names, 3)}: {note}"
+        note if len(names) == len(accounts) else f"{listed(names, 3)}: {note}"
         for note, names in noted.items()
     ]
     notes = [*unpacker.notes, *notes]
-    readings = merge(sents, directories, notes, holes_are_zero=options.holes == "zero")
-    account = Account(ledgers, readings)
+    readings = merge(raws, indexes, notes, holes_are_zero=options.holes == "zero")
+    total = Account(accounts, readings)
     if options.large_loss != "accept":
-        account.refuse_losses()
-    return readings, account
+        total.refuse_losses()
+    return readings, total
 
 
-def _count(sents: list[Sent]) -> int:
+def _count(raws: list[RawRows]) -> int:
     """Readings, however many fields and channels each has."""
     counts: dict[tuple[str, ...], int] = {}
-    for sent in sents:
-        counts[sent.rows.names] = max(counts.get(sent.rows.names, 0), len(sent.rows))
+    for raw in raws:
+        counts[raw.rows.names] = max(counts.get(raw.rows.names, 0), len(raw.rows))
     return sum(counts.values())
 
 
-def _parts(file: File, source: Source) -> Iterator[tuple[Source, list[Sent]]]:
+def _parts(file: File, source: Source) -> Iterator[tuple[Source, list[RawRows]]]:
     if not file.data.startswith(ZIP_MAGIC):
         yield source, text_rows(file.data, source)
         return
@@ -122,56 +122,56 @@ def _parts(file: File, source: Source) -> Iterator[tuple[Source, list[Sent]]]:
     for title, sheet in sheets.items():
         log = ProblemLog(f"sheet {quoted(title)} of {file.origin}")
         stem = title if len(sheets) > 1 or source.knows(title) else source.stem
-        page = replace(source, log=log, stem=stem, notes=list(source.notes), ledger=Ledger())
+        page = replace(source, log=log, stem=stem, notes=list(source.notes), account=FileAccount())
         yield page, sheet_rows(sheet, page)
 
 
-def _checked(sents: list[Sent], source: Source) -> list[Sent]:
+def _checked(raws: list[RawRows], source: Source) -> list[RawRows]:
     """Name a lone meter, check every row, and raise whatever the file has shown wrong."""
-    named = [sent for sent in sents if sent.key != "site"]
-    own = [sent for sent in sents if sent.key == "site"]
-    with source.sparing(bool(own) and all(sent.unasked for sent in own)) as spared:
-        named = _with_site(sents, spared)
-    sents = [_of_bus(sent, source) for sent in named]
+    named = [raw for raw in raws if raw.key != "site"]
+    own = [raw for raw in raws if raw.key == "site"]
+    with source.tolerating(bool(own) and all(raw.unasked for raw in own)) as tolerant:
+        named = _with_site(raws, tolerant)
+    raws = [_of_bus(raw, source) for raw in named]
     hint = f", or leave such rows out with {option('unknown_sites', 'skip')}"
     reported: set[tuple[str, ...]] = set()
     sound = []
-    for sent in sents:
-        with source.sparing(sent.unasked) as spared:
-            check_values(sent, spared.log, source.limits.latest_s)
-            if sent.unasked:
-                spared.log.raise_if_any()
-            sound.append(source.bases.in_per_unit(sent, source.log, source.notes))
-        if sent.unasked:
+    for raw in raws:
+        with source.tolerating(raw.unasked) as tolerant:
+            check_values(raw, tolerant.log, source.limits.latest_s)
+            if raw.unasked:
+                tolerant.log.raise_if_any()
+            sound.append(source.bases.in_per_unit(raw, source.log, source.notes))
+        if raw.unasked:
             continue
-        directory = source.directories[sent.key]
-        garbled = [n for n in sent.rows.names if not n.isascii() and not source.knows(n, sent.key)]
+        meter_index = source.indexes[raw.key]
+        garbled = [n for n in raw.rows.names if not n.isascii() and not source.knows(n, raw.key)]
         if garbled and source.guessed_encoding:
             raise source.log.refusal(
                 f"it is not UTF-8, and as cp1252 it has the name {quoted(garbled[0])}: "
                 f"give its code page, as in {option('encoding', 'cp1252')}",
-                field=sent.key,
+                field=raw.key,
             )
         if source.options.unknown_sites != "skip":
-            directory.unknown(sent, source.log, hint, reported)
+            meter_index.unknown(raw, source.log, hint, reported)
     source.log.raise_if_any()
     return side_by_side(sound)
 
 
-def _of_bus(sent: Sent, source: Source) -> Sent:
+def _of_bus(raw: RawRows, source: Source) -> RawRows:
     """Voltages under the name of a voltage meter, and of no site, are that bus's."""
-    is_voltage = sent.key == "site" and sent.rows.values.keys() <= {VOLTAGE, VOLTS}
-    names = sent.rows.names
+    is_voltage = raw.key == "site" and raw.rows.values.keys() <= {VOLTAGE, VOLTS}
+    names = raw.rows.names
     if is_voltage and all(source.knows(n, "bus") and not source.knows(n) for n in names):
-        return replace(sent, key="bus")
-    return sent
+        return replace(raw, key="bus")
+    return raw
 
 
-def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
+def _with_site(raws: list[RawRows], source: Source) -> list[RawRows]:
     """Put the site of the options, or of the file's name, on a file that holds one meter."""
-    own = [sent for sent in sents if sent.key == "site"]
-    own = [sent for sent in own if not sent.unasked] or own
-    names = sorted({name for sent in own for name in sent.rows.names})
+    own = [raw for raw in raws if raw.key == "site"]
+    own = [raw for raw in own if not raw.unasked] or own
+    names = sorted({name for raw in own for name in raw.rows.names})
     site = source.options.site
     if site and len(names) > 1:
         raise source.log.refusal(
@@ -179,13 +179,13 @@ def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
             "list each in a site's meter_ids"
         )
     if not site and len(names) == 1 and not source.knows(names[0]):
-        has_feeder = bool(source.directories["site"].ids)
+        has_feeder = bool(source.indexes["site"].ids)
         is_anonymous = names == [UNNAMED]
-        only_voltage = all(sent.rows.values.keys() <= {VOLTAGE, VOLTS} for sent in own)
+        only_voltage = all(raw.rows.values.keys() <= {VOLTAGE, VOLTS} for raw in own)
         is_bus = is_anonymous and only_voltage and source.knows(source.stem, "bus")
         if source.knows(source.stem) or is_bus or (is_anonymous and not has_feeder):
             site = source.stem
-        if site and any(len(sent.rows) for sent in sents):
+        if site and any(len(raw.rows) for raw in raws):
             source.notes.append("The site was taken from the name of the file or sheet.")
         site = site or (source.default_site if is_anonymous else None)
         if is_anonymous and not site:
@@ -197,10 +197,10 @@ def _with_site(sents: list[Sent], source: Source) -> list[Sent]:
                 field="site",
             )
     if not site:
-        return sents
+        return raws
     return [
-        replace(sent, rows=replace(sent.rows, names=(site,)))
-        if sent.key == "site" and list(sent.rows.names) == names
-        else sent
-        for sent in sents
+        replace(raw, rows=replace(raw.rows, names=(site,)))
+        if raw.key == "site" and list(raw.rows.names) == names
+        else raw
+        for raw in raws
     ]

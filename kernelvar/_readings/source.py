@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from kernelvar._readings.errors import InvalidReadingsError, Limits, ProblemLog
-from kernelvar._readings.file_account import Ledger
+from kernelvar._readings.file_account import FileAccount
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.validation import Directory
+from kernelvar._readings.validation import MeterIndex
 from kernelvar._readings.voltage_bases import VoltageBases
 
 
@@ -19,27 +19,27 @@ class Source:
     stem: str  # its name without folder and suffixes, which may be its meter's
     options: ReadOptions
     limits: Limits
-    directories: Mapping[str, Directory]  # by "site", "line" and "bus"
+    indexes: Mapping[str, MeterIndex]  # by "site", "line" and "bus"
     feeder_timezone: str | None
     bases: VoltageBases
     default_site: str | None = None  # of readings that name no meter
     notes: list[str] = field(default_factory=list)
     guessed_encoding: bool = False
-    ledger: Ledger = field(default_factory=Ledger)
+    account: FileAccount = field(default_factory=FileAccount)
 
     def knows(self, name: str, key: str = "site") -> bool:
         """Whether there is a feeder, and `name` stands for one of its sites, lines or buses."""
-        directory = self.directories[key]
-        return bool(directory.ids) and directory.spelling(name) is not None
+        meter_index = self.indexes[key]
+        return bool(meter_index.ids) and meter_index.spelling(name) is not None
 
     @contextmanager
-    def sparing(self, unasked: bool) -> Iterator["Source"]:
+    def tolerating(self, unasked: bool) -> Iterator["Source"]:
         """Where voltages came `unasked`, a fault in them ends only the block, with a note."""
         if not unasked:
             yield self
             return
         try:
-            yield (spared := replace(self, log=ProblemLog(self.log.origin)))
-            spared.log.raise_if_any()
+            yield (tolerant := replace(self, log=ProblemLog(self.log.origin)))
+            tolerant.log.raise_if_any()
         except InvalidReadingsError as error:
             self.notes.append(f"Voltages were left out: {error.details[0]}.")

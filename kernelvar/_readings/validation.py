@@ -11,7 +11,7 @@ import numpy as np
 from kernelvar._feeder import Feeder
 from kernelvar._grid import line_ids
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
-from kernelvar._readings.file_account import Ledger, Reason, power_tally
+from kernelvar._readings.file_account import FileAccount, Reason, power_tally
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
 from shared._types import Flags
 
@@ -26,7 +26,7 @@ _SPREADSHEET_ID = re.compile(r"""(\d+)\.0|['`\u2019](\d\w*)'?|="(.+)"|=(\d+)""")
 
 
 @dataclass(frozen=True, eq=False)
-class Sent:
+class RawRows:
     """Rows as a source gave them, under the names that it used.
 
     `key` is "site", "line" or "bus". Rows of one site in different `channel`s are parts of one
@@ -40,20 +40,20 @@ class Sent:
     part: str | None = None
     channel: str = ""
     unasked: bool = False
-    ledger: Ledger | None = None  # of its file
+    account: FileAccount | None = None  # of its file
 
     def leave_out(self, rows: Flags, reason: Reason, field: str) -> None:
-        """Say in the ledger why the values of `field` in these rows are not used."""
-        if self.ledger is None:
+        """Say in the account why the values of `field` in these rows are not used."""
+        if self.account is None:
             return
         rows = rows & ~np.isnan(self.rows.values[field])
         if field in (VOLTAGE, VOLTS):
-            self.ledger.pass_over(reason, self.row_numbers[rows], self.part)
+            self.account.pass_over(reason, self.row_numbers[rows], self.part)
         else:
             tally = power_tally(self.rows.values[field][rows], self.rows.interval[rows])
-            self.ledger.leave_out(reason, self.row_numbers[rows], field, tally, self.part)
+            self.account.leave_out(reason, self.row_numbers[rows], field, tally, self.part)
 
-    def without(self, rows: Flags, reason: Reason) -> "Sent":
+    def without(self, rows: Flags, reason: Reason) -> "RawRows":
         if not rows.any():
             return self
         for field in self.rows.values:
@@ -66,12 +66,12 @@ class Sent:
         return Problem(message, int(self.row_numbers[index]), field, site, self.part)
 
 
-def check_values(sent: Sent, log: ProblemLog, latest_s: int | None = None) -> None:
+def check_values(raw: RawRows, log: ProblemLog, latest_s: int | None = None) -> None:
     """Log the times, intervals and powers that no meter could have measured."""
-    rows = sent.rows
+    rows = raw.rows
 
     def describe(field: str, message: Callable[[int], str]) -> Callable[[int], Problem]:
-        return lambda index: sent.problem(index, field, message(index))
+        return lambda index: raw.problem(index, field, message(index))
 
     def refuse_times(bad: Flags, fault: str) -> None:
         message = f"{fault}: check the meter's clock and time zone"
@@ -107,7 +107,7 @@ def _folded(name: str) -> str:
     return name.lstrip("0") or "0" if name.isdigit() else name
 
 
-class Directory:
+class MeterIndex:
     """Finds the site, line or bus that a name stands for. Without a feeder, each is its own."""
 
     def __init__(self, feeder: Feeder | None, key: str) -> None:
@@ -145,14 +145,14 @@ class Directory:
 
     def unknown(
         self,
-        sent: Sent,
+        raw: RawRows,
         log: ProblemLog,
         skip_hint: str = "",
         reported: set[tuple[str, ...]] | None = None,
     ) -> None:
         """Log each name that stands for nothing at its first row, unless `reported` has it."""
         reported = set() if reported is None else reported
-        rows = sent.rows
+        rows = raw.rows
         codes = [code for code, name in enumerate(rows.names) if self.spelling(name) is None]
         if not codes:
             return
@@ -168,7 +168,7 @@ class Directory:
             message = self._complaint(name, suggest=suggest) + (name and skip_hint)
             if counts[at] > 1:
                 message += f" ({counts[at]:,} rows)"
-            log.add(sent.problem(index, self._key, message))
+            log.add(raw.problem(index, self._key, message))
 
     def _complaint(self, name: str, *, suggest: bool) -> str:
         if not name:

@@ -12,7 +12,7 @@ from kernelvar._errors import ReadingsError
 from kernelvar._feeder import Bus, Feeder, edges, network_of, walk
 from kernelvar._readings.errors import ProblemLog, option, quoted
 from kernelvar._readings.table import VOLTAGE, VOLTS
-from kernelvar._readings.validation import LARGEST_KW, Directory, Sent
+from kernelvar._readings.validation import LARGEST_KW, MeterIndex, RawRows
 from shared._wording import listed
 
 DEAD_V = 20.0  # an absent phase picks up a few volts
@@ -25,9 +25,9 @@ class VoltageBases:
     """The nominal voltages that a feeder gives its meters, and those `stated` by an option."""
 
     def __init__(
-        self, feeder: Feeder | None, directories: Mapping[str, Directory], stated: Sequence[str]
+        self, feeder: Feeder | None, indexes: Mapping[str, MeterIndex], stated: Sequence[str]
     ) -> None:
-        self._feeder, self._directories = feeder, directories
+        self._feeder, self._indexes = feeder, indexes
         self._stated: dict[tuple[str, str] | None, float] = {}
         for entry in stated:
             name, _, number = (part.strip() for part in entry.rpartition("="))
@@ -36,18 +36,18 @@ class VoltageBases:
                 raise ReadingsError(
                     f"the nominal voltage {quoted(entry)} is not VOLTS or ID=VOLTS, such as 240"
                 )
-            known = [(k, s) for k in ("site", "bus") if (s := directories[k].spelling(name))]
+            known = [(k, s) for k in ("site", "bus") if (s := indexes[k].spelling(name))]
             if name and not known:
                 raise ReadingsError(
                     f"the nominal voltage {quoted(entry)} names no site, meter or voltage meter"
                 )
             self._stated[known[0] if name else None] = volts
 
-    def in_per_unit(self, sent: Sent, log: ProblemLog, notes: list[str]) -> Sent:
-        """`sent` with its volts as per unit. Without a feeder, those of no stated base are kept."""
-        rows = sent.rows
+    def in_per_unit(self, raw: RawRows, log: ProblemLog, notes: list[str]) -> RawRows:
+        """`raw` with its volts as per unit. Without a feeder, those of no stated base are kept."""
+        rows = raw.rows
         if VOLTS not in rows.values:
-            return sent
+            return raw
         given_pu = rows.column(VOLTAGE)
         volts = np.where(np.isnan(given_pu), rows.values[VOLTS], np.nan)
         if (dead := volts < DEAD_V).any():
@@ -58,8 +58,8 @@ class VoltageBases:
         by_base: dict[float | None, list[int]] = {}
         levels = pd.Series(volts).groupby(rows.code).median().dropna()
         for code, level in zip(levels.index.tolist(), levels.tolist(), strict=True):
-            if spelling := self._directories[sent.key].spelling(rows.names[code]):
-                base_v[code] = base = self._base_v(sent.key, spelling, level) or np.nan
+            if spelling := self._indexes[raw.key].spelling(rows.names[code]):
+                base_v[code] = base = self._base_v(raw.key, spelling, level) or np.nan
                 by_base.setdefault(None if np.isnan(base) else round(base, 1), []).append(code)
         for each, codes in by_base.items():
             names = listed(rows.names[code] for code in codes)
@@ -72,17 +72,17 @@ class VoltageBases:
                     f"the feeder has {names} at another level than the {levels[codes[0]]:.0f} V "
                     f"that were read: give the nominal, as in {option('nominal_voltage', '240')}"
                 )
-                if sent.unasked:
+                if raw.unasked:
                     notes.append(f"Voltages were left out, as {fault}.")
                 else:
                     first = np.argmax((rows.code == codes[0]) & ~np.isnan(volts))
-                    log.add(sent.problem(int(first), VOLTS, fault))
+                    log.add(raw.problem(int(first), VOLTS, fault))
         base_v = base_v[rows.code]
         values = {field: column for field, column in rows.values.items() if field != VOLTS}
         values[VOLTAGE] = np.where(np.isnan(given_pu), volts / base_v, given_pu)
         if self._feeder is None:
             values[VOLTS] = np.where(np.isnan(base_v), volts, np.nan)
-        return replace(sent, rows=replace(rows, values=values))
+        return replace(raw, rows=replace(rows, values=values))
 
     def _base_v(self, key: str, spelling: str, level_v: float) -> float | None:
         """The level read tells which of a bus's voltages it is: to neutral, or between phases.
@@ -90,7 +90,7 @@ class VoltageBases:
         A level that is none of them is left for screening to flag, unless a transformer that the
         feeder lacks must lie between.
         """
-        owner = self._directories[key].owner(spelling)
+        owner = self._indexes[key].owner(spelling)
         stated = self._stated.get((key, spelling)) or self._stated.get((key, owner))
         choices = _family_v(stated) if stated else self._own_v(key, owner)
         if not stated and None in self._stated:

@@ -9,9 +9,9 @@ import numpy as np
 from kernelvar._feeder import Feeder
 from kernelvar._readings import Readings, ReadingsTooLargeError, Rows
 from kernelvar._snapshots import estimates
-from kernelvar._snapshots.bad_data import screen_sites
+from kernelvar._snapshots.bad_data import remove_bad_data
 from kernelvar._snapshots.flows import line_flows_kw
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.plausibility import PlausibleRanges, physical_ranges
 from kernelvar._snapshots.signs import vars_are_flipped
 from kernelvar._snapshots.site_series import SiteSeries
@@ -32,10 +32,10 @@ def align(
     """Snapshots from `start` up to `end`. Only readings wholly within that span have any effect."""
     readings = readings.between(start, end)
     ids = [site.id for site in feeder.sites]
-    findings, habits = Findings(), physical_ranges(feeder)
+    notes, ranges = Notes(), physical_ranges(feeder)
     tracks, sensors = _site_tracks(feeder, readings)
-    screen_sites(feeder.sites, tracks, habits, findings)
-    _recover_load(feeder, tracks, findings)
+    remove_bad_data(feeder.sites, tracks, ranges, notes)
+    _recover_load(feeder, tracks, notes)
 
     every = [t for own in tracks for field in own if field != "q_kvar" for t in own[field]]
     timeline = Timeline.covering(every, end)
@@ -47,13 +47,13 @@ def align(
             f"{MAX_SITE_SNAPSHOTS:,} values: choose a shorter span"
         )
 
-    series = SiteSeries(feeder, timeline, tracks, findings)
-    flow_kw = line_flows_kw(feeder, readings, timeline, series, habits, findings)
-    _bar_flipped(habits, findings)
-    voltages = place_voltages(feeder, readings, timeline, sensors, tracks, findings)
+    series = SiteSeries(feeder, timeline, tracks, notes)
+    flow_kw = line_flows_kw(feeder, readings, timeline, series, ranges, notes)
+    _bar_flipped(ranges, notes)
+    voltages = place_voltages(feeder, readings, timeline, sensors, tracks, notes)
     suspect = np.zeros_like(series.measured)
     for own, name in zip(suspect, ids, strict=True):
-        for track in findings.suspect.get(name, ()):
+        for track in notes.suspect.get(name, ()):
             own[timeline.spread(track)[0]] = True
     measured = series.measured & ~suspect
     trainable = _trainable(series.measured, suspect)
@@ -61,17 +61,15 @@ def align(
     coverage = Coverage(
         measured_share=float(measured.mean()),
         newest_reading=datetime.fromtimestamp(newest_s, UTC),
-        sites_without_load=findings.names(Finding.NO_LOAD),
-        notes=findings.notes(),
+        sites_without_load=notes.names(Note.NO_LOAD),
+        notes=notes.sentences(),
         time_share=len(timeline) / float(timeline.steps[-1] - timeline.steps[0] + 1),
         snapshots=len(timeline),
         snapshots_kept_out=int((~trainable).sum()),
         step_s=timeline.step_s,
-        sites_without_pv=findings.names(
-            Finding.PV_FROM_OTHERS, Finding.PV_FROM_EXPORT, Finding.NO_PV
-        ),
-        sites_on_power_factor=findings.names(Finding.POWER_FACTOR),
-        flagged_sites=findings.flagged_sites(),
+        sites_without_pv=notes.names(Note.PV_FROM_OTHERS, Note.PV_FROM_EXPORT, Note.NO_PV),
+        sites_on_power_factor=notes.names(Note.POWER_FACTOR),
+        flagged_sites=notes.flagged_sites(),
     )
     return Snapshots(
         timeline.seconds.view("datetime64[s]"),
@@ -84,7 +82,7 @@ def align(
         trainable,
         coverage,
         voltages,
-        plausible_ranges=habits,
+        plausible_ranges=ranges,
     )
 
 
@@ -101,7 +99,7 @@ def _site_tracks(feeder: Feeder, readings: Readings) -> tuple[list[Tracks], list
     return tracks, sensors
 
 
-def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) -> None:
+def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], notes: Notes) -> None:
     """Add the load behind each net meter, wherever the inverter's own output is known."""
     agents = feeder.agents
     for site, own, ratio in zip(feeder.sites, tracks, estimates.kvar_per_kw(feeder), strict=True):
@@ -111,7 +109,7 @@ def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) 
                 own.setdefault("load_kw", []).append(load)
         for net in own.pop("net_kvar", ()):
             if vars_are_flipped(net, own, ratio):
-                findings.add(Finding.VARS_FLIPPED, site.id)
+                notes.add(Note.VARS_FLIPPED, site.id)
                 continue
             if site.inverter and site.inverter.curve and "q_kvar" not in own:
                 continue  # it holds the curve's vars, which a design would then count twice
@@ -122,21 +120,21 @@ def _recover_load(feeder: Feeder, tracks: Sequence[Tracks], findings: Findings) 
                     own.setdefault("load_kvar", []).append(load)
                 continue
             if site.id in agents and "q_kvar" not in own and "load_kvar" not in own:
-                findings.add(Finding.NO_VAR_REPORT, site.id)
+                notes.add(Note.NO_VAR_REPORT, site.id)
             load = reactive_behind_meter(net, own.get("q_kvar", ()))
             if len(load.time):
                 own.setdefault("load_kvar", []).append(load)
 
 
-def _bar_flipped(habits: PlausibleRanges, findings: Findings) -> None:
+def _bar_flipped(ranges: PlausibleRanges, notes: Notes) -> None:
     """Only a history shows that these meters are flipped, so no live value of theirs will do."""
-    for field, finding in (
-        ("net_kw", Finding.NET_FLIPPED),
-        ("net_kvar", Finding.VARS_FLIPPED),
-        ("flow_kw", Finding.FLOW_FLIPPED),
+    for field, note in (
+        ("net_kw", Note.NET_FLIPPED),
+        ("net_kvar", Note.VARS_FLIPPED),
+        ("flow_kw", Note.FLOW_FLIPPED),
     ):
-        for name in findings.names(finding):
-            habits[field][name] = habits[field][name]._replace(least=np.inf)
+        for name in notes.names(note):
+            ranges[field][name] = ranges[field][name]._replace(least=np.inf)
 
 
 def _trainable(measured: Flags, suspect: Flags) -> Flags:

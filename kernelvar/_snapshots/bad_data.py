@@ -8,14 +8,14 @@ import numpy as np
 from kernelvar._feeder import Site
 from kernelvar._readings import SITE_VALUES
 from kernelvar._snapshots.estimates import PV_OVER_RATING
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.plausibility import (
     PlausibleRange,
     PlausibleRanges,
     base_load_kw,
     longest_hold_s,
 )
-from kernelvar._snapshots.signs import turn_signs
+from kernelvar._snapshots.signs import correct_signs
 from kernelvar._snapshots.tracks import Track, Tracks
 from shared._types import Flags
 
@@ -28,10 +28,10 @@ _CLIPPED = 0.98  # of a roof's highest output
 _SPIKE_FACTORS = ((2 * _DAY_S, 6.0), (_DAY_S, 10.0), (6 * _HOUR_S, 35.0), (0, 75.0))
 
 
-def screen_sites(
-    sites: Sequence[Site], tracks: Sequence[Tracks], habits: PlausibleRanges, findings: Findings
+def remove_bad_data(
+    sites: Sequence[Site], tracks: Sequence[Tracks], ranges: PlausibleRanges, notes: Notes
 ) -> None:
-    """Take spikes and frozen values out of `tracks`, turn flipped signs back, narrow `habits`."""
+    """Take spikes and frozen values out of `tracks`, turn flipped signs back, narrow `ranges`."""
     kva = [site.inverter.kva if site.inverter else 0.0 for site in sites]
     floors = [
         max(_APPLIANCE_KW, PV_OVER_RATING * rating, 2 * (site.nominal_load_kw or 0.0))
@@ -42,43 +42,43 @@ def screen_sites(
         if any(
             np.mean(t.value > most) > 0.5 for f in ("load_kw", "net_kw") for t in own.get(f, ())
         ):
-            findings.add(Finding.OVERSIZED, site.id)
+            notes.add(Note.OVERSIZED, site.id)
     for field in SITE_VALUES:
-        rated, known = field in ("pv_kw", "q_kvar"), habits[field]
+        rated, known = field in ("pv_kw", "q_kvar"), ranges[field]
         limits = spike_limits(tracks, field, floors, [known[site.id] for site in sites])
         for site, own, rating, limit in zip(sites, tracks, kva, limits, strict=True):
-            habit = known[site.id] if rated and rating else known[site.id]._replace(most=limit)
-            known[site.id] = drop_faulty(own, field, habit, site.id, findings)
+            plausible = known[site.id] if rated and rating else known[site.id]._replace(most=limit)
+            known[site.id] = drop_faulty(own, field, plausible, site.id, notes)
     for site, own, rating in zip(sites, tracks, kva, strict=True):
-        turn_signs(site.id, own, rating, findings)
+        correct_signs(site.id, own, rating, notes)
 
 
 def spike_limits(
     tracks: Sequence[Tracks],
     field: str,
     floors: Sequence[float],
-    possible: Sequence[PlausibleRange],
+    physical: Sequence[PlausibleRange],
 ) -> list[float]:
     """For each meter, the size from which a value is a spike: far above its peak and others'."""
     peaks = [
-        max((_usual_peak(track, habit) for track in own.get(field, ())), default=np.nan)
-        for own, habit in zip(tracks, possible, strict=True)
+        max((_usual_peak(track, plausible) for track in own.get(field, ())), default=np.nan)
+        for own, plausible in zip(tracks, physical, strict=True)
     ]
     typical = 0.0 if np.isnan(peaks).all() else float(np.nanmean(peaks))
     limits = []
-    for own, peak, floor, habit in zip(tracks, peaks, floors, possible, strict=True):
+    for own, peak, floor, plausible in zip(tracks, peaks, floors, physical, strict=True):
         seen_s = max((len(track.time) * track.reach_s for track in own.get(field, ())), default=0)
         factor = next(factor for least_s, factor in _SPIKE_FACTORS if seen_s >= least_s)
         usual = max(floor, factor * min(max(peak, typical), 5 * peak)) if seen_s else math.inf
-        limits.append(min(usual, float(habit.most)))
+        limits.append(min(usual, float(plausible.most)))
     return limits
 
 
-def _usual_peak(track: Track, possible: PlausibleRange) -> float:
+def _usual_peak(track: Track, physical: PlausibleRange) -> float:
     """The 99th percentile of size, unless spikes are so many that they make it."""
-    size, impossible = np.abs(track.value), possible.spikes(track.value)
+    size, impossible = np.abs(track.value), physical.spikes(track.value)
     if impossible.sum() > 1:
-        # A meter that sends watts has small readings too, which must not become its habit.
+        # A meter that sends watts has small readings too, which must not set its usual peak.
         hour = (track.time - track.time[0]) // _HOUR_S
         size = size[(np.bincount(hour, impossible) <= 0.1 * np.bincount(hour))[hour]]
     if not (count := len(size)):
@@ -89,32 +89,36 @@ def _usual_peak(track: Track, possible: PlausibleRange) -> float:
 
 
 def drop_faulty(
-    own: Tracks, field: str, habit: PlausibleRange, name: str, findings: Findings
+    own: Tracks, field: str, plausible: PlausibleRange, name: str, notes: Notes
 ) -> PlausibleRange:
-    """Take out spikes and frozen values. Returns `habit` with how long the meter holds a value."""
+    """Take out spikes and frozen values. The range returned has the meter's hold time."""
 
-    def drop(faulty: Callable[[Track], Flags], finding: Finding) -> None:
+    def drop(faulty: Callable[[Track], Flags], note: Note) -> None:
         for track in own.pop(field, ()):
             if (found := faulty(track)).any():
-                findings.add(finding, name, track.take(found))
+                notes.add(note, name, track.take(found))
                 track = track.take(~found)
             if len(track.time):
                 own.setdefault(field, []).append(track)
 
     is_flow = field == "flow_kw"
-    drop(lambda t: habit.spikes(t.value), Finding.FLOW_SPIKE if is_flow else Finding.SPIKE)
+    drop(lambda t: plausible.spikes(t.value), Note.FLOW_SPIKE if is_flow else Note.SPIKE)
     if field == "q_kvar" or field not in own:
-        return habit
+        return plausible
     if field == "pv_kw":
-        habit = habit._replace(clipped=_CLIPPED * max(float(t.value.max()) for t in own[field]))
+        plausible = plausible._replace(
+            clipped=_CLIPPED * max(float(t.value.max()) for t in own[field])
+        )
     elif not is_flow:
-        habit = habit._replace(quiet=max(float(habit.quiet), *map(base_load_kw, own[field])))
+        plausible = plausible._replace(
+            quiet=max(float(plausible.quiet), *map(base_load_kw, own[field]))
+        )
     if field == "load_kw":  # one that is held at a limit reads exactly its highest
-        habit = habit._replace(clipped=max(float(t.value.max()) for t in own[field]))
-    habit = habit._replace(hold_s=longest_hold_s(own[field], habit))
+        plausible = plausible._replace(clipped=max(float(t.value.max()) for t in own[field]))
+    plausible = plausible._replace(hold_s=longest_hold_s(own[field], plausible))
     if any(np.count_nonzero(t.value[1:] == t.value[:-1]) for t in own[field]):
         drop(
-            lambda t: habit.frozen(t.time, t.value),
-            Finding.FLOW_FROZEN if is_flow else Finding.FROZEN,
+            lambda t: plausible.frozen(t.time, t.value),
+            Note.FLOW_FROZEN if is_flow else Note.FROZEN,
         )
-    return habit
+    return plausible

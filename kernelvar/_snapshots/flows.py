@@ -8,7 +8,7 @@ from kernelvar._readings import Readings, Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.bad_data import drop_faulty, spike_limits
 from kernelvar._snapshots.filling import fill, interval_means
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.plausibility import PlausibleRanges
 from kernelvar._snapshots.signs import looks_flipped
 from kernelvar._snapshots.site_series import SiteSeries
@@ -25,8 +25,8 @@ def line_flows_kw(
     readings: Readings,
     timeline: Timeline,
     series: SiteSeries,
-    habits: PlausibleRanges,
-    findings: Findings,
+    ranges: PlausibleRanges,
+    notes: Notes,
 ) -> Floats:
     """(F, T). What a line's meter shows beyond its sites goes to the unmetered ones in `series`."""
     lines = feeder.flow_meters
@@ -37,23 +37,23 @@ def line_flows_kw(
     tracks = split_tracks(Rows.from_table(readings.flows, "line"), lines)
     metered: dict[int, Floats] = {}
     sunniest_kw = estimates.PV_OVER_RATING * np.abs(shares) @ estimates.ratings_kva(feeder)
-    known = habits["flow_kw"]
+    known = ranges["flow_kw"]
     for index, (line, own, summed) in enumerate(zip(lines, tracks, sums, strict=True)):
         largest = float(np.abs(summed).max())
         floor = max(3 * largest, float(sunniest_kw[index]))
         (limit,) = spike_limits([own], "flow_kw", [floor], [known[line]])
-        known[line] = drop_faulty(own, "flow_kw", known[line]._replace(most=limit), line, findings)
+        known[line] = drop_faulty(own, "flow_kw", known[line]._replace(most=limit), line, notes)
         if "flow_kw" not in own:
             continue
         flow = _placed(own["flow_kw"], timeline, summed)
         flipped = looks_flipped(flow, summed) & (np.abs(flow) > _TELLING_FLOW * largest)
         if _is_flipped(flow, summed):
-            findings.add(Finding.FLOW_FLIPPED, line)
+            notes.add(Note.FLOW_FLIPPED, line)
             continue
         if flipped.any():
             flipped &= series.measured[shares[index] != 0].mean(axis=0) >= 0.5
         if flipped.any():
-            findings.add(Finding.FLOW_FLIPPED_AT_TIMES, line)
+            notes.add(Note.FLOW_FLIPPED_AT_TIMES, line)
             flow[flipped] = np.nan
         if not np.isnan(flow).all():
             metered[index] = flow

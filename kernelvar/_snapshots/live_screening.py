@@ -1,4 +1,4 @@
-"""Holding every meter's readings to its habits at once, and saying what is wrong with one."""
+"""Holding live readings to their meters' plausible ranges, and saying what is wrong with one."""
 
 import math
 import re
@@ -75,13 +75,13 @@ class _Series:
 
 
 class LiveScreening:
-    def __init__(self, habits: PlausibleRanges) -> None:
-        names = dict.fromkeys(name for known in habits.values() for name in known)
+    def __init__(self, ranges: PlausibleRanges) -> None:
+        names = dict.fromkeys(name for known in ranges.values() for name in known)
         self._position = {name: index for index, name in enumerate(names)}
-        free = PlausibleRange(math.inf)  # also in the last place, for a meter that has no habits
-        self._habits = {
+        free = PlausibleRange(math.inf)  # also in the last place, for a meter that has no ranges
+        self._ranges = {
             field: np.array([*(known.get(name, free) for name in names), free]).T
-            for field, known in habits.items()
+            for field, known in ranges.items()
         }
 
     def check(self, kind: MeterKind, rows: Rows, *, lasting: bool) -> Screened:
@@ -97,12 +97,12 @@ class LiveScreening:
                 # Only named, since its own screening needs it whole. Inverters read 0 at night.
                 faulty = (own.value != own.value.clip(*POSSIBLE_PU)) & (own.value >= DEAD_PU)
             else:
-                habit = PlausibleRange(*self._habits[field][:, position[own.at]])
-                faulty = habit.spikes(own.value) | (own.value < habit.least)
-                faulty |= habit.frozen(own.time, own.value, own.first)
+                plausible = PlausibleRange(*self._ranges[field][:, position[own.at]])
+                faulty = plausible.spikes(own.value) | (own.value < plausible.least)
+                faulty |= plausible.frozen(own.time, own.value, own.first)
                 for each in sound.keys() & {field, _VARS_OF.get(field)}:
                     sound[each][own.at[faulty]] = np.nan
-                result.needed[own.at[own.standing() & np.isfinite(habit.hold_s)]] = True
+                result.needed[own.at[own.standing() & np.isfinite(plausible.hold_s)]] = True
             latest = own.since_last(~faulty)
             result.needed[own.at[latest]] = True
             if lasting:
@@ -119,7 +119,7 @@ class LiveScreening:
         reads = f"{field} reads {value:,.10g}"
         if field == VOLTAGE:
             return "voltage", f"{reads}: check its nominal voltage, and send volts as voltage_v."
-        most, least, hold_s, *_ = self._habits[field][:, self._position[name]]
+        most, least, hold_s, *_ = self._ranges[field][:, self._position[name]]
         if abs(value) > most:
             if _FULL_REGISTERS.fullmatch(re.sub(r"\D", "", f"{value:.10g}")):
                 advice = "likely a placeholder or an overflow: send no value where there is none"

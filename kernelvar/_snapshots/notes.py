@@ -7,7 +7,7 @@ from kernelvar._snapshots.tracks import Track
 from shared._wording import listed
 
 
-class Finding(Enum):
+class Note(Enum):
     SPIKE = "Spikes were replaced by estimates and kept out of training at {}."
     FROZEN = "Readings that stood still were replaced by estimates at {}: check the meter."
     PV_FLIPPED = "The sign of PV looks flipped, and was turned back, at {}: check the meter."
@@ -50,34 +50,34 @@ class Finding(Enum):
     )
 
 
-_SUSPECT = {Finding.SPIKE, Finding.FROZEN, Finding.LOAD_NEGATIVE, Finding.VARS_FLIPPED}
-_FLIPPED = {Finding.PV_FLIPPED, Finding.LOAD_FLIPPED, Finding.NET_FLIPPED}
+_SUSPECT = {Note.SPIKE, Note.FROZEN, Note.LOAD_NEGATIVE, Note.VARS_FLIPPED}
+_FLIPPED = {Note.PV_FLIPPED, Note.LOAD_FLIPPED, Note.NET_FLIPPED}
 
 
-class Findings:
-    """The sites and lines that each finding holds for, and the readings that are suspect."""
+class Notes:
+    """The sites and lines that each note holds for, and the readings that are suspect."""
 
     def __init__(self) -> None:
-        self._names: dict[Finding, dict[str, int | None]] = {}
+        self._names: dict[Note, dict[str, int | None]] = {}
         self.suspect: dict[str, list[Track]] = {}
 
-    def add(self, finding: Finding, name: str, readings: Track | None = None) -> None:
+    def add(self, note: Note, name: str, readings: Track | None = None) -> None:
         first = None if readings is None else int(readings.time[0])
-        self._names.setdefault(finding, {}).setdefault(name, first)
-        if readings is not None and finding in _SUSPECT | _FLIPPED:
+        self._names.setdefault(note, {}).setdefault(name, first)
+        if readings is not None and note in _SUSPECT | _FLIPPED:
             self.suspect.setdefault(name, []).append(readings)
 
-    def names(self, *findings: Finding) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(n for each in findings for n in self._names.get(each, ())))
+    def names(self, *notes: Note) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for each in notes for n in self._names.get(each, ())))
 
     def flagged_sites(self) -> tuple[str, ...]:
-        return self.names(*(each for each in Finding if each in _SUSPECT | _FLIPPED))
+        return self.names(*(each for each in Note if each in _SUSPECT | _FLIPPED))
 
-    def notes(self) -> tuple[str, ...]:
+    def sentences(self) -> tuple[str, ...]:
         return tuple(
-            finding.value.format(listed(map(_place, names, names.values())))
-            for finding in Finding
-            if (names := self._names.get(finding))
+            note.value.format(listed(map(_place, names, names.values())))
+            for note in Note
+            if (names := self._names.get(note))
         )
 
 

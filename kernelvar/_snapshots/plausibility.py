@@ -54,7 +54,7 @@ def base_load_kw(track: Track) -> float:
     return float(min(1.5 * low, middle))
 
 
-def longest_hold_s(tracks: Sequence[Track], habit: PlausibleRange) -> float:
+def longest_hold_s(tracks: Sequence[Track], plausible: PlausibleRange) -> float:
     """Three times the meter's own long holds. A meter that has seldom moved never freezes."""
     longest = 0.0 if tracks else math.inf
     for track in tracks:
@@ -63,7 +63,9 @@ def longest_hold_s(tracks: Sequence[Track], habit: PlausibleRange) -> float:
             return math.inf
         level = track.value[starts]
         counts = np.diff(starts, append=len(track.time))
-        counts = counts[(np.abs(level) > habit.quiet) & (level < habit.clipped) & (counts > 1)]
+        counts = counts[
+            (np.abs(level) > plausible.quiet) & (level < plausible.clipped) & (counts > 1)
+        ]
         if len(counts) >= 3:
             longest = max(longest, 3.0 * np.partition(counts, -3)[-3] * track.reach_s)
     return max(float(longest), _FROZEN_S) if longest <= _LONGEST_HOLD_S else math.inf
@@ -76,21 +78,21 @@ def physical_ranges(feeder: Feeder) -> PlausibleRanges:
     if np.isnan(ceiling).any():
         ceiling = np.where(np.isnan(ceiling), _short_circuit_kva(feeder), ceiling)
     ceiling = np.maximum(ceiling, np.maximum(3 * kva, _LEAST_CEILING_KW))
-    habits: PlausibleRanges = {field: {} for field in SITE_VALUES}
+    ranges: PlausibleRanges = {field: {} for field in SITE_VALUES}
     for site, most, rating in zip(ids, ceiling.tolist(), kva.tolist(), strict=True):
         for field in SITE_VALUES:
-            habits[field][site] = PlausibleRange(most)
-        habits["load_kw"][site] = PlausibleRange(most, -NEGATIVE_KW)
+            ranges[field][site] = PlausibleRange(most)
+        ranges["load_kw"][site] = PlausibleRange(most, -NEGATIVE_KW)
         if rating:
             most, standby = estimates.PV_OVER_RATING * rating, estimates.PV_STANDBY * rating
-            habits["pv_kw"][site] = PlausibleRange(most, -standby, quiet=max(standby, STILL_KW))
-            habits["q_kvar"][site] = PlausibleRange(most)
+            ranges["pv_kw"][site] = PlausibleRange(most, -standby, quiet=max(standby, STILL_KW))
+            ranges["q_kvar"][site] = PlausibleRange(most)
     shares = np.abs(flow_shares(feeder, feeder.flow_meters))
-    habits["flow_kw"] = {
+    ranges["flow_kw"] = {
         line: PlausibleRange(float(row[row > 0] @ ceiling[row > 0]) or math.inf)
         for line, row in zip(feeder.flow_meters, shares, strict=True)
     }
-    return habits
+    return ranges
 
 
 def _short_circuit_kva(feeder: Feeder) -> Floats:

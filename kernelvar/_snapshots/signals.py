@@ -10,7 +10,7 @@ from kernelvar._grid import flow_shares
 from kernelvar._readings import Rows
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.live_screening import MeterFault, meter_fault
-from kernelvar._snapshots.notes import Findings
+from kernelvar._snapshots.notes import Notes
 from kernelvar._snapshots.plausibility import NEGATIVE_KW
 from kernelvar._snapshots.signs import looks_flipped
 from kernelvar._snapshots.tracks import MINUTE_S, reactive_behind_meter, split_tracks, value_during
@@ -70,18 +70,18 @@ class _Latest:
 
 
 def latest_signals(
-    feeder: Feeder, live: LiveRows, now: datetime, doubts: list[MeterFault] | None = None
+    feeder: Feeder, live: LiveRows, now: datetime, faults: list[MeterFault] | None = None
 ) -> dict[str, Signal]:
     """Every metered flow, voltage and site value that is known at `now`, by its input name.
 
-    The powers must have passed `LiveScreening`. What only other readings show wrong is left out here, and
-    added to `doubts`.
+    The powers must have passed `LiveScreening`. What only other readings show wrong is left out
+    here, and added to `faults`.
     """
-    doubts = [] if doubts is None else doubts
+    faults = [] if faults is None else faults
     now_s = now.timestamp()
     meters, agents, lines, buses = (rows.take(rows.time <= now_s) for rows in live)
-    sites, net = _site_values(feeder, meters, agents, now_s, doubts)
-    flows = _flows(feeder, lines, net, sites["load_kw"], now_s, doubts)
+    sites, net = _site_values(feeder, meters, agents, now_s, faults)
+    flows = _flows(feeder, lines, net, sites["load_kw"], now_s, faults)
     signals = {
         flow_input(line): flows.signal(index)
         for index, line in enumerate(feeder.flow_meters)
@@ -90,28 +90,28 @@ def latest_signals(
     for field, latest in sites.items():
         for index in np.flatnonzero(np.isfinite(latest.time)).tolist():
             signals[site_input(feeder.sites[index].id, field)] = latest.signal(index)
-    return signals | _voltages(feeder, buses, now_s, doubts)
+    return signals | _voltages(feeder, buses, now_s, faults)
 
 
 def _voltages(
-    feeder: Feeder, rows: Rows, now_s: float, doubts: list[MeterFault]
+    feeder: Feeder, rows: Rows, now_s: float, faults: list[MeterFault]
 ) -> dict[str, Signal]:
     """Each meter's newest sound reading, with its own time, so that it ages while faults last."""
     rows = rows.take(rows.time > now_s - VOLTAGE_HISTORY_S)
     signals = {}
     for bus, sensor in zip(feeder.voltage_meters, meter_sensors(feeder, rows), strict=True):
-        if tracks := sensor.sound(Findings()):
+        if tracks := sensor.sound(Notes()):
             newest = max(tracks, key=lambda t: (t.time[-1] + t.interval_s) // MINUTE_S)
             time = datetime.fromtimestamp(min(int(newest.time[-1]) + newest.interval_s, now_s), UTC)
             signals[voltage_input(bus)] = Signal(value=float(newest.value[-1]), time=time)
         sound_s = max((track.time[-1] for track in tracks), default=-np.inf)
         if later := [t.time[t.time > sound_s][0] for t in sensor.voltage if t.time[-1] > sound_s]:
-            doubts.append(meter_fault("bus", bus, "voltage", min(later), _UNSOUND_VOLTAGE))
+            faults.append(meter_fault("bus", bus, "voltage", min(later), _UNSOUND_VOLTAGE))
     return signals
 
 
 def _site_values(
-    feeder: Feeder, meters: Rows, agents: Rows, now_s: float, doubts: list[MeterFault]
+    feeder: Feeder, meters: Rows, agents: Rows, now_s: float, faults: list[MeterFault]
 ) -> tuple[dict[str, _Latest], _Latest]:
     """Load and PV, and net import. A value without a time is an estimate."""
     position = {site.id: index for index, site in enumerate(feeder.sites)}
@@ -133,7 +133,7 @@ def _site_values(
     doubtful = load.value < np.fmin(-NEGATIVE_KW, -0.05 * np.fmax(nominal, kva))
     for index in np.flatnonzero(doubtful):
         site = feeder.sites[index].id
-        doubts.append(meter_fault("site", site, "sign", load.time[index], _NEGATIVE_LOAD))
+        faults.append(meter_fault("site", site, "sign", load.time[index], _NEGATIVE_LOAD))
     load.time[doubtful] = kvar.time[doubtful] = -np.inf
     absent = np.isnan(load.value)
     level = estimates.load_level(load.value[:, None], ~(absent | doubtful)[:, None], nominal)[0]
@@ -179,7 +179,7 @@ def _recovered(feeder: Feeder, meters: Rows, agents: Rows) -> Rows:
 
 
 def _flows(
-    feeder: Feeder, lines: Rows, net: _Latest, load: _Latest, now_s: float, doubts: list[MeterFault]
+    feeder: Feeder, lines: Rows, net: _Latest, load: _Latest, now_s: float, faults: list[MeterFault]
 ) -> _Latest:
     """A line's own meter, unless it has fallen behind the sum of the sites downstream."""
     flows = _Latest(len(feeder.flow_meters))
@@ -200,7 +200,7 @@ def _flows(
         flipped = comparable and looks_flipped(flows.value[index], total)
         if flipped:
             line = feeder.flow_meters[index]
-            doubts.append(meter_fault("line", line, "sign", metered_s, _OPPOSITE_FLOW))
+            faults.append(meter_fault("line", line, "sign", metered_s, _OPPOSITE_FLOW))
         if flipped or behind:
             flows.value[index], flows.time[index] = total, time
     return flows

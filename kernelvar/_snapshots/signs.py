@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelvar._snapshots.estimates import PV_STANDBY
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.plausibility import NEGATIVE_KW
 from kernelvar._snapshots.tracks import Track, Tracks, value_during
 from shared._types import Flags, Floats
@@ -14,11 +14,11 @@ _HOUR_S, _DAY_S = 3600, 86_400
 _LONGEST_DAY_H = 17
 
 
-def turn_signs(name: str, own: Tracks, kva: float, findings: Findings) -> None:
-    _turn_pv(name, own, kva, findings)
+def correct_signs(name: str, own: Tracks, kva: float, notes: Notes) -> None:
+    _turn_pv(name, own, kva, notes)
     generates = kva > 0 or any(track.value.any() for track in own.get("pv_kw", ()))
-    _turn_load(name, own, generates, findings)
-    _turn_net(name, own, generates, findings)
+    _turn_load(name, own, generates, notes)
+    _turn_net(name, own, generates, notes)
 
 
 def looks_flipped(flow_kw: Floats, summed_kw: Floats) -> Flags:
@@ -40,25 +40,25 @@ def _hours_of_day(track: Track, chosen: Flags) -> int:
     return len(np.unique(track.time[chosen] % _DAY_S // _HOUR_S))
 
 
-def _turn_pv(name: str, own: Tracks, kva: float, findings: Findings) -> None:
+def _turn_pv(name: str, own: Tracks, kva: float, notes: Notes) -> None:
     for index, track in enumerate(own.get("pv_kw", ())):
         if track.value.min() < 0:
             depth = PV_STANDBY * kva or max(NEGATIVE_KW, PV_STANDBY * np.abs(track.value).max())
             flipped = _negative_runs(track, depth)
             if flipped.any():
-                findings.add(Finding.PV_FLIPPED, name, track.take(flipped))
+                notes.add(Note.PV_FLIPPED, name, track.take(flipped))
                 own["pv_kw"][index] = _turned(track, flipped)
 
 
-def _turn_load(name: str, own: Tracks, generates: bool, findings: Findings) -> None:
+def _turn_load(name: str, own: Tracks, generates: bool, notes: Notes) -> None:
     for index, track in enumerate(own.get("load_kw", ())):
         if track.value.min() >= -NEGATIVE_KW:
             continue
         flipped = _negative_runs(track, NEGATIVE_KW)
         if not generates and _hours_of_day(track, flipped) <= _LONGEST_DAY_H:
-            findings.add(Finding.LOAD_NEGATIVE, name, track.take(flipped))
+            notes.add(Note.LOAD_NEGATIVE, name, track.take(flipped))
             continue
-        findings.add(Finding.LOAD_FLIPPED, name, track.take(flipped))
+        notes.add(Note.LOAD_FLIPPED, name, track.take(flipped))
         own["load_kw"][index] = _turned(track, flipped)
         for at, kvar in enumerate(own.get("load_kvar", ())):
             together = np.isin(kvar.time, track.time[flipped])
@@ -66,7 +66,7 @@ def _turn_load(name: str, own: Tracks, generates: bool, findings: Findings) -> N
                 own["load_kvar"][at] = _turned(kvar, together)
 
 
-def _turn_net(name: str, own: Tracks, generates: bool, findings: Findings) -> None:
+def _turn_net(name: str, own: Tracks, generates: bool, notes: Notes) -> None:
     for index, net in enumerate(own.get("net_kw", ())):
         exports = net.value < -NEGATIVE_KW
         if not exports.any():
@@ -81,7 +81,7 @@ def _turn_net(name: str, own: Tracks, generates: bool, findings: Findings) -> No
         else:
             flipped = exports.mean() > 0.55 and _hours_of_day(net, exports) > _LONGEST_DAY_H
         if flipped:
-            findings.add(Finding.NET_FLIPPED, name, net)
+            notes.add(Note.NET_FLIPPED, name, net)
             own["net_kw"][index] = replace(net, value=-net.value)
             for at, kvar in enumerate(own.get("net_kvar", ())):
                 if kvar.interval_s == net.interval_s:

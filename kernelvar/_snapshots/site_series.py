@@ -7,7 +7,7 @@ import numpy as np
 from kernelvar._feeder import Feeder
 from kernelvar._snapshots import estimates
 from kernelvar._snapshots.filling import fill, fill_in_proportion, interval_means
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.timeline import Timeline
 from kernelvar._snapshots.tracks import Track, Tracks
 from shared._types import Flags, Floats
@@ -17,13 +17,13 @@ class SiteSeries:
     """`load_kw`, `load_kvar`, `pv_kw` and `measured`, each (S, T), and `unmetered` (S,)."""
 
     def __init__(
-        self, feeder: Feeder, timeline: Timeline, tracks: Sequence[Tracks], findings: Findings
+        self, feeder: Feeder, timeline: Timeline, tracks: Sequence[Tracks], notes: Notes
     ) -> None:
         self._feeder = feeder
         self._timeline = timeline
         self._seconds = timeline.seconds
         self._tracks = tracks
-        self._findings = findings
+        self._notes = notes
         self._kva = estimates.ratings_kva(feeder)
         self.unmetered = np.array([not own.keys() & {"load_kw", "net_kw"} for own in tracks])
         self.pv_kw, pv_measured = self._pv()
@@ -59,7 +59,7 @@ class SiteSeries:
             name, kva, own = self._feeder.sites[site].id, self._kva[site], self._tracks[site]
             absent = np.isnan(pv[site])
             if unread[site] and sunless and "net_kw" in own:
-                self._findings.add(Finding.PV_FROM_EXPORT, name)
+                self._notes.add(Note.PV_FROM_EXPORT, name)
                 net, measured[site] = self._net(own["net_kw"])
                 filled = -fill(net, self._seconds)
             elif sunless and not unread[site]:
@@ -68,7 +68,7 @@ class SiteSeries:
                 filled = fill_in_proportion(pv[site], self._seconds, sun, kva)
                 filled = filled.clip(max=_ceiling_kw(pv[site], kva, sun))
                 if unread[site]:
-                    self._findings.add(Finding.NO_PV if sunless else Finding.PV_FROM_OTHERS, name)
+                    self._notes.add(Note.NO_PV if sunless else Note.PV_FROM_OTHERS, name)
             if "net_kw" in own:
                 # The net meter pins what the grid sees, and export is the least that PV can be.
                 net, reached = self._net(own["net_kw"])
@@ -125,7 +125,7 @@ class SiteSeries:
                 if nominal[site] == 0:
                     measured[site] = True
                 else:
-                    self._findings.add(Finding.NO_LOAD, self._feeder.sites[site].id)
+                    self._notes.add(Note.NO_LOAD, self._feeder.sites[site].id)
         return load, measured
 
     def _reactive_load(self) -> Floats:
@@ -133,7 +133,7 @@ class SiteSeries:
         ratios = estimates.kvar_per_kw(self._feeder)
         for index, site in enumerate(self._feeder.sites):
             if "load_kvar" not in self._tracks[index] and not self.unmetered[index]:
-                self._findings.add(Finding.POWER_FACTOR, site.id)
+                self._notes.add(Note.POWER_FACTOR, site.id)
             load = self.load_kw[index].clip(min=0.0)
             kvar[index] = fill_in_proportion(kvar[index], self._seconds, load, ratios[index])
         return kvar

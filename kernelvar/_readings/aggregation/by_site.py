@@ -7,53 +7,61 @@ from dataclasses import replace
 import numpy as np
 
 from kernelvar._readings.aggregation.channel_sums import Term, mean_voltage, sum_power, time_keys
-from kernelvar._readings.aggregation.corrections import Fates, latest, mark_replaced, settle
+from kernelvar._readings.aggregation.corrections import (
+    ReasonCodes,
+    enter_in_accounts,
+    latest,
+    mark_replaced,
+)
 from kernelvar._readings.file_account import CODES, Reason
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
-from kernelvar._readings.validation import Directory, Sent
+from kernelvar._readings.validation import MeterIndex, RawRows
 from shared._types import Indices
 from shared._wording import listed
 
 _VOLTAGES = (VOLTAGE, VOLTS)
 
 
-def gather(
-    sents: Sequence[Sent], directory: Directory, notes: list[str], *, holes_are_zero: bool = False
+def aggregate(
+    raws: Sequence[RawRows],
+    meter_index: MeterIndex,
+    notes: list[str],
+    *,
+    holes_are_zero: bool = False,
 ) -> Rows:
     """Merge rows under their sites' or lines' ids, leaving out names that stand for nothing."""
     meters: dict[tuple[str, str], int] = {}  # by spelling and channel
-    strangers: dict[str, None] = {}
+    unknown: dict[str, None] = {}
     known, parts = [], []
-    for sent in sents:
-        lookup = np.full(len(sent.rows.names), -1, dtype=np.int32)
-        for code, name in _used_names(sent.rows):
-            spelling = directory.spelling(name)
+    for raw in raws:
+        lookup = np.full(len(raw.rows.names), -1, dtype=np.int32)
+        for code, name in _used_names(raw.rows):
+            spelling = meter_index.spelling(name)
             if spelling is None:
-                strangers[name] = None
+                unknown[name] = None
             else:
-                lookup[code] = meters.setdefault((spelling, sent.channel), len(meters))
-        unknown = (lookup < 0)[sent.rows.code]
-        known.append(sent.without(unknown, Reason.UNKNOWN_METER))
+                lookup[code] = meters.setdefault((spelling, raw.channel), len(meters))
+        known.append(raw.without((lookup < 0)[raw.rows.code], Reason.UNKNOWN_METER))
         parts.append(replace(known[-1].rows, code=lookup[known[-1].rows.code]))
-    if strangers:
-        lacks = "'s voltage_meters lack" if sents[0].key == "bus" else " does not have"
-        names = listed(name or "rows without a name" for name in strangers)
+    if unknown:
+        lacks = "'s voltage_meters lack" if raws[0].key == "bus" else " does not have"
+        names = listed(name or "rows without a name" for name in unknown)
         notes.append(f"Left out, as the feeder{lacks} them: {names}.")
     labels = tuple(map(str, range(len(meters))))
     rows = Rows.join(replace(part, names=labels) for part in parts)
 
-    owners = [directory.owner(spelling) for spelling, _ in meters]
-    ids = directory.ids or tuple(sorted(set(owners)))
+    owners = [meter_index.owner(spelling) for spelling, _ in meters]
+    ids = meter_index.ids or tuple(sorted(set(owners)))
     position = {name: index for index, name in enumerate(ids)}
     owner_codes = np.array([position[owner] for owner in owners], dtype=np.int32)
-    fates = {field: np.zeros(len(rows), dtype=np.uint8) for field in rows.values}
+    reasons = {field: np.zeros(len(rows), dtype=np.uint8) for field in rows.values}
     by_load = {
         owner
         for (spelling, _), owner in zip(meters, owners, strict=True)
-        if spelling != owner and spelling in directory.loads.get(owner, ())
+        if spelling != owner and spelling in meter_index.loads.get(owner, ())
     }
     read = {spelling for spelling, _ in meters}
-    if partly := sorted(site for site in by_load if directory.loads[site] - read):
+    if partly := sorted(site for site in by_load if meter_index.loads[site] - read):
         notes.append(
             f"Only some of the loads of {listed(partly)} were read by name. "
             "What was read is added up and taken as the whole site's."
@@ -64,13 +72,13 @@ def gather(
         powers = rows.only(field for field in rows.values if field not in _VOLTAGES)
         powered = set(np.flatnonzero(np.bincount(powers.code)).tolist())
         groups |= dict.fromkeys(powers.values, _shared_sites(meters, owners, by_load, powered))
-        combined, places = _combined(rows, list(meters), groups, fates, notes, holes_are_zero)
-    notes += _channel_notes(sents, directory)
+        combined, places = _combined(rows, list(meters), groups, reasons, notes, holes_are_zero)
+    notes += _channel_notes(raws, meter_index)
     combined = replace(combined, names=ids, code=owner_codes[combined.code])
     result = combined.merged()
-    if any(sent.ledger for sent in sents):
-        mark_replaced(combined, result, places, fates)
-        settle(known, fates, notes)
+    if any(raw.account for raw in raws):
+        mark_replaced(combined, result, places, reasons)
+        enter_in_accounts(known, reasons, notes)
     return result
 
 
@@ -78,7 +86,7 @@ def _combined(
     rows: Rows,
     meters: Sequence[tuple[str, str]],
     groups: Mapping[str, Mapping[str, list[int]]],
-    fates: Fates,
+    reasons: ReasonCodes,
     notes: list[str],
     holes_are_zero: bool,
 ) -> tuple[Rows, dict[str, Indices]]:
@@ -89,11 +97,11 @@ def _combined(
     totals, count = [], 0
     rest = {field: column.copy() for field, column in rows.values.items()}
     places = {field: np.full(len(rows), -1) for field in rows.values}
-    findings: dict[str, Counter[str]] = {}
+    counts: dict[str, Counter[str]] = {}
     for field, column in rows.values.items():
         for site, codes in groups[field].items():
             held = {c: by_meter[c][~np.isnan(column[by_meter[c]])] for c in codes}
-            last = {c: latest(own, keys, column, fates[field]) for c, own in held.items()}
+            last = {c: latest(own, keys, column, reasons[field]) for c, own in held.items()}
             terms = [Term(*meters[c], keys[i], column[i]) for c, i in last.items() if len(i)]
             if not terms:
                 continue
@@ -103,16 +111,16 @@ def _combined(
                 total = sum_power(terms, holes_are_zero=holes_are_zero)
             members, place = np.concatenate([*last.values()]), np.concatenate(total.places)
             hole = (place < 0) | np.isnan(total.values[place])
-            fates[field][members[hole]] = CODES[Reason.HOLE]
+            reasons[field][members[hole]] = CODES[Reason.HOLE]
             places[field][members[~hole]] = count + place[~hole]
             rest[field][np.concatenate([*held.values()])] = np.nan
             code = np.full(len(total.time), codes[0], dtype=rows.code.dtype)
             totals.append(Rows(total.time, total.interval, rows.names, code, {field: total.values}))
             count += len(code)
-            for note, times in total.findings.items():
-                sites = findings.setdefault(note, Counter())
+            for note, times in total.notes.items():
+                sites = counts.setdefault(note, Counter())
                 sites[site] = max(sites[site], times)
-    notes += [note.format(listed(+own), own.total()) for note, own in findings.items() if +own]
+    notes += [note.format(listed(+own), own.total()) for note, own in counts.items() if +own]
     alone = np.flatnonzero(np.any([~np.isnan(column) for column in rest.values()], axis=0))
     for field, column in rest.items():
         own = np.flatnonzero(~np.isnan(column[alone]))
@@ -137,23 +145,23 @@ def _shared_sites(
     return {owner: codes for owner, codes in groups.items() if len(codes) > 1}
 
 
-def _channel_notes(sents: Sequence[Sent], directory: Directory) -> list[str]:
+def _channel_notes(raws: Sequence[RawRows], meter_index: MeterIndex) -> list[str]:
     """What a reader of the result would not expect of a site's sum."""
     terms: dict[tuple[str, str, str], set[tuple[str, str]]] = {}  # by site, field and direction
-    for sent in sents:
-        direction = next((way for way in ("import", "export") if sent.channel.startswith(way)), "")
-        for _, name in _used_names(sent.rows):
-            spelling = directory.spelling(name)
-            if spelling is not None and (sent.channel or directory.owner(spelling) != spelling):
-                for field in (f for f in sent.rows.values if f not in _VOLTAGES):
-                    key = directory.owner(spelling), field, direction
-                    terms.setdefault(key, set()).add((spelling, sent.channel))
+    for raw in raws:
+        direction = next((way for way in ("import", "export") if raw.channel.startswith(way)), "")
+        for _, name in _used_names(raw.rows):
+            spelling = meter_index.spelling(name)
+            if spelling is not None and (raw.channel or meter_index.owner(spelling) != spelling):
+                for field in (f for f in raw.rows.values if f not in _VOLTAGES):
+                    key = meter_index.owner(spelling), field, direction
+                    terms.setdefault(key, set()).add((spelling, raw.channel))
 
     def one_way(direction: str, other: str) -> list[str]:
         own = (site for site, *rest in terms if rest == ["net_kw", direction])
         return [site for site in own if (site, "net_kw", other) not in terms]
 
-    findings = {
+    sites_by_note = {
         "Several meters or phases were added up at {}.": [
             key[0] for key, own in terms.items() if len(own) > 1
         ],
@@ -162,10 +170,12 @@ def _channel_notes(sents: Sequence[Sent], directory: Directory) -> list[str]:
         ],
         "Only export was read at {}, so import was taken as zero.": one_way("export", "import"),
         "Only import was read at {}, so the inverter's export was taken as zero.": [
-            site for site in one_way("import", "export") if site in directory.inverters
+            site for site in one_way("import", "export") if site in meter_index.inverters
         ],
     }
-    return [note.format(listed(dict.fromkeys(sites))) for note, sites in findings.items() if sites]
+    return [
+        note.format(listed(dict.fromkeys(sites))) for note, sites in sites_by_note.items() if sites
+    ]
 
 
 def _used_names(rows: Rows) -> list[tuple[int, str]]:

@@ -53,7 +53,7 @@ class Total:
     interval: Seconds
     values: Floats  # NaN for a hole
     places: list[Indices]  # for each term, where each of its values went; -1 for nowhere
-    findings: dict[str, int]  # notes with the place of the sites and of a count, and that count
+    notes: dict[str, int]  # notes with the place of the sites and of a count, and that count
 
 
 def mean_voltage(terms: Sequence[Term]) -> Total:
@@ -61,11 +61,11 @@ def mean_voltage(terms: Sequence[Term]) -> Total:
     fullest = max(terms, key=lambda term: len(term.keys))
     keys = reduce(np.intersect1d, (term.keys for term in terms))
     holes = len(fullest.keys) - len(keys)
-    findings = {"Voltages that lack a phase or a meter were left out at {}: {:,}.": holes}
+    notes = {"Voltages that lack a phase or a meter were left out at {}: {:,}.": holes}
     chosen = terms
     if 2 * len(keys) < len(fullest.keys):
         keys, chosen = fullest.keys, [fullest]
-        findings = {
+        notes = {
             "The voltages of {} were seldom read together, "
             "so the phase or meter with the most readings was taken alone.": 1
         }
@@ -75,7 +75,7 @@ def mean_voltage(terms: Sequence[Term]) -> Total:
         for term in terms
     ]
     time, interval = np.divmod(keys, _KEY_WIDTH)
-    return Total(time, interval, values, places, findings)
+    return Total(time, interval, values, places, notes)
 
 
 def sum_power(terms: Sequence[Term], *, holes_are_zero: bool) -> Total:
@@ -94,21 +94,21 @@ def sum_power(terms: Sequence[Term], *, holes_are_zero: bool) -> Total:
         present[index, place] = True
         absent = np.flatnonzero(~present[index])
         hole[absent] |= term.overlaps(time[absent], interval[absent])  # on another clock
-    teams = _taking_turns(terms, present, time, interval)
+    groups = _taking_turns(terms, present, time, interval)
     # Export may start later than import, when a roof is fitted; the reverse is a hole.
     founded = np.full(len(keys), all(term.is_export for term in terms))
     lacking, spans_differ = np.zeros(len(keys), dtype=bool), False
-    for team in teams:
-        held = present[team].any(axis=0)
+    for group in groups:
+        held = present[group].any(axis=0)
         running = (time >= time[held][0]) & (time < (time + np.maximum(interval, 1))[held].max())
         lacking |= running & ~held
         spans_differ |= not running.all()
-        if not all(terms[index].is_export for index in team):
+        if not all(terms[index].is_export for index in group):
             founded |= running
     lacking = (lacking | ~founded) & ~hole
     if not holes_are_zero:
         hole |= lacking
-    findings = {
+    notes = {
         "Times at which a meter or channel has no value were left out at {}: {:,}.": hole.sum(),
         "Times at which a meter or channel without a value counted as zero at {}: {:,}.": (
             holes_are_zero and lacking.sum()
@@ -116,14 +116,14 @@ def sum_power(terms: Sequence[Term], *, holes_are_zero: bool) -> Total:
         "The meters or channels of {} cover different spans: "
         "each counts from its first reading to its last.": spans_differ,
         "The registers of {} take turns, as tariffs do, so a pause in one is no hole.": (
-            len(teams) < len(terms)
+            len(groups) < len(terms)
         ),
         "The channels of {} have different intervals, and were added up over the longer.": any(
             own is not None for own in moved
         ),
     }
     places = [p if own is None else p[own] for p, own in zip(places, moved, strict=True)]
-    counts = {note: int(count) for note, count in findings.items()}
+    counts = {note: int(count) for note, count in notes.items()}
     return Total(time, interval, np.where(hole, np.nan, total), places, counts)
 
 
@@ -152,13 +152,13 @@ def _taking_turns(
         longest_pause = np.diff(time[first], prepend=time[0], append=time[-1]).max()
         return bool((4 * shared <= fewer or is_zero_left_out) and longest_pause < _LONGEST_PAUSE_S)
 
-    def joined(teams: list[list[int]]) -> list[list[int]]:
+    def joined(groups: list[list[int]]) -> list[list[int]]:
         result: list[list[int]] = []
-        for team in teams:
-            if (partner := next((own for own in result if apart(own, team)), None)) is None:
-                result.append(team)
+        for group in groups:
+            if (partner := next((own for own in result if apart(own, group)), None)) is None:
+                result.append(group)
             else:
-                partner += team
+                partner += group
         return result
 
     order = np.argsort(-present.sum(axis=1), kind="stable").tolist()

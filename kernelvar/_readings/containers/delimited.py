@@ -192,7 +192,7 @@ class Sheet:
                 if last > line + 1 and self._swallows_rows(cells):
                     raise source.log.refusal(unclosed, line + 1)
                 if last > line + 1:
-                    source.ledger.pass_over(Reason.CONTINUED, range(line + 2, last + 1))
+                    source.account.pass_over(Reason.CONTINUED, range(line + 2, last + 1))
                 lines.append(joined(cells))
                 numbers.append(line + 1)
                 line, size = last, size + len(lines[-1])

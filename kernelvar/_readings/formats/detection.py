@@ -14,13 +14,13 @@ from kernelvar._readings.source import Source
 from kernelvar._readings.tabular.header_row import best_header, header_score
 from kernelvar._readings.tabular.known_exports import named_export
 from kernelvar._readings.tabular.table_rows import table_rows
-from kernelvar._readings.validation import Sent
+from kernelvar._readings.validation import RawRows
 
 _DELIMITERS = ",;\t|"
 _OPENING = re.compile(rb"\s*(?:```\w*\s*|//.*\n\s*)?(<|\{|\[\s*[{\]])")
 
 
-def text_rows(data: bytes, source: Source) -> list[Sent]:
+def text_rows(data: bytes, source: Source) -> list[RawRows]:
     text = as_utf8(data, source)
     kind = source.options.format
     opening = _OPENING.match(text)
@@ -34,10 +34,10 @@ def text_rows(data: bytes, source: Source) -> list[Sent]:
     return sheet_rows(_delimited(text, source), source)
 
 
-def sheet_rows(sheet: Sheet, source: Source) -> list[Sent]:
+def sheet_rows(sheet: Sheet, source: Source) -> list[RawRows]:
     if not sheet.head:
         raise source.log.refusal("it holds no rows of a table")
-    source.ledger.enter_rows(sheet.data.count(b"\n") + (not sheet.data.endswith(b"\n")))
+    source.account.enter_rows(sheet.data.count(b"\n") + (not sheet.data.endswith(b"\n")))
     kind = source.options.format
     if kind == "nem12" or (kind is None and is_nem(sheet)):
         return nem12_rows(sheet, source)

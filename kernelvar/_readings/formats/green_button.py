@@ -12,7 +12,7 @@ from defusedxml.ElementTree import DefusedXMLParser, iterparse
 from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
-from kernelvar._readings.validation import LONGEST_INTERVAL_S, UNNAMED, Sent
+from kernelvar._readings.validation import LONGEST_INTERVAL_S, UNNAMED, RawRows
 from kernelvar._readings.values.directions import with_usual_sign
 from kernelvar._readings.values.measures import Measure
 from kernelvar._readings.values.numbers import read_number
@@ -45,11 +45,11 @@ class _Entry:
         return below or child.link("up") in filter(None, self.links.get("related", ()))
 
 
-def green_button_rows(text: bytes, source: Source) -> list[Sent]:
+def green_button_rows(text: bytes, source: Source) -> list[RawRows]:
     entries: dict[str, list[_Entry]] = {}
     for entry in _entries(text, source):
         entries.setdefault(entry.kind, []).append(entry)
-    source.ledger.enter_rows(sum(bool(match[1]) for match in _READING.finditer(text)), _PART)
+    source.account.enter_rows(sum(bool(match[1]) for match in _READING.finditer(text)), _PART)
     if "IntervalBlock" not in entries:
         raise source.log.refusal(
             "it is XML without Green Button interval readings: download the usage again"
@@ -67,12 +67,12 @@ def green_button_rows(text: bytes, source: Source) -> list[Sent]:
             raise source.log.refusal("a block of readings belongs to none of the usage points")
         channels.setdefault((point, (linked or types)[0]), []).extend(block.readings)
     titles = [point.title for point in entries.get("UsagePoint", [])]
-    sents = [
+    raws = [
         _channel(_name(point, titles, source), kind.facts, np.array(readings), source)
         for (point, kind), readings in channels.items()
         if readings
     ]
-    return [sent for sent in sents if sent is not None]
+    return [raw for raw in raws if raw is not None]
 
 
 def _owner(child: _Entry, candidates: list[_Entry]) -> _Entry | None:
@@ -89,7 +89,7 @@ def _name(point: _Entry | None, titles: list[str], source: Source) -> str:
     return next((name for name in names if source.knows(name)), names[0] if names else UNNAMED)
 
 
-def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source) -> Sent | None:
+def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source) -> RawRows | None:
     unit, direction = (
         _UNITS.get(facts.get("uom", "")),
         _DIRECTIONS.get(facts.get("flowDirection", "")),
@@ -101,7 +101,7 @@ def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source
         source.notes.append(
             f"Readings that are not electric import or export were not read ({said})."
         )
-        source.ledger.pass_over(Reason.OTHER_QUANTITY, table[:, 3].astype(np.int64), _PART)
+        source.account.pass_over(Reason.OTHER_QUANTITY, table[:, 3].astype(np.int64), _PART)
         return None
     exponent = read_number(facts.get("powerOfTenMultiplier") or "0", ".")
     if exponent is None or abs(exponent) > 12:

@@ -13,7 +13,7 @@ from kernelvar._readings.file_account import Reason, power_tally
 from kernelvar._readings.frames import FIELDS, Describe, meter_name, moment, whole_seconds
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
-from kernelvar._readings.validation import UNNAMED, UNREAD_TIME, Sent
+from kernelvar._readings.validation import UNNAMED, UNREAD_TIME, RawRows
 from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.times import TimeColumn, instants, wall_clock
@@ -33,36 +33,36 @@ _QUALIFIER = re.compile(
 _TABLE_OPTIONS = ("column", "values", "interval", "stamp")
 
 
-def json_rows(document: object, source: Source) -> list[Sent]:
+def json_rows(document: object, source: Source) -> list[RawRows]:
     log = source.log
     if isinstance(document, list) and document:
         document = {"readings": document}
     if not isinstance(document, dict) or not document.keys() & _PARTS.keys():
         raise log.refusal(f"there is no list of readings: {_SHAPE}", field="readings")
-    # A page of the API's own answer may be sent back, so `next` is no stranger.
-    strangers = sorted(document.keys() - {*_PARTS, "next"})
-    for name in strangers[:100]:
+    # A page of the API's own answer may be sent back, so `next` is known too.
+    unknown = sorted(document.keys() - {*_PARTS, "next"})
+    for name in unknown[:100]:
         held = document[name]
         is_table = isinstance(held, list) and any(isinstance(row, dict) for row in held)
         if is_table or name in ("time", *_PARTS.values()) or _QUALIFIER.search(name.lower()):
             log.add(Problem(f"is not a part of a batch: {_SHAPE}", field=name))
-    if strangers:
-        source.notes.append(f"Parts of the batch that were not read: {listed(strangers)}.")
+    if unknown:
+        source.notes.append(f"Parts of the batch that were not read: {listed(unknown)}.")
     if unused := [name for name in _TABLE_OPTIONS if getattr(source.options, name)]:
         source.notes.append(f"Options that do not apply to JSON were not used: {listed(unused)}.")
-    sents = []
+    raws = []
     for part, key in _PARTS.items():
         records = [] if document.get(part) is None else document[part]
         if not isinstance(records, list):
             raise log.refusal(f"is not a list: {_SHAPE}", field=part)
         source.limits.check_rows(len(records), log.origin)
         if records:
-            source.ledger.enter_rows(len(records), part, first=0)
-            sents.append(_record_rows(records, key, part, source))
-    return sents
+            source.account.enter_rows(len(records), part, first=0)
+            raws.append(_record_rows(records, key, part, source))
+    return raws
 
 
-def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sent:
+def _record_rows(records: list[Any], key: str, part: str, source: Source) -> RawRows:
     log, fields = source.log, FIELDS[key]
     strays = np.array([not isinstance(record, dict) for record in records])
     log.add_each(strays, lambda i: Problem(f"is not an object: {_SHAPE}", i, part=part))
@@ -81,8 +81,8 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
         return Problem(message, int(rows[index]), field, site, part)
 
     known = ("time", key, "interval_s", *fields)
-    if strangers := sorted(used.difference(known)):
-        _account_for(strangers, records, known, describe, source)
+    if unknown := sorted(used.difference(known)):
+        _account_for(unknown, records, known, describe, source)
     values = {
         field: _numbers([record.get(field) for record in records], field, describe, source)
         for field in (*fields, "interval_s")
@@ -94,8 +94,8 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
         empty &= np.isnan(column)
         if field not in (VOLTAGE, VOLTS):
             powerless &= np.isnan(column)
-            source.ledger.enter_values(field, power_tally(column.clip(-1e100, 1e100), interval))
-    source.ledger.pass_over(Reason.NO_VALUE, rows[powerless], part)
+            source.account.enter_values(field, power_tally(column.clip(-1e100, 1e100), interval))
+    source.account.pass_over(Reason.NO_VALUE, rows[powerless], part)
     if empty.any():
         wanted = f"has no value: give {' or '.join(fields[:4])}, or leave the reading out"
         bare = np.array([not record.keys() & fields for record in records])
@@ -103,24 +103,26 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Sen
         source.notes.append(f"Rows of {part} without a value were left out: {empty.sum():,}.")
     texts = [record.get("time") for record in records]
     time = _times(texts, code.astype(np.intp), rows, part, describe, source)
-    sent = Sent(key, Rows(time, interval, meters, code, values), rows, part, ledger=source.ledger)
+    raw = RawRows(
+        key, Rows(time, interval, meters, code, values), rows, part, account=source.account
+    )
     if "skip" in (source.options.repeated_hour, source.options.skipped_hour):
-        return sent.without(time == UNREAD_TIME, Reason.CLOCK_CHANGE)
-    return sent
+        return raw.without(time == UNREAD_TIME, Reason.CLOCK_CHANGE)
+    return raw
 
 
 def _account_for(
-    strangers: list[str],
+    unknown: list[str],
     records: list[Any],
     known: Sequence[str],
     describe: Describe,
     source: Source,
 ) -> None:
     """Unknown fields are left out, unless they look like a slip or like a key to the others."""
-    if len(strangers) > 100:
-        raise source.log.refusal(f"it has over 100 unknown fields, such as {listed(strangers, 3)}")
+    if len(unknown) > 100:
+        raise source.log.refusal(f"it has over 100 unknown fields, such as {listed(unknown, 3)}")
     left_out = []
-    for name in strangers:
+    for name in unknown:
         first, lower = next(i for i, r in enumerate(records) if name in r), name[:50].lower()
         close = next(iter(get_close_matches(lower, known, n=1)), "")
         # As in a table, a voltage that came unasked never costs the powers.
@@ -178,18 +180,18 @@ def _times(
     time = np.array([UNREAD_TIME if isinstance(m, str) else m for m in found], np.int64)[code]
     if (time != UNREAD_TIME).all():
         return time
-    spelt = {
+    written = {
         t: s
         for t, m in zip(position, found, strict=True)
         if isinstance(m, str) and (s := read_time(t))
     }
-    index = {text: at for at, text in enumerate(spelt)}
+    index = {text: at for at, text in enumerate(written)}
     code = np.array([index.get(text, -1) for text in position], np.intp)[code]
     other = code >= 0
     source.log.add_each(
         (time == UNREAD_TIME) & ~other, lambda i: describe(i, "time", str(moment(cells[i])))
     )
-    if spelt:
-        column = TimeColumn("time", [*spelt], [*spelt.values()], code[other], rows[other], part)
+    if written:
+        column = TimeColumn("time", [*written], [*written.values()], code[other], rows[other], part)
         time[other] = instants(column, wall_clock(column, None, source), meter[other], None, source)
     return time

@@ -11,11 +11,11 @@ from kernelvar._readings.containers.delimited import Row, Sheet
 from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.file_account import Reason
 from kernelvar._readings.source import Source
-from kernelvar._readings.validation import Sent
+from kernelvar._readings.validation import RawRows
 from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.directions import with_usual_sign
-from kernelvar._readings.values.measures import UNITS, Gauge, Measure
+from kernelvar._readings.values.measures import UNITS, Measure, VoltageMeasure
 from kernelvar._readings.values.power import mean_power
 from kernelvar._readings.values.series import Series
 from shared._wording import listed
@@ -35,39 +35,39 @@ def is_nem(sheet: Sheet) -> bool:
     )
 
 
-def nem12_rows(sheet: Sheet, source: Source) -> list[Sent]:
+def nem12_rows(sheet: Sheet, source: Source) -> list[RawRows]:
     source.limits.check_rows(sheet.data.count(sheet.delimiter.encode()), source.log.origin)
     samples = ([c for row in sheet.head if row.cell(0) == "300" for c in row.cells[2:]],)
     mark = (
         "." if sheet.delimiter == "," else numbers.decimal_mark(samples, source, comma_parted=False)
     )
-    sents = []
+    raws = []
     others: dict[str, None] = {}
     unread: dict[str, list[int]] = {}  # by NMI, the days of other channels of energy
     for details, records in _channels(sheet, source):
         suffix, unit = details.cell(4).upper(), details.cell(7).lower()
         days = [row.number for row in records if row.cell(0) == "300"]
         if suffix[:1] == "V" and unit in ("", "v", "kv"):
-            source.ledger.pass_over(Reason.NO_VALUE, days)
-            with source.sparing(unasked=True) as spared:
-                gauge = Gauge("voltage", unit or "v", part=suffix[1:])
-                sent = _channel(details, records, gauge, mark, spared)
-                sents.append(sent and replace(sent, unasked=True))
+            source.account.pass_over(Reason.NO_VALUE, days)
+            with source.tolerating(unasked=True) as tolerant:
+                voltage = VoltageMeasure("voltage", unit or "v", part=suffix[1:])
+                raw = _channel(details, records, voltage, mark, tolerant)
+                raws.append(raw and replace(raw, unasked=True))
         elif suffix[:1] not in _DIRECTIONS:
             others[f"{suffix} ({details.cell(7)})"] = None
-            source.ledger.pass_over(Reason.OTHER_QUANTITY, days)
+            source.account.pass_over(Reason.OTHER_QUANTITY, days)
             unread.setdefault(details.cell(1), []).extend(days if unit.endswith("wh") else ())
         elif unit not in UNITS or ("var" in unit) != (suffix[0] in "QK"):
             message = f"{quoted(details.cell(7))} is not a unit of channel {suffix}"
             source.log.add(Problem(message, details.number, "UOM"))
         else:
             measure = Measure(_DIRECTIONS[suffix[0]], unit, "interval", part=suffix[1:])
-            sents.append(_channel(details, records, measure, mark, source))
+            raws.append(_channel(details, records, measure, mark, source))
     if others:
         source.notes.append(f"Channels that were not read: {listed(others)}.")
-    read = [sent for sent in sents if sent is not None]
+    read = [raw for raw in raws if raw is not None]
     for name in unread.keys() - {s.rows.names[0] for s in read if "net_kw" in s.rows.values}:
-        source.ledger.pass_over(Reason.UNREAD_CHANNEL, unread[name])
+        source.account.pass_over(Reason.UNREAD_CHANNEL, unread[name])
     return read
 
 
@@ -80,10 +80,10 @@ def _channels(sheet: Sheet, source: Source) -> Iterator[tuple[Row, list[Row]]]:
             kind = row.cell(0)
             if any(re.search(r"\n[23]00\W", cell) for cell in row.cells if row.number > line + 1):
                 raise source.log.refusal("a quotation mark is opened and not closed", line + 1)
-            source.ledger.pass_over(Reason.CONTINUED, range(line + 1, row.number))
+            source.account.pass_over(Reason.CONTINUED, range(line + 1, row.number))
             if kind != "300":
                 reason = Reason.HEADER if row.width else Reason.EMPTY
-                source.ledger.pass_over(reason, [row.number])
+                source.account.pass_over(reason, [row.number])
             line = row.number
             if kind == "250" or (kind == "100" and row.cell(1).upper() == "NEM13"):
                 message = "it is NEM13, which holds only totals between reads: ask for NEM12"
@@ -110,7 +110,7 @@ def _channels(sheet: Sheet, source: Source) -> Iterator[tuple[Row, list[Row]]]:
 
 def _channel(
     details: Row, records: list[Row], measure: Measure, mark: str, source: Source
-) -> Sent | None:
+) -> RawRows | None:
     from nemreader import NEMFile  # slow to import, and seldom needed
 
     if details.cell(8).lstrip("0") not in _INTERVAL_MINUTES:
@@ -130,7 +130,7 @@ def _channel(
     time = (start.view(np.int64)[:, None] + np.arange(0, 86_400, 60 * minutes)).ravel()
     rows = np.repeat([row.number for row in records if row.cell(0) == "300"], 1440 // minutes)
     held = ~np.isnan(value)
-    source.ledger.pass_over(Reason.NO_VALUE, np.setdiff1d(rows, rows[held]))
+    source.account.pass_over(Reason.NO_VALUE, np.setdiff1d(rows, rows[held]))
     if gaps := np.count_nonzero(null | ~held):
         name = f"{details.cell(1)} {details.cell(4)}"
         source.notes.append(f"Intervals of {name} that are empty or null were left out: {gaps:,}.")

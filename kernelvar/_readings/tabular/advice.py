@@ -4,7 +4,7 @@ import re
 
 from kernelvar._readings.errors import option, quoted
 from kernelvar._readings.tabular import headers
-from kernelvar._readings.tabular.voltage_headers import header_gauge
+from kernelvar._readings.tabular.voltage_headers import header_voltage
 from kernelvar._readings.values.measures import unit_name
 
 _SAYS = {
@@ -55,7 +55,7 @@ def named_quantity(header: str) -> str | None:
 def mapping_advice(header: str, unit: str = "") -> str:
     """How to map a column or to leave it out. `unit` is one that another cell states."""
     said = _said(header)
-    if header_gauge(header):
+    if header_voltage(header):
         meaning = "voltage:UNIT"
     elif _OTHER.search(said):
         return f"leave it out with {option('column', f'{header}=ignore')}"

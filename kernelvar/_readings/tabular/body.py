@@ -14,7 +14,7 @@ from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.number_columns import NumberColumns
 from kernelvar._readings.tabular.other_rows import OtherRows, reading_widths, time_text
 from kernelvar._readings.values import numbers
-from kernelvar._readings.values.dates import Spelt, read_time
+from kernelvar._readings.values.dates import WrittenTime, read_time
 from kernelvar._readings.values.periods import are_periods, read_period
 from kernelvar._readings.values.times import TimeColumn
 from shared._types import Floats, Indices
@@ -73,8 +73,8 @@ class BodyReader:
         self._widths = reading_widths(layout, self._data)
         self._spare = list(range(layout.header.width, max(self._widths)))
         self._others = OtherRows(sheet, layout, self._widths, self._clocks, source)
-        self._spelt: dict[str, Spelt | None] = {}
-        self._periods: dict[str, tuple[Spelt, Spelt] | None] = {}
+        self._written: dict[str, WrittenTime | None] = {}
+        self._periods: dict[str, tuple[WrittenTime, WrittenTime] | None] = {}
         self._numbers = NumberColumns(
             layout, self._samples, source, comma_parted=sheet.delimiter == ","
         )
@@ -126,7 +126,7 @@ class BodyReader:
     ) -> dict[str, TimeColumn]:
         """By role: the column itself, or the starts and the ends of its periods."""
         name = self._layout.name(self._clocks[role][-1])
-        times = {text: self._spelt[text] for text in texts}
+        times = {text: self._written[text] for text in texts}
         if not are_periods(times):
             return {role: TimeColumn(name, texts, [*filter(None, times.values())], code, lines)}
         found = [self._periods.get(text) or read_period(text) for text in texts]
@@ -149,7 +149,7 @@ class BodyReader:
         shaped = np.isin(block.widths, list(self._widths))
         for index in np.flatnonzero(~shaped & (block.lengths > block.widths)).tolist():
             self._others.add(block.row(index))
-        self._source.ledger.pass_over(Reason.EMPTY, block.numbers[block.lengths <= block.widths])
+        self._source.account.pass_over(Reason.EMPTY, block.numbers[block.lengths <= block.widths])
         block = block.take(shaped & (block.lengths > block.widths))
         if not len(block.numbers):
             return block, pd.DataFrame(), {}
@@ -172,11 +172,11 @@ class BodyReader:
         return block.take(sound), frame if sound.all() else frame[sound], clocks
 
     def _is_time(self, text: str) -> bool:
-        if text not in self._spelt:
-            self._spelt[text] = read_time(text)
-            if self._spelt[text] is None:
+        if text not in self._written:
+            self._written[text] = read_time(text)
+            if self._written[text] is None:
                 self._periods[text] = read_period(text)
-        return bool(self._spelt[text] or self._periods[text])
+        return bool(self._written[text] or self._periods[text])
 
     def _time_texts(self, frame: pd.DataFrame, columns: list[int]) -> tuple[list[str], Indices]:
         clocks, clock = distinct(frame[columns[-1]])

@@ -9,7 +9,7 @@ from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.advice import is_like_power, mapping_advice
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.mapping import values_measure
-from kernelvar._readings.values.measures import Gauge, Measure
+from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from shared._wording import listed
 
 
@@ -27,8 +27,8 @@ def assign_measures(layout: Layout, free: list[int], above: Row | None, source: 
     seen: dict[tuple[str, str, str | None], int] = {}
     for column in named:
         measure, name = found.get(column), layout.name(column)
-        if isinstance(measure, Gauge):
-            layout.gauges[column] = measure
+        if isinstance(measure, VoltageMeasure):
+            layout.voltages[column] = measure
             continue
         stated = headers.header_unit(layout.unit_cell(column))
         if measure and measure.unit and stated not in ("", measure.unit):
@@ -36,7 +36,7 @@ def assign_measures(layout: Layout, free: list[int], above: Row | None, source: 
             continue
         measure = measure and replace(measure, unit=measure.unit or stated)
         if measure is None or (measure.quantity, measure.field) in explicit:
-            if not (explicit or layout.gauges) and (stated or headers.header_unit(name)):
+            if not (explicit or layout.voltages) and (stated or headers.header_unit(name)):
                 _ask(layout, column, "is not a known quantity", source)
             layout.unknown.append(name)
         elif not measure.unit and not ("unit" in layout.roles and len(found) == 1):
@@ -59,7 +59,7 @@ def assign_measures(layout: Layout, free: list[int], above: Row | None, source: 
 def account_for_unread(layout: Layout, source: Source) -> None:
     """Voltages alone will do, unless that would pass over what looks like power."""
     powers = [name for name in layout.unknown if is_like_power(name)]
-    if layout.measures or (layout.gauges and not (layout.by_header and powers)):
+    if layout.measures or (layout.voltages and not (layout.by_header and powers)):
         if layout.unknown:
             source.notes.append(f"Columns that were not read: {listed(layout.unknown)}.")
         return

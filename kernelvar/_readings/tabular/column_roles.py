@@ -15,7 +15,7 @@ from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.mapping import column_mapping
 from kernelvar._readings.tabular.voltage_headers import voltage_unit
 from kernelvar._readings.values.dates import read_time
-from kernelvar._readings.values.measures import Gauge, Measure
+from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from kernelvar._readings.values.numbers import is_number
 from kernelvar._readings.values.periods import read_period
 from shared._wording import listed
@@ -58,14 +58,14 @@ def _assign_given(layout: Layout, source: Source) -> list[int]:
     """Apply the options' mapping and the named format's. Returns the columns that are left."""
     names = [headers.folded(cell) for cell in layout.header.cells]
     given: dict[int, str | Measure] = {}
-    strangers = {}
+    unknown = {}
     for header, meaning in column_mapping(source).items():
         columns = [i for i, name in enumerate(names) if header in (name, f"column {i + 1}")]
         given.update(dict.fromkeys(columns, meaning))
         if not columns:
-            strangers[header] = meaning
+            unknown[header] = meaning
     has_labels = "quantity" in (*given.values(), *map(headers.header_role, layout.header.cells))
-    for header, meaning in strangers.items():
+    for header, meaning in unknown.items():
         if has_labels and (isinstance(meaning, Measure) or meaning == "ignore"):
             layout.labels[header] = meaning if isinstance(meaning, Measure) else None
         else:
@@ -82,8 +82,8 @@ def _assign_given(layout: Layout, source: Source) -> list[int]:
             continue
         given.setdefault(column, meaning)
     for column, meaning in given.items():
-        if isinstance(meaning, Gauge):
-            layout.gauges[column] = meaning
+        if isinstance(meaning, VoltageMeasure):
+            layout.voltages[column] = meaning
         elif isinstance(meaning, Measure):
             layout.measures[column] = meaning
         elif meaning != "ignore":

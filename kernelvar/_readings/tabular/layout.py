@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from kernelvar._readings.containers.delimited import Row
 from kernelvar._readings.tabular.known_exports import Export
-from kernelvar._readings.values.measures import Gauge, Measure
+from kernelvar._readings.values.measures import Measure, VoltageMeasure
 
 
 @dataclass(eq=False)
@@ -16,15 +16,15 @@ class Layout:
     spare: list[int] = field(default_factory=list)  # columns that no option or format speaks of
     roles: dict[str, int] = field(default_factory=dict)
     measures: dict[int, Measure] = field(default_factory=dict)  # of power and energy
-    gauges: dict[int, Gauge] = field(default_factory=dict)
-    by_header: bool = False  # no option names the gauges
+    voltages: dict[int, VoltageMeasure] = field(default_factory=dict)
+    by_header: bool = False  # no option names the voltages
     labels: dict[str, Measure | None] = field(default_factory=dict)  # for a quantity column
     unknown: list[str] = field(default_factory=list)
 
     @property
     def unasked(self) -> bool:
         """Whether the voltages merely came beside power."""
-        return bool(self.by_header and self.gauges and self.measures)
+        return bool(self.by_header and self.voltages and self.measures)
 
     @property
     def last_line(self) -> int:

@@ -30,15 +30,15 @@ class NumberColumns:
         self._layout, self._source = layout, source
         self._missing = {folded(t) for t in ("", *layout.export.missing, *source.options.missing)}
         # Unasked voltages have no say in how powers are read.
-        self._unasked = list(layout.gauges) if layout.unasked else []
+        self._unasked = list(layout.voltages) if layout.unasked else []
         intervals = (layout.roles[role] for role in INTERVAL_ROLES if role in layout.roles)
-        asked = sorted({*layout.measures, *intervals, *layout.gauges}.difference(self._unasked))
+        asked = sorted({*layout.measures, *intervals, *layout.voltages}.difference(self._unasked))
         self.mark = numbers.decimal_mark(samples(asked), source, comma_parted=comma_parted)
         self._marks = dict.fromkeys(asked, self.mark)
         if self._unasked:
-            with source.sparing(unasked=True) as spared:
+            with source.tolerating(unasked=True) as tolerant:
                 cells = samples([*asked, *self._unasked])
-                mark = numbers.decimal_mark(cells, spared, comma_parted=comma_parted)
+                mark = numbers.decimal_mark(cells, tolerant, comma_parted=comma_parted)
                 self._marks |= dict.fromkeys(self._unasked, mark)
         self.columns = sorted(self._marks)
         self._unread: Counter[int] = Counter()

@@ -36,7 +36,7 @@ def reading_widths(layout: Layout, data: Sequence[Row]) -> set[int]:
     # Some programs end every row but the header with a delimiter.
     usual = Counter(len(row.cells) for row in data if row.width <= header.width)
     widths |= {width for width, _ in usual.most_common(1) if width > header.width}
-    needed = 1 + max([*layout.roles.values(), *layout.measures, *layout.gauges])
+    needed = 1 + max([*layout.roles.values(), *layout.measures, *layout.voltages])
     rows = (
         [row for row in data if holds_data(row)] if min(usual, default=0) < header.width else data
     )
@@ -52,7 +52,7 @@ def reading_widths(layout: Layout, data: Sequence[Row]) -> set[int]:
 
 
 class OtherRows:
-    """Gives each such row its reason in the ledger, or logs what is wrong with it."""
+    """Gives each such row its reason in the account, or logs what is wrong with it."""
 
     def __init__(
         self,
@@ -68,19 +68,19 @@ class OtherRows:
         self._remarks: list[Row] = []
         self._totals: list[Row] = []
         self._faulty = 0
-        source.ledger.pass_over(Reason.HEADER, range(1, layout.last_line + 1))
+        source.account.pass_over(Reason.HEADER, range(1, layout.last_line + 1))
         above = (row for row in sheet.head if row.number < layout.header.number)
         lost = [r.number for r in above if r.width == layout.header.width and holds_data(r)]
-        source.ledger.pass_over(Reason.ABOVE_HEADER, lost)
+        source.account.pass_over(Reason.ABOVE_HEADER, lost)
 
     def add(self, row: Row) -> None:
         filled = [cell for cell in row.cells if cell]
         header = self._layout.header
         if not filled:
-            self._source.ledger.pass_over(Reason.EMPTY, [row.number])
+            self._source.account.pass_over(Reason.EMPTY, [row.number])
             return
         if row.cells[: header.width + 1] in (header.cells, header.cells[: header.width]):
-            self._source.ledger.pass_over(Reason.HEADER, [row.number])
+            self._source.account.pass_over(Reason.HEADER, [row.number])
             return
         timed = any(map(is_time, filled))
         is_summary = not timed and any(_SUMMARY.fullmatch(cell) for cell in filled)
@@ -121,7 +121,7 @@ class OtherRows:
                 else:
                     self._fault(row)
         if self._passed:
-            self._source.ledger.pass_over(Reason.REMARK, self._passed)
+            self._source.account.pass_over(Reason.REMARK, self._passed)
             rows = listed(sorted(self._passed))
             self._source.notes.append(f"Rows of totals or remarks that were not read: {rows}.")
 

@@ -12,9 +12,9 @@ from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.advice import mapping_advice
 from kernelvar._readings.tabular.body import Body
 from kernelvar._readings.tabular.layout import Layout
-from kernelvar._readings.tabular.voltage_headers import header_gauge, voltage_unit
+from kernelvar._readings.tabular.voltage_headers import header_voltage, voltage_unit
 from kernelvar._readings.validation import UNNAMED
-from kernelvar._readings.values.measures import UNIT_NAMES, Gauge, Measure
+from kernelvar._readings.values.measures import UNIT_NAMES, Measure, VoltageMeasure
 from shared._types import Floats, Indices
 from shared._wording import listed
 
@@ -59,7 +59,7 @@ def quantities(body: Body, layout: Layout, source: Source) -> Iterator[tuple[str
                 measure, name, units[unit[first]], int(body.rows[first]), layout, source
             )
             if own is None:  # or else the file is refused
-                source.ledger.pass_over(Reason.IGNORED, body.rows[group == each])
+                source.account.pass_over(Reason.IGNORED, body.rows[group == each])
             else:
                 yield name, own, np.where(group == each, body.values[column], np.nan)
         if len(groups) > _MOST_LABELS:
@@ -79,9 +79,9 @@ def _labelled(
         twins = sum((m.quantity, m.field) == (measure.quantity, measure.field) for m in mapped)
         measure = replace(measure, part=label if twins > 1 else "")
     else:
-        named = headers.header_measure(label) or header_gauge(label)
+        named = headers.header_measure(label) or header_voltage(label)
         measure = named if "quantity" in layout.roles else column
-    if isinstance(measure, Gauge):
+    if isinstance(measure, VoltageMeasure):
         if column.unit or (unit and not voltage_unit(unit)):
             message = f"{quoted(label)} has the unit {column.unit or unit}: give V, kV or pu"
             source.log.add(Problem(message, row, "unit"))

@@ -16,9 +16,13 @@ from kernelvar._readings.tabular.column_roles import find_layout
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.quantities import meter_names, quantities
 from kernelvar._readings.tabular.row_times import row_times
-from kernelvar._readings.tabular.voltage_columns import find_gauges, voltage_columns, voltage_stamp
-from kernelvar._readings.validation import UNREAD_TIME, Sent
-from kernelvar._readings.values.measures import Gauge, Measure
+from kernelvar._readings.tabular.voltage_columns import (
+    find_voltages,
+    voltage_columns,
+    voltage_stamp,
+)
+from kernelvar._readings.validation import UNREAD_TIME, RawRows
+from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from kernelvar._readings.values.numbers import is_number
 from kernelvar._readings.values.power import mean_power, mean_powers
 from kernelvar._readings.values.series import Series, side_by_side
@@ -26,12 +30,12 @@ from shared._types import Floats
 from shared._wording import listed
 
 
-def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
+def table_rows(sheet: Sheet, source: Source) -> list[RawRows]:
     sheet.check_size(source)
     layout = find_layout(sheet, source)
-    find_gauges(layout, source)
+    find_voltages(layout, source)
     account_for_unread(layout, source)
-    meters = len({measure.meter for measure in (layout.measures or layout.gauges).values()})
+    meters = len({measure.meter for measure in (layout.measures or layout.voltages).values()})
     source.limits.check_rows(
         (sheet.data.count(b"\n") - layout.last_line) * meters, source.log.origin
     )
@@ -45,7 +49,7 @@ def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
         empty &= np.isnan(body.values[column])
     # Whether a voltage, or a sum of a named format's columns, is usable shows only later.
     is_open = not layout.measures or layout.export.derive
-    source.ledger.pass_over(Reason.NO_VALUE, body.rows if is_open else body.rows[empty])
+    source.account.pass_over(Reason.NO_VALUE, body.rows if is_open else body.rows[empty])
     if layout.measures and layout.unknown and empty.any():
         _pass_over_unread(body.rows[empty], sheet, layout, source)
     time, interval, stamp = row_times(body, empty, layout, source)
@@ -62,30 +66,30 @@ def table_rows(sheet: Sheet, source: Source) -> list[Sent]:
 
     powers = []
     blank: dict[str, None] = {}
-    gauges = [
-        (layout.name(c), g, body.values[c]) for c, g in layout.gauges.items() if c in body.values
+    voltages = [
+        (layout.name(c), g, body.values[c]) for c, g in layout.voltages.items() if c in body.values
     ]
     for header, measure, values in quantities(body, layout, source):
-        if isinstance(measure, Gauge):
-            gauges.append((header, measure, values))
-            source.ledger.pass_over(Reason.NO_VALUE, body.rows[~np.isnan(values)])
+        if isinstance(measure, VoltageMeasure):
+            voltages.append((header, measure, values))
+            source.account.pass_over(Reason.NO_VALUE, body.rows[~np.isnan(values)])
         elif series := series_of(header, measure, values, measure.key):
             _refuse_many_corrections(series, layout, source)
             powers.append(series)
         else:
             blank[header] = None
-    sents = side_by_side(mean_powers(powers, stamp, source))
-    with source.sparing(layout.unasked) as spared:
-        voltages = []
-        for key, (header, gauge, values) in voltage_columns(gauges, body, source):
-            if series := series_of(header, gauge, values, key):
-                _refuse_many_corrections(series, layout, spared)
-                sent = mean_power(series, stamp or voltage_stamp(gauge, layout), spared)
-                voltages.append(replace(sent, key=key, unasked=layout.unasked))
-        sents += voltages
+    raws = side_by_side(mean_powers(powers, stamp, source))
+    with source.tolerating(layout.unasked) as tolerant:
+        measured = []
+        for key, (header, voltage, values) in voltage_columns(voltages, body, source):
+            if series := series_of(header, voltage, values, key):
+                _refuse_many_corrections(series, layout, tolerant)
+                raw = mean_power(series, stamp or voltage_stamp(voltage, layout), tolerant)
+                measured.append(replace(raw, key=key, unasked=layout.unasked))
+        raws += measured
     if blank and layout.export.derive is None:
         source.notes.append(f"Columns without a value: {listed(blank)}.")
-    return sents
+    return raws
 
 
 def _pass_over_unread(rows: Seconds, sheet: Sheet, layout: Layout, source: Source) -> None:
@@ -102,7 +106,7 @@ def _pass_over_unread(rows: Seconds, sheet: Sheet, layout: Layout, source: Sourc
             held = np.any(
                 [np.array([*map(is_number, texts)])[code] for texts, code in cells], axis=0
             )
-            source.ledger.pass_over(Reason.UNREAD_COLUMN, block.numbers[held])
+            source.account.pass_over(Reason.UNREAD_COLUMN, block.numbers[held])
             count += held.sum()
     if count:
         source.notes.append(f"Rows with numbers only in columns that were not read: {count:,}.")

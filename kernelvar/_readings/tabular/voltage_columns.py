@@ -13,37 +13,37 @@ from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.voltage_headers import (
     Column,
     chosen_columns,
-    header_gauge,
-    named_gauge,
+    header_voltage,
+    named_voltage,
     voltage_unit,
 )
-from kernelvar._readings.values.measures import Gauge
+from kernelvar._readings.values.measures import VoltageMeasure
 from shared._wording import listed
 
 _OWN_HEADERS = ("voltage pu", "voltage v")
 
 
-def find_gauges(layout: Layout, source: Source) -> None:
+def find_voltages(layout: Layout, source: Source) -> None:
     """Add the voltages and their bus from the columns left over, unless an option names some."""
-    taken = {*layout.roles.values(), *layout.measures, *layout.gauges}
+    taken = {*layout.roles.values(), *layout.measures, *layout.voltages}
     cells = {column: layout.header.cell(column) for column in layout.spare if column not in taken}
     buses = [column for column, cell in cells.items() if words(cell) in (["bus"], ["bus", "id"])]
-    if not layout.gauges:
+    if not layout.voltages:
         is_long = bool(buses or layout.roles.keys() & {"site", "line", "bus"})
-        layout.gauges, layout.by_header = _by_header(cells, layout, is_long, source), True
+        layout.voltages, layout.by_header = _by_header(cells, layout, is_long, source), True
     # Beside one meter's power, a bus only says where that meter is.
     of_one_site = "site" not in layout.roles and any(
         measure.key == "site" and measure.quantity for measure in layout.measures.values()
     )
-    if buses and (layout.gauges or "quantity" in layout.roles) and not of_one_site:
+    if buses and (layout.voltages or "quantity" in layout.roles) and not of_one_site:
         layout.roles.setdefault("bus", buses[0])
-    used = {layout.name(column) for column in (*layout.gauges, *layout.roles.values())}
+    used = {layout.name(column) for column in (*layout.voltages, *layout.roles.values())}
     layout.unknown = [name for name in layout.unknown if name not in used]
 
 
 def _by_header(
     cells: Mapping[int, str], layout: Layout, is_long: bool, source: Source
-) -> dict[int, Gauge]:
+) -> dict[int, VoltageMeasure]:
     meters = {measure.meter for measure in layout.measures.values()} - {None}
     phases = {measure.part for measure in layout.measures.values()}
 
@@ -53,22 +53,26 @@ def _by_header(
     may_name = bool(meters) or not (layout.measures or is_long or source.options.site)
     found = {}
     for column, cell in cells.items():
-        gauge = (named_gauge(cell, knows) if may_name else None) or header_gauge(cell)
+        voltage = (named_voltage(cell, knows) if may_name else None) or header_voltage(cell)
         unit = voltage_unit(layout.unit_cell(column))
-        if gauge is None or (layout.unit_cell(column) and not unit):
+        if voltage is None or (layout.unit_cell(column) and not unit):
             continue
-        if meters and gauge.meter is None:
+        if meters and voltage.meter is None:
             above = layout.above.cells[column::-1] if layout.above else []
-            gauge = replace(gauge, meter=next(filter(None, above), ""))
-            if gauge.meter not in meters:
+            voltage = replace(voltage, meter=next(filter(None, above), ""))
+            if voltage.meter not in meters:
                 continue
-        if not gauge.part and len(phases) == 1 and min(phases).startswith("phase "):
-            gauge = replace(gauge, part=min(phases).removeprefix("phase "))  # a file for each phase
-        found[column] = replace(gauge, unit=unit or gauge.unit)
-    if any(gauge.part == "B" for gauge in found.values()):
+        if not voltage.part and len(phases) == 1 and min(phases).startswith("phase "):
+            voltage = replace(
+                voltage, part=min(phases).removeprefix("phase ")
+            )  # a file for each phase
+        found[column] = replace(voltage, unit=unit or voltage.unit)
+    if any(voltage.part == "B" for voltage in found.values()):
         return found
     # Without a VB beside it, VA is apparent power.
-    return {c: gauge for c, gauge in found.items() if not re.search(r"\bk?va\b", folded(cells[c]))}
+    return {
+        c: voltage for c, voltage in found.items() if not re.search(r"\bk?va\b", folded(cells[c]))
+    }
 
 
 def voltage_columns(
@@ -91,14 +95,14 @@ def voltage_columns(
     if of_bus.any() and "site" in body.texts:
         sites, code = body.texts["site"]
         of_bus = np.array([not name for name in sites])[code]
-    for header, gauge, values in chosen:
-        yield "site", (header, gauge, np.where(of_bus, np.nan, values))
-        yield "bus", (header, gauge, np.where(of_bus, values, np.nan))
+    for header, voltage, values in chosen:
+        yield "site", (header, voltage, np.where(of_bus, np.nan, values))
+        yield "bus", (header, voltage, np.where(of_bus, values, np.nan))
 
 
-def voltage_stamp(gauge: Gauge, layout: Layout) -> str | None:
+def voltage_stamp(voltage: VoltageMeasure, layout: Layout) -> str | None:
     """A mean voltage beside energy is of that energy's interval. Else it is timed as a power is."""
-    if gauge.statistic != "mean":
+    if voltage.statistic != "mean":
         return None
     by_interval = any(m.is_energy and m.kind != "counter" for m in layout.measures.values())
     return layout.export.mean_stamp or ("start" if by_interval else None)

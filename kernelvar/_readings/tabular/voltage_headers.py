@@ -8,12 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from kernelvar._readings.tabular.headers import folded
-from kernelvar._readings.values.measures import Gauge
+from kernelvar._readings.values.measures import VoltageMeasure
 from kernelvar._readings.voltage_bases import DEAD_V
 from shared._types import Flags, Floats, Indices
 from shared._wording import listed
 
-Column = tuple[str, Gauge, Floats]  # header, meaning, values
+Column = tuple[str, VoltageMeasure, Floats]  # header, meaning, values
 
 _UNITS = {"v": "v", "volt": "v", "volts": "v", "kv": "kv", "pu": "pu"}
 _STATISTICS = {"min": "min", "max": "max", "avg": "mean", "ave": "mean", "mea": "mean"}
@@ -36,7 +36,7 @@ def voltage_unit(cell: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def header_gauge(header: str) -> Gauge | None:
+def header_voltage(header: str) -> VoltageMeasure | None:
     """Of a header such as `Uac1`, `VacRS(V)` or `a_avg_voltage`."""
     text, device = folded(header[:200]), ""
     if match := _DEVICE.fullmatch(text):
@@ -59,7 +59,7 @@ def header_gauge(header: str) -> Gauge | None:
     if is_of_neutral and not numbers and not re.search(r"\b(l|line|phase)\b", text):
         return None
     units = {_UNITS[name] for name in said["name"] if name in _UNITS}
-    return Gauge(
+    return VoltageMeasure(
         "voltage",
         next((unit for unit in ("pu", "kv", "v") if unit in units), ""),
         part="".join("ABC"[number] for number in numbers),
@@ -69,13 +69,13 @@ def header_gauge(header: str) -> Gauge | None:
     )
 
 
-def named_gauge(header: str, knows: Callable[[str], bool]) -> Gauge | None:
+def named_voltage(header: str, knows: Callable[[str], bool]) -> VoltageMeasure | None:
     """Of a header that also names its meter, such as `s632_voltage_pu`."""
     match = _NAMED.fullmatch(header[:200])
     if match is None or not knows(meter := match[1] or match[4]):
         return None
-    gauge = header_gauge(match[2] or match[3])
-    return gauge and replace(gauge, meter=meter)
+    voltage = header_voltage(match[2] or match[3])
+    return voltage and replace(voltage, meter=meter)
 
 
 def chosen_columns(columns: Sequence[Column], meter: Indices, notes: list[str]) -> list[Column]:
@@ -84,27 +84,27 @@ def chosen_columns(columns: Sequence[Column], meter: Indices, notes: list[str]) 
     Per unit goes before volts, a mean before a range, and phase to neutral before phase to phase.
     """
     kinds: dict[tuple[bool, bool, bool, bool, int], list[Column]] = {}
-    devices = list(dict.fromkeys(gauge.device for _, gauge, _ in columns))
-    for header, gauge, values in columns:
-        if not gauge.unit:
+    devices = list(dict.fromkeys(voltage.device for _, voltage, _ in columns))
+    for header, voltage, values in columns:
+        if not voltage.unit:
             is_pu = np.count_nonzero(abs(values - 1) < 0.3) > np.count_nonzero(values > 2)
-            gauge = replace(gauge, unit="pu" if is_pu else "v")
-        ranged = gauge.statistic in ("min", "max")
-        device = devices.index(gauge.device)
-        rank = gauge.unit != "pu", ranged, gauge.between, not gauge.part, device
-        kinds.setdefault(rank, []).append((header, gauge, values))
+            voltage = replace(voltage, unit="pu" if is_pu else "v")
+        ranged = voltage.statistic in ("min", "max")
+        device = devices.index(voltage.device)
+        rank = voltage.unit != "pu", ranged, voltage.between, not voltage.part, device
+        kinds.setdefault(rank, []).append((header, voltage, values))
     chosen: list[Column] = []
     served = np.zeros(len(meter), dtype=bool)
     for rank in sorted(kinds):
         in_volts, ranged, *_ = rank
         own = list(_midpoints(kinds[rank]) if ranged else _one_of_each_phase(kinds[rank]))
         live = np.zeros(len(meter), dtype=bool)
-        for header, gauge, values in own:
-            held = _is_live(gauge, values) & ~served
+        for header, voltage, values in own:
+            held = _is_live(voltage, values) & ~served
             if held.any():
                 # A lone column's zeros are a fault, which is reported later with its sensor.
-                kept = held if len(own) > 1 and gauge.unit == "pu" else ~served
-                chosen.append((header, gauge, np.where(kept, values, np.nan)))
+                kept = held if len(own) > 1 and voltage.unit == "pu" else ~served
+                chosen.append((header, voltage, np.where(kept, values, np.nan)))
             live |= held
         if ranged and live.any():
             names = listed(header for header, _, _ in own)
@@ -114,8 +114,8 @@ def chosen_columns(columns: Sequence[Column], meter: Indices, notes: list[str]) 
     return chosen
 
 
-def _is_live(gauge: Gauge, values: Floats) -> Flags:
-    return values >= (0.05 if gauge.unit == "pu" else DEAD_V / gauge.scale)
+def _is_live(voltage: VoltageMeasure, values: Floats) -> Flags:
+    return values >= (0.05 if voltage.unit == "pu" else DEAD_V / voltage.scale)
 
 
 def _one_of_each_phase(columns: Sequence[Column]) -> Iterator[Column]:
@@ -127,8 +127,8 @@ def _one_of_each_phase(columns: Sequence[Column]) -> Iterator[Column]:
 
 def _midpoints(columns: Sequence[Column]) -> Iterator[Column]:
     ends = {(column[1].part, column[1].statistic): column for column in columns}
-    for (part, statistic), (header, gauge, least) in ends.items():
+    for (part, statistic), (header, voltage, least) in ends.items():
         if statistic == "min" and (part, "max") in ends:
             other, _, most = ends[part, "max"]
-            middle = np.where(_is_live(gauge, least), (least + most) / 2, least)
-            yield f"{header} and {other}", replace(gauge, statistic="mean"), middle
+            middle = np.where(_is_live(voltage, least), (least + most) / 2, least)
+            yield f"{header} and {other}", replace(voltage, statistic="mean"), middle

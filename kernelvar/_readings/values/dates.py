@@ -35,7 +35,7 @@ _SERIAL_EPOCH = 25_569
 _EPOCH_SECONDS = (315_532_800, 4_102_444_800)
 
 
-class Spelt(NamedTuple):
+class WrittenTime(NamedTuple):
     """A time as written. Its date's three numbers are in year, month, day order if `settled`."""
 
     numbers: tuple[int, int, int]
@@ -56,16 +56,16 @@ class Spelt(NamedTuple):
             return None
 
 
-def read_time(text: str) -> Spelt | None:
+def read_time(text: str) -> WrittenTime | None:
     if len(text) > 80:
         return None
     text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("\u2212", "-").split())
     for pattern in _PATTERNS:
         if match := pattern.fullmatch(text):
-            spelt = _from_match(match)
+            written = _from_match(match)
             # Digits alone that are no date may still be a count of seconds.
-            if not text.isdigit() or (spelt and spelt.wall_s("ymd") is not None):
-                return spelt
+            if not text.isdigit() or (written and written.wall_s("ymd") is not None):
+                return written
     return _from_count(float(text.replace(",", "."))) if _COUNT.fullmatch(text) else None
 
 
@@ -75,7 +75,7 @@ def offset_seconds(match: re.Match[str]) -> int:
     return -size if match["sign"] == "-" else size
 
 
-def _from_match(match: re.Match[str]) -> Spelt | None:
+def _from_match(match: re.Match[str]) -> WrittenTime | None:
     parts = match.groupdict()
     if "a" in parts:
         numbers = int(parts["a"]), int(parts["b"]), int(parts["c"])
@@ -99,14 +99,14 @@ def _from_match(match: re.Match[str]) -> Spelt | None:
         if abs(offset_s) > 14 * 3600 or int(parts["minutes"] or 0) > 59:
             return None
     name = zone.upper() if zone and offset_s is None else None
-    return Spelt(numbers, "a" not in parts, clock_s, offset_s, name)
+    return WrittenTime(numbers, "a" not in parts, clock_s, offset_s, name)
 
 
-def _from_count(count: float) -> Spelt | None:
+def _from_count(count: float) -> WrittenTime | None:
     """A spreadsheet's days, or seconds to nanoseconds since 1970."""
     if _SERIAL_DAYS[0] <= count < _SERIAL_DAYS[1]:
-        return Spelt((1970, 1, 1), True, round((count - _SERIAL_EPOCH) * DAY_S))
+        return WrittenTime((1970, 1, 1), True, round((count - _SERIAL_EPOCH) * DAY_S))
     for per_second in (1, 1e3, 1e6, 1e9):
         if _EPOCH_SECONDS[0] <= count / per_second < _EPOCH_SECONDS[1]:
-            return Spelt((1970, 1, 1), True, int(count / per_second + 1e-3), 0)
+            return WrittenTime((1970, 1, 1), True, int(count / per_second + 1e-3), 0)
     return None

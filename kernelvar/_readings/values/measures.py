@@ -63,7 +63,7 @@ class Measure:
 
 
 @dataclass(frozen=True)
-class Gauge(Measure):
+class VoltageMeasure(Measure):
     """An AC voltage, in one of VOLTAGE_UNITS. Its parts are averaged."""
 
     between: bool = False  # phase to phase
@@ -93,7 +93,11 @@ def parse_measure(text: str) -> Measure | None:
     quantity, *rest = (part.strip() for part in text.lower().replace("_", ":").split(":"))
     quantity = {"q": "pv"}.get(quantity, quantity)
     if quantity == "voltage":
-        return Gauge(quantity, rest[0]) if len(rest) == 1 and rest[0] in VOLTAGE_UNITS else None
+        return (
+            VoltageMeasure(quantity, rest[0])
+            if len(rest) == 1 and rest[0] in VOLTAGE_UNITS
+            else None
+        )
     if quantity not in QUANTITIES or not rest or rest[0] not in UNITS:
         return None
     unit, *said = rest

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from itertools import islice
 
-from kernelvar._readings.values.dates import DAY_S, Spelt, read_time
+from kernelvar._readings.values.dates import DAY_S, WrittenTime, read_time
 
 _SEPARATOR = re.compile(
     r" ?(?:->|--|\.\.+|[-/~\u2010-\u2015\u2192]) ?"
@@ -17,7 +17,7 @@ _HALF_DAY = re.compile(r"[\d ][ap]\.?m\b", re.IGNORECASE)
 _JUDGED = 50
 
 
-def read_period(text: str) -> tuple[Spelt, Spelt] | None:
+def read_period(text: str) -> tuple[WrittenTime, WrittenTime] | None:
     """An end that is only a time of day gets the start's date."""
     text = " ".join(unicodedata.normalize("NFKC", text[:170]).split())
     for mark in _SEPARATOR.finditer(text):
@@ -35,13 +35,13 @@ def read_period(text: str) -> tuple[Spelt, Spelt] | None:
     return None
 
 
-def _in_zone_of(own: Spelt, other: Spelt) -> Spelt:
+def _in_zone_of(own: WrittenTime, other: WrittenTime) -> WrittenTime:
     if own.offset_s is None and own.zone_name is None:
         return own._replace(offset_s=other.offset_s, zone_name=other.zone_name)
     return own
 
 
-def are_periods(times: Mapping[str, Spelt | None]) -> bool:
+def are_periods(times: Mapping[str, WrittenTime | None]) -> bool:
     """Whether a column's cells, here as `read_time` takes them, are periods.
 
     In 12:00-12:15 the end might be an offset from UTC. But it moves on with the start.

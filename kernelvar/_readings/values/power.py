@@ -7,14 +7,14 @@ import numpy as np
 from kernelvar._readings.errors import option
 from kernelvar._readings.file_account import KWH, MAGNITUDE, Reason, energy_tally, power_tally
 from kernelvar._readings.source import Source
-from kernelvar._readings.validation import Sent
+from kernelvar._readings.validation import RawRows
 from kernelvar._readings.values.counters import (
     counter_steps,
     looks_cumulative,
     looks_like_intervals,
 )
 from kernelvar._readings.values.directions import with_usual_sign
-from kernelvar._readings.values.measures import Gauge, Measure
+from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from kernelvar._readings.values.series import Series
 from kernelvar._readings.values.spacing import refuse_overlaps, spacings
 from shared._types import Flags, Floats, Indices
@@ -22,7 +22,7 @@ from shared._types import Flags, Floats, Indices
 _ABSURD = 1e100  # refused later like any other value that is too large, but cannot overflow
 
 
-def mean_powers(table: Sequence[Series], stamp: str | None, source: Source) -> list[Sent]:
+def mean_powers(table: Sequence[Series], stamp: str | None, source: Source) -> list[RawRows]:
     """`mean_power` of one table's columns, which tell something of each other's sign and kind."""
     parts: dict[tuple[str | None, str], list[Series]] = {}
     for series in table:
@@ -73,7 +73,7 @@ def _refuse_counters(table: Sequence[Series], source: Source) -> None:
 
 def mean_power(
     series: Series, stamp: str | None, source: Source, beside: Sequence[Series] = ()
-) -> Sent:
+) -> RawRows:
     """`stamp` is "start" or "end" where something says which the times mark."""
     measure = series.measure
     if measure.is_energy and measure.kind == "counter":
@@ -95,21 +95,21 @@ def mean_power(
             return energy_tally(value[rows])
         return power_tally(value[rows], interval[rows])
 
-    if not isinstance(measure, Gauge):
-        source.ledger.enter_values(measure.field, tally(slice(None)))
+    if not isinstance(measure, VoltageMeasure):
+        source.account.enter_values(measure.field, tally(slice(None)))
         for reason, flags in series.omitted.items():
             _leave_out(series, flags, reason, tally(flags), source)
     rows = slice(None) if series.kept.all() else np.flatnonzero(series.kept)
     time, interval, power = series.time[rows], interval[rows], value[rows]
     if measure.is_energy:
         power = power * (3600 / interval)
-    return series.sent(rows, time - interval if stamp == "end" else time, interval, power)
+    return series.raw(rows, time - interval if stamp == "end" else time, interval, power)
 
 
 def _leave_out(
     series: Series, rows: Flags | Indices, reason: Reason, tally: Floats, source: Source
 ) -> None:
-    source.ledger.leave_out(reason, series.rows[rows], series.measure.field, tally, series.part)
+    source.account.leave_out(reason, series.rows[rows], series.measure.field, tally, series.part)
 
 
 def _scaled(value: Floats, measure: Measure) -> Floats:
@@ -118,7 +118,7 @@ def _scaled(value: Floats, measure: Measure) -> Floats:
     return value * measure.scale if abs(measure.scale) >= 1 else value / round(1 / measure.scale)
 
 
-def _from_counter(series: Series, source: Source) -> Sent:
+def _from_counter(series: Series, source: Source) -> RawRows:
     """Each reading stands for the step that it starts. The file holds the last less the first."""
     measure = series.measure
     sign = -1 if measure.quantity == "export" else 1
@@ -132,7 +132,7 @@ def _from_counter(series: Series, source: Source) -> Sent:
     for rows in series.meters():
         given[KWH] += sign * (energy[rows[-1]] - energy[rows[0]])
         given[MAGNITUDE] += np.abs(np.diff(energy[rows])).sum()
-    source.ledger.enter_values(measure.field, given)
+    source.account.enter_values(measure.field, given)
     for reason, flags in series.omitted.items():
         leave_out(np.flatnonzero(flags), reason)
     for reason, rows in _replaced(series).items():
@@ -166,7 +166,7 @@ def _from_counter(series: Series, source: Source) -> Sent:
     if faults:
         source.notes.append(f"Resets, dropouts and jumps left out of {series.header}: {faults:,}.")
     start = np.concatenate(starts)
-    return series.sent(start, series.time[start], np.concatenate(intervals), np.concatenate(powers))
+    return series.raw(start, series.time[start], np.concatenate(intervals), np.concatenate(powers))
 
 
 def _replaced(series: Series) -> dict[Reason, Indices]:

@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._readings.errors import Problem, option
 from kernelvar._readings.file_account import Reason
 from kernelvar._readings.table import Rows, Seconds
-from kernelvar._readings.validation import Sent
+from kernelvar._readings.validation import RawRows
 from kernelvar._readings.values.measures import Measure, unit_name
 from shared._types import Flags, Floats, Indices
 
@@ -26,7 +26,7 @@ class Series:
     interval: Seconds  # 0 where the file does not say
     value: Floats
     rows: Seconds
-    omitted: Mapping[Reason, Flags] = field(default_factory=dict)  # only for the ledger
+    omitted: Mapping[Reason, Flags] = field(default_factory=dict)  # only for the account
     part: str | None = None
 
     @cached_property
@@ -47,10 +47,12 @@ class Series:
         if len(self.order):
             yield from np.split(self.order, np.flatnonzero(np.diff(self.code[self.order])) + 1)
 
-    def sent(self, rows: Indices | slice, time: Seconds, interval: Seconds, power: Floats) -> Sent:
+    def raw(
+        self, rows: Indices | slice, time: Seconds, interval: Seconds, power: Floats
+    ) -> RawRows:
         measure = self.measure
         table = Rows(time, interval, self.names, self.code[rows], {measure.field: power + 0.0})
-        return Sent(measure.key, table, self.rows[rows], self.part, measure.channel)
+        return RawRows(measure.key, table, self.rows[rows], self.part, measure.channel)
 
     def problem(self, row: int, message: str) -> Problem:
         return Problem(message, int(self.rows[row]), self.header, part=self.part)
@@ -67,22 +69,21 @@ class Series:
         return option("column", f"{self.header}={meaning}")
 
 
-def side_by_side(sents: list[Sent]) -> list[Sent]:
+def side_by_side(raws: list[RawRows]) -> list[RawRows]:
     """Put fields that were read from the same rows into one table, which is quicker to merge."""
-    result: list[Sent] = []
-    for sent in sents:
+    result: list[RawRows] = []
+    for raw in raws:
         last = result[-1] if result else None
         if (
             last is not None
-            and (last.key, last.channel, last.rows.names)
-            == (sent.key, sent.channel, sent.rows.names)
-            and last.rows.values.keys().isdisjoint(sent.rows.values)
-            and np.array_equal(last.row_numbers, sent.row_numbers)
-            and np.array_equal(last.rows.time, sent.rows.time)
-            and np.array_equal(last.rows.interval, sent.rows.interval)
+            and (last.key, last.channel, last.rows.names) == (raw.key, raw.channel, raw.rows.names)
+            and last.rows.values.keys().isdisjoint(raw.rows.values)
+            and np.array_equal(last.row_numbers, raw.row_numbers)
+            and np.array_equal(last.rows.time, raw.rows.time)
+            and np.array_equal(last.rows.interval, raw.rows.interval)
         ):
-            values = {**last.rows.values, **sent.rows.values}
+            values = {**last.rows.values, **raw.rows.values}
             result[-1] = replace(last, rows=replace(last.rows, values=values))
         else:
-            result.append(sent)
+            result.append(raw)
     return result

@@ -9,7 +9,7 @@ from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from kernelvar._readings.validation import UNREAD_TIME
-from kernelvar._readings.values.dates import DAY_S, Spelt
+from kernelvar._readings.values.dates import DAY_S, WrittenTime
 from kernelvar._readings.values.zones import find_zone, offset_name, offsets_at, zone_for
 from shared._types import Flags, Indices
 
@@ -22,7 +22,7 @@ class TimeColumn:
 
     header: str
     texts: Sequence[str]
-    spelt: Sequence[Spelt]
+    written: Sequence[WrittenTime]
     code: Indices
     rows: Seconds
     part: str | None = None  # of a JSON batch
@@ -35,11 +35,11 @@ class TimeColumn:
 def wall_clock(column: TimeColumn, stated_order: str | None, source: Source) -> Seconds:
     """What the clock showed at each of the column's `texts`."""
     order = stated_order or source.options.date_order or _date_order(column, source)
-    walls = [spelt.wall_s(order) for spelt in column.spelt]
+    walls = [written.wall_s(order) for written in column.written]
     wall = np.array([UNREAD_TIME if each is None else each for each in walls], dtype=np.int64)
 
     def describe(row: int) -> Problem:
-        settled = column.spelt[column.code[row]].settled
+        settled = column.written[column.code[row]].settled
         return column.problem(row, "is no date" + ("" if settled else f" in the order {order}"))
 
     source.log.add_each((wall == UNREAD_TIME)[column.code], describe)
@@ -47,14 +47,14 @@ def wall_clock(column: TimeColumn, stated_order: str | None, source: Source) -> 
 
 
 def _date_order(column: TimeColumn, source: Source) -> str:
-    dates = {s.numbers: s._replace(clock_s=0) for s in column.spelt if not s.settled}
-    meanings = {order: [spelt.wall_s(order) for spelt in dates.values()] for order in _ORDERS}
+    dates = {s.numbers: s._replace(clock_s=0) for s in column.written if not s.settled}
+    meanings = {order: [written.wall_s(order) for written in dates.values()] for order in _ORDERS}
     fewest = min(days.count(None) for days in meanings.values())
     best, *others = (order for order in _ORDERS if meanings[order].count(None) == fewest)
     rivals = [order for order in others if meanings[order] != meanings[best]]
     if not rivals or fewest:
         return best
-    index = next(i for i, s in enumerate(column.spelt) if s.wall_s(best) != s.wall_s(rivals[0]))
+    index = next(i for i, s in enumerate(column.written) if s.wall_s(best) != s.wall_s(rivals[0]))
     choices = " or ".join(
         f"{option('date_order', order)} for "
         f"{np.datetime64(column.spelt[index].wall_s(order), 's').astype('datetime64[D]')}"
@@ -92,8 +92,8 @@ def utc_offsets(
     column: TimeColumn, wall: Seconds, stated_zone: str | None, source: Source
 ) -> Seconds:
     """For each of the column's `texts`, its offset before and after any change of the clocks."""
-    offsets = np.array([[s.offset_s or 0] * 2 for s in column.spelt], np.int64).reshape(-1, 2)
-    is_local = np.array([s.offset_s is None for s in column.spelt], bool)
+    offsets = np.array([[s.offset_s or 0] * 2 for s in column.written], np.int64).reshape(-1, 2)
+    is_local = np.array([s.offset_s is None for s in column.written], bool)
     local = np.flatnonzero((wall != UNREAD_TIME) & is_local).tolist()
     if not local:
         return offsets
@@ -101,11 +101,11 @@ def utc_offsets(
     zone = find_zone(name, source)
     foreign = np.zeros(len(wall), dtype=bool)
     for index in local:
-        found = offsets_at(int(wall[index]), column.spelt[index].zone_name, zone)
+        found = offsets_at(int(wall[index]), column.written[index].zone_name, zone)
         foreign[index] = not found
         offsets[index] = (found[0], found[-1]) if found else 0
     if foreign.any():
-        named = [(int(wall[i]), said) for i in local if (said := column.spelt[i].zone_name)]
+        named = [(int(wall[i]), said) for i in local if (said := column.written[i].zone_name)]
         remedy = f"give the file's zone, as in {option('timezone', zone_for(named))}"
         message = f"names a zone that {name} is not in then: {remedy}"
         source.log.add_each(foreign[column.code], lambda row: column.problem(row, message))

@@ -6,7 +6,7 @@ A faulty voltage is left out and never mended: a rule would get it as the sensor
 import numpy as np
 from scipy.ndimage import median_filter
 
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.tracks import Track
 from shared._types import Flags, Floats
 
@@ -23,25 +23,25 @@ _FROZEN_UNSEEN_S = 3600  # where too few steps show the resolution
 _LONGEST_HOLD_S = 7200
 
 
-def sound_readings(track: Track, sensor: str, steady_pu: float | None, findings: Findings) -> Track:
+def sound_readings(track: Track, sensor: str, steady_pu: float | None, notes: Notes) -> Track:
     """`track` without its faults. A sensor that only ever reads `steady_pu` is not frozen."""
 
-    def without(track: Track, faulty: Flags, finding: Finding, name: str = sensor) -> Track:
+    def without(track: Track, faulty: Flags, note: Note, name: str = sensor) -> Track:
         if not faulty.any():
             return track
-        findings.add(finding, name, track.take(faulty))
+        notes.add(note, name, track.take(faulty))
         return track.take(~faulty)
 
-    track = without(track, track.value < DEAD_PU, Finding.VOLTAGE_ZERO)
-    track = without(track, _spikes(track.value), Finding.VOLTAGE_SPIKE)
+    track = without(track, track.value < DEAD_PU, Note.VOLTAGE_ZERO)
+    track = without(track, _spikes(track.value), Note.VOLTAGE_SPIKE)
     wrong = _off_base(track.value)
     if wrong.any():
         level = np.median(track.value[wrong])
-        finding = Finding.VOLTS_AS_PU if level > _VOLTS else Finding.VOLTAGE_BASE
-        track = without(track, wrong, finding, f"{sensor}, which reads {level:.3g}")
+        note = Note.VOLTS_AS_PU if level > _VOLTS else Note.VOLTAGE_BASE
+        track = without(track, wrong, note, f"{sensor}, which reads {level:.3g}")
     if steady_pu is not None and np.allclose(track.value, steady_pu, rtol=0, atol=1e-4):
         return track
-    return without(track, _frozen(track), Finding.VOLTAGE_FROZEN)
+    return without(track, _frozen(track), Note.VOLTAGE_FROZEN)
 
 
 def _relative_steps(value: Floats) -> Floats:
@@ -67,7 +67,7 @@ def _off_base(value: Floats) -> Flags:
 
 
 def _frozen(track: Track) -> Flags:
-    """The repeats of a value that lasts longer than the sensor's resolution and habit explain."""
+    """The repeats of a value that lasts longer than the sensor's resolution and polling explain."""
     steps = np.abs(np.diff(track.value))
     if np.count_nonzero(steps == 0) < _FROZEN_READINGS - 1:
         return np.zeros(len(track.time), dtype=bool)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from kernelvar._feeder import Feeder, edges
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from shared._types import Floats
 
 _PEERS = 4
@@ -16,7 +16,7 @@ _NEAR_BASE, _NEAR_BASE_WITHIN = float(np.log(240 / 230)), 0.01
 
 
 def compare_neighbours(
-    feeder: Feeder, voltage_pu: Floats, sensors: Sequence[str], findings: Findings
+    feeder: Feeder, voltage_pu: Floats, sensors: Sequence[str], notes: Notes
 ) -> None:
     """Blank the columns of `voltage_pu` (T, S + V) that are far from neighbours who agree."""
     places = [(site.bus, frozenset(site.connection.phases)) for site in feeder.sites]
@@ -45,10 +45,10 @@ def compare_neighbours(
         level = float(np.nanmean(logs[column]))
         if abs(gap) > _WRONG_BASE and abs(level) > abs(level - gap):
             name = f"{sensors[column]}, which reads {np.exp(level):.3g}"
-            findings.add(Finding.VOLTAGE_BASE, name)
+            notes.add(Note.VOLTAGE_BASE, name)
             voltage_pu[:, column] = np.nan
         elif agree and abs(abs(gap) - _NEAR_BASE) < _NEAR_BASE_WITHIN:
-            findings.add(Finding.VOLTAGE_APART, sensors[column])
+            notes.add(Note.VOLTAGE_APART, sensors[column])
 
 
 def _nearest(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kernelvar._feeder import Feeder, Site
 from kernelvar._readings import VOLTAGE, VOLTS, Readings, Rows
 from kernelvar._snapshots.estimates import PV_OVER_RATING
-from kernelvar._snapshots.notes import Finding, Findings
+from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.snapshots import Voltages
 from kernelvar._snapshots.timeline import Timeline
 from kernelvar._snapshots.tracks import MINUTE_S, Track, Tracks, split_tracks
@@ -30,8 +30,8 @@ class Sensor:
     vars_beside: Sequence[Track] = ()  # measured together with the voltage, if at the same time
     vars_by_tick: Sequence[Track] = ()  # an agent's, where the voltage is a meter's
 
-    def sound(self, findings: Findings) -> list[Track]:
-        tracks = (sound_readings(t, self.name, self.steady_pu, findings) for t in self.voltage)
+    def sound(self, notes: Notes) -> list[Track]:
+        tracks = (sound_readings(t, self.name, self.steady_pu, notes) for t in self.voltage)
         return [track for track in tracks if len(track.time)]
 
 
@@ -68,17 +68,17 @@ def place_voltages(
     timeline: Timeline,
     at_sites: Sequence[Sensor],
     tracks: Sequence[Tracks],
-    findings: Findings,
+    notes: Notes,
 ) -> Voltages | None:
     """`tracks` are the sites' powers. None if no sound voltage falls on the timeline."""
     sensors = [*at_sites, *meter_sensors(feeder, Rows.from_table(readings.voltages, "bus"))]
-    sound = [sensor.sound(findings) for sensor in sensors]
+    sound = [sensor.sound(notes) for sensor in sensors]
     if not any(sound):
         return None
     count, shape = len(at_sites), (len(timeline), len(sensors))
     voltage_pu, span_s = np.full(shape, np.nan), np.zeros(shape, dtype=np.int32)
     q_kvar = np.zeros((len(timeline), count))
-    flipped = findings.names(Finding.VARS_FLIPPED)
+    flipped = notes.names(Note.VARS_FLIPPED)
     for column, (sensor, own) in enumerate(zip(sensors, sound, strict=True)):
         site = feeder.sites[column] if column < count else None
         if site and site.inverter and (sensor.vars_beside or sensor.vars_by_tick):
@@ -86,7 +86,7 @@ def place_voltages(
             own, q_kvar[:, column] = _with_vars(timeline, own, _within(sensor, most))
         if own:
             voltage_pu[:, column], span_s[:, column] = _first(timeline, own)
-    compare_neighbours(feeder, voltage_pu, [sensor.name for sensor in sensors], findings)
+    compare_neighbours(feeder, voltage_pu, [sensor.name for sensor in sensors], notes)
     if np.isnan(voltage_pu).all():
         return None
     load_span_s = np.zeros(q_kvar.shape, dtype=np.int32)

@@ -11,7 +11,7 @@ from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import read_readings
-from kernelvar._readings.tabular.voltage_headers import header_gauge
+from kernelvar._readings.tabular.voltage_headers import header_voltage
 from kernelvar._readings.writer import write_readings
 from tests.kernelvar.grid.support import model
 from tests.kernelvar.readings.support import (
@@ -176,7 +176,7 @@ def test_an_export_gives_the_mean_of_its_ac_phases(name):
     ],
 )
 def test_other_headers_are_no_ac_voltage(header):
-    assert header_gauge(header.strip()) is None
+    assert header_voltage(header.strip()) is None
 
 
 def test_apparent_power_is_not_phase_a():

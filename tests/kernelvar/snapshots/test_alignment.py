@@ -185,7 +185,7 @@ def test_watts_sent_as_kilowatts_are_noticed():
 
 
 @pytest.mark.parametrize("hours", [1, 12, 23])
-def test_watts_never_become_a_meters_habit(hours):
+def test_watts_never_widen_a_meters_plausible_range(hours):
     table = TRUTH.copy()
     table.loc[B & (TRUTH["time"].dt.hour >= 24 - hours), ["load_kw", "load_kvar"]] *= 1000
     snapshots = aligned(table)
