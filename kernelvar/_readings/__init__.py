@@ -5,13 +5,13 @@ from kernelvar._readings.containers.decoding import as_utf8
 from kernelvar._readings.containers.delimited import Row, Sheet
 from kernelvar._readings.errors import (
     InvalidReadingsError,
-    Limits,
     Problem,
     ProblemLog,
     ReadingsTooLargeError,
     quoted,
 )
 from kernelvar._readings.frames import known_rows, readings_from_frame
+from kernelvar._readings.limits import LARGEST_KW, Limits
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import parse_readings, read_paths, read_readings
 from kernelvar._readings.source import Source
@@ -26,7 +26,6 @@ from kernelvar._readings.table import (
     epoch_seconds,
 )
 from kernelvar._readings.unpacking import ZIP_MAGIC, Unpacker
-from kernelvar._readings.validation import LARGEST_KW
 from kernelvar._readings.values.numbers import read_number
 from kernelvar._readings.voltage_bases import VoltageBases
 from kernelvar._readings.writer import write_readings

@@ -1,4 +1,4 @@
-"""What can be wrong with readings, and how much of them is taken."""
+"""The errors of reading, and the problems that they list."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -45,24 +45,6 @@ class InvalidReadingsError(ReadingsError):
 
 class ReadingsTooLargeError(ReadingsError):
     """Readings are past a stated limit."""
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The most that one file may hold."""
-
-    file_bytes: int = 2**30
-    decompressed_bytes: int = 2**30
-    rows: int = 25_000_000
-    columns: int = 20_000
-    json_bytes: int = 256 * 2**20  # as objects it takes ten times that
-    latest_s: int | None = None  # since the epoch; a later reading is refused as in the future
-
-    def check_rows(self, count: int, origin: str) -> None:
-        if count > self.rows:
-            raise ReadingsTooLargeError(
-                f"{origin} holds more than the limit of {self.rows:,} readings: split it by time"
-            )
 
 
 class ProblemLog:

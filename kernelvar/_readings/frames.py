@@ -12,7 +12,10 @@ import pandas as pd
 from kernelvar._feeder import Feeder
 from kernelvar._readings.aggregation.by_site import aggregate
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
+from kernelvar._readings.limits import LARGEST_KW
+from kernelvar._readings.meter_index import MeterIndex
 from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.raw_rows import UNREAD_TIME, RawRows, check_values
 from kernelvar._readings.table import (
     TABLES,
     VALUES,
@@ -22,13 +25,6 @@ from kernelvar._readings.table import (
     Rows,
     Seconds,
     epoch_seconds,
-)
-from kernelvar._readings.validation import (
-    LARGEST_KW,
-    UNREAD_TIME,
-    MeterIndex,
-    RawRows,
-    check_values,
 )
 from kernelvar._readings.voltage_bases import VoltageBases
 from shared._types import Floats

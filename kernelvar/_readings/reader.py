@@ -8,16 +8,17 @@ from pathlib import Path
 from kernelvar._feeder import Feeder
 from kernelvar._readings.account import Account
 from kernelvar._readings.containers.workbook import workbook_sheets
-from kernelvar._readings.errors import Limits, ProblemLog, option, quoted
+from kernelvar._readings.errors import ProblemLog, option, quoted
 from kernelvar._readings.file_account import FileAccount
 from kernelvar._readings.formats.detection import sheet_rows, text_rows
 from kernelvar._readings.frames import merge
+from kernelvar._readings.limits import Limits
+from kernelvar._readings.meter_index import MeterIndex
 from kernelvar._readings.options import ReadOptions
+from kernelvar._readings.raw_rows import UNNAMED, RawRows, check_values, side_by_side
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
 from kernelvar._readings.unpacking import ZIP_MAGIC, File, Unpacker
-from kernelvar._readings.validation import UNNAMED, MeterIndex, RawRows, check_values
-from kernelvar._readings.values.series import side_by_side
 from kernelvar._readings.voltage_bases import VoltageBases
 from shared._wording import listed
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from kernelvar._readings.errors import InvalidReadingsError, Limits, ProblemLog
+from kernelvar._readings.errors import InvalidReadingsError, ProblemLog
 from kernelvar._readings.file_account import FileAccount
+from kernelvar._readings.limits import Limits
+from kernelvar._readings.meter_index import MeterIndex
 from kernelvar._readings.options import ReadOptions
-from kernelvar._readings.validation import MeterIndex
 from kernelvar._readings.voltage_bases import VoltageBases
 
 

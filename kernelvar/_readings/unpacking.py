@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from kernelvar._readings.errors import Limits, ProblemLog, ReadingsTooLargeError
+from kernelvar._readings.errors import ProblemLog, ReadingsTooLargeError
 from kernelvar._readings.formats.sniffing import holds_readings
+from kernelvar._readings.limits import Limits
 from shared._wording import listed
 
 _PACKERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {

@@ -11,8 +11,10 @@ import pandas as pd
 from kernelvar._errors import ReadingsError
 from kernelvar._feeder import Bus, Feeder, edges, network_of, walk
 from kernelvar._readings.errors import ProblemLog, option, quoted
+from kernelvar._readings.limits import LARGEST_KW
+from kernelvar._readings.meter_index import MeterIndex
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.table import VOLTAGE, VOLTS
-from kernelvar._readings.validation import LARGEST_KW, MeterIndex, RawRows
 from shared._wording import listed
 
 DEAD_V = 20.0  # an absent phase picks up a few volts

@@ -14,8 +14,9 @@ from kernelvar._readings.aggregation.corrections import (
     mark_replaced,
 )
 from kernelvar._readings.file_account import CODES, Reason
+from kernelvar._readings.meter_index import MeterIndex
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
-from kernelvar._readings.validation import MeterIndex, RawRows
 from shared._types import Indices
 from shared._wording import listed
 

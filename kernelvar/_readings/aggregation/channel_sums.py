@@ -6,8 +6,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from kernelvar._readings.limits import LONGEST_INTERVAL_S
 from kernelvar._readings.table import Seconds
-from kernelvar._readings.validation import LONGEST_INTERVAL_S
 from shared._types import Flags, Floats, Indices
 
 _KEY_WIDTH = LONGEST_INTERVAL_S + 1

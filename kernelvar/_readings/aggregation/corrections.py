@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from kernelvar._readings.aggregation.channel_sums import time_keys
 from kernelvar._readings.file_account import CODES, REASONS, Reason
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
-from kernelvar._readings.validation import RawRows
 from shared._types import Floats, Indices
 
 ReasonCodes = Mapping[str, NDArray[np.uint8]]  # by field and value; 0 for one that is used

@@ -10,11 +10,11 @@ from kernelvar._readings.errors import ReadingsTooLargeError, option, quoted
 from kernelvar._readings.formats.green_button import green_button_rows
 from kernelvar._readings.formats.json_batches import json_rows
 from kernelvar._readings.formats.nem12 import is_nem, nem12_rows
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular.header_row import best_header, header_score
 from kernelvar._readings.tabular.known_exports import named_export
 from kernelvar._readings.tabular.table_rows import table_rows
-from kernelvar._readings.validation import RawRows
 
 _DELIMITERS = ",;\t|"
 _OPENING = re.compile(rb"\s*(?:```\w*\s*|//.*\n\s*)?(<|\{|\[\s*[{\]])")

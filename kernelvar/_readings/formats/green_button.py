@@ -11,8 +11,9 @@ from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
 from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.file_account import Reason
+from kernelvar._readings.limits import LONGEST_INTERVAL_S
+from kernelvar._readings.raw_rows import UNNAMED, RawRows
 from kernelvar._readings.source import Source
-from kernelvar._readings.validation import LONGEST_INTERVAL_S, UNNAMED, RawRows
 from kernelvar._readings.values.directions import with_usual_sign
 from kernelvar._readings.values.measures import Measure
 from kernelvar._readings.values.numbers import read_number

@@ -11,9 +11,9 @@ import numpy as np
 from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.file_account import Reason, power_tally
 from kernelvar._readings.frames import FIELDS, Describe, meter_name, moment, whole_seconds
+from kernelvar._readings.raw_rows import UNNAMED, UNREAD_TIME, RawRows
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
-from kernelvar._readings.validation import UNNAMED, UNREAD_TIME, RawRows
 from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.times import TimeColumn, instants, wall_clock

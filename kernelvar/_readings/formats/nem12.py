@@ -10,8 +10,8 @@ import numpy as np
 from kernelvar._readings.containers.delimited import Row, Sheet
 from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.file_account import Reason
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.source import Source
-from kernelvar._readings.validation import RawRows
 from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.directions import with_usual_sign

@@ -3,9 +3,9 @@
 import re
 
 from kernelvar._readings.errors import option, quoted
+from kernelvar._readings.limits import LONGEST_INTERVAL_S
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular.headers import INTERVAL_ROLES, ROLES, folded
-from kernelvar._readings.validation import LONGEST_INTERVAL_S
 from kernelvar._readings.values.measures import QUANTITIES, UNIT_NAMES, Measure, parse_measure
 
 _GRAMMAR = (

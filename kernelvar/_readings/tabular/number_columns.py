@@ -8,10 +8,10 @@ import pandas as pd
 
 from kernelvar._readings.containers.delimited import Block, distinct
 from kernelvar._readings.errors import Problem
+from kernelvar._readings.limits import LARGEST_KW
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular.headers import INTERVAL_ROLES, folded
 from kernelvar._readings.tabular.layout import Layout
-from kernelvar._readings.validation import LARGEST_KW
 from kernelvar._readings.values import numbers
 from shared._types import Floats, Indices
 

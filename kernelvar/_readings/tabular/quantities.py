@@ -7,13 +7,13 @@ import numpy as np
 
 from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.file_account import Reason
+from kernelvar._readings.raw_rows import UNNAMED
 from kernelvar._readings.source import Source
 from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.advice import mapping_advice
 from kernelvar._readings.tabular.body import Body
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.voltage_headers import header_voltage, voltage_unit
-from kernelvar._readings.validation import UNNAMED
 from kernelvar._readings.values.measures import UNIT_NAMES, Measure, VoltageMeasure
 from shared._types import Floats, Indices
 from shared._wording import listed

@@ -3,13 +3,14 @@
 import numpy as np
 
 from kernelvar._readings.errors import Problem
+from kernelvar._readings.limits import LONGEST_INTERVAL_S
+from kernelvar._readings.raw_rows import UNREAD_TIME
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from kernelvar._readings.tabular import headers
 from kernelvar._readings.tabular.body import Body
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.mapping import given_interval_s
-from kernelvar._readings.validation import LONGEST_INTERVAL_S, UNREAD_TIME
 from kernelvar._readings.values.dates import DAY_S
 from kernelvar._readings.values.times import instants, utc_offsets, wall_clock
 from shared._types import Flags, Floats

@@ -7,6 +7,7 @@ import numpy as np
 from kernelvar._readings.containers.delimited import Sheet, distinct
 from kernelvar._readings.errors import quoted
 from kernelvar._readings.file_account import Reason
+from kernelvar._readings.raw_rows import UNREAD_TIME, RawRows, side_by_side
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Rows, Seconds
 from kernelvar._readings.tabular.advice import role_advice
@@ -21,11 +22,10 @@ from kernelvar._readings.tabular.voltage_columns import (
     voltage_columns,
     voltage_stamp,
 )
-from kernelvar._readings.validation import UNREAD_TIME, RawRows
 from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from kernelvar._readings.values.numbers import is_number
 from kernelvar._readings.values.power import mean_power, mean_powers
-from kernelvar._readings.values.series import Series, side_by_side
+from kernelvar._readings.values.series import Series
 from shared._types import Floats
 from shared._wording import listed
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kernelvar._readings.limits import LONGEST_INTERVAL_S
 from kernelvar._readings.table import Seconds
-from kernelvar._readings.validation import LONGEST_INTERVAL_S
 from shared._types import Flags, Floats, Indices
 
 _RETURN_OVER_PEAK = 5.0  # a step back from zero or a fall is a jump from this many usual peaks

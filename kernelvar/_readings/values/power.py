@@ -6,8 +6,8 @@ import numpy as np
 
 from kernelvar._readings.errors import option
 from kernelvar._readings.file_account import KWH, MAGNITUDE, Reason, energy_tally, power_tally
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.source import Source
-from kernelvar._readings.validation import RawRows
 from kernelvar._readings.values.counters import (
     counter_steps,
     looks_cumulative,

@@ -1,15 +1,15 @@
 """One column's values on their way to mean powers."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from kernelvar._readings.errors import Problem, option
 from kernelvar._readings.file_account import Reason
+from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.table import Rows, Seconds
-from kernelvar._readings.validation import RawRows
 from kernelvar._readings.values.measures import Measure, unit_name
 from shared._types import Flags, Floats, Indices
 
@@ -67,23 +67,3 @@ class Series:
         if measure.meter == self.header:
             return option("values", meaning)
         return option("column", f"{self.header}={meaning}")
-
-
-def side_by_side(raws: list[RawRows]) -> list[RawRows]:
-    """Put fields that were read from the same rows into one table, which is quicker to merge."""
-    result: list[RawRows] = []
-    for raw in raws:
-        last = result[-1] if result else None
-        if (
-            last is not None
-            and (last.key, last.channel, last.rows.names) == (raw.key, raw.channel, raw.rows.names)
-            and last.rows.values.keys().isdisjoint(raw.rows.values)
-            and np.array_equal(last.row_numbers, raw.row_numbers)
-            and np.array_equal(last.rows.time, raw.rows.time)
-            and np.array_equal(last.rows.interval, raw.rows.interval)
-        ):
-            values = {**last.rows.values, **raw.rows.values}
-            result[-1] = replace(last, rows=replace(last.rows, values=values))
-        else:
-            result.append(raw)
-    return result

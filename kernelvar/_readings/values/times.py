@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelvar._readings.errors import Problem, option, quoted
+from kernelvar._readings.raw_rows import UNREAD_TIME
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
-from kernelvar._readings.validation import UNREAD_TIME
 from kernelvar._readings.values.dates import DAY_S, WrittenTime
 from kernelvar._readings.values.zones import find_zone, offset_name, offsets_at, zone_for
 from shared._types import Flags, Indices

@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 
 from kernelvar._errors import ReadingsError
 from kernelvar._readings.containers import delimited
-from kernelvar._readings.errors import Limits, ReadingsTooLargeError
+from kernelvar._readings.errors import ReadingsTooLargeError
+from kernelvar._readings.limits import Limits
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import parse_readings, read_readings
 from tests.kernelvar.readings.support import FEEDER, column, has_note, places, read, refusal
