@@ -11,8 +11,7 @@ from urllib.parse import parse_qsl, quote, urlsplit
 from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from inverter_agent._drivers.interface import DriverConfig
-from inverter_agent._drivers.record import Record
+from inverter_agent._drivers import DriverConfig, Record
 from shared._clock import Clock
 from shared._control_law import TickSettings
 from shared._errors import InputError

@@ -62,7 +62,7 @@ def run(
     **options: Any,
 ) -> None:
     """Control the inverter until SIGTERM or Ctrl-C, then hand it back."""
-    from inverter_agent._control.agent import Agent
+    from inverter_agent._control import Agent
     from inverter_agent._status import status_path
     from shared._lockstep import connect_clock
 
@@ -108,10 +108,9 @@ def commission(
 
     Stop its agent first. The inverter is handed back afterwards. Exits with 1 if the check fails.
     """
-    from inverter_agent._control.site import Site
-    from inverter_agent._drivers.record import Record
-    from inverter_agent._drivers.registry import open_driver
+    from inverter_agent._drivers import Record, open_driver
     from inverter_agent._setup.commission import commission as run_check
+    from inverter_agent._site import Site
 
     given = given_options(device=device, period_s=max(settle_s, 1.0), commissioned=True, **options)
     settings = load_settings(DeviceSettings, given)

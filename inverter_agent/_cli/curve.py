@@ -17,7 +17,7 @@ from inverter_agent._cli.console import (
     print_report,
     with_options,
 )
-from inverter_agent._drivers.sunspec.layouts import VRef
+from inverter_agent._drivers import VRef
 from inverter_agent._settings import DeviceSettings, load_settings
 from shared._curve import CurveFile
 from shared._errors import InputError

@@ -9,18 +9,20 @@ from datetime import timedelta
 from functools import partial
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
-from inverter_agent._drivers.interface import DeviceError, Driver
-from inverter_agent._drivers.record import Record
-from inverter_agent._drivers.registry import open_driver
-from inverter_agent._operator.client import OperatorClient
-from inverter_agent._operator.held_request import HeldRequest
-from inverter_agent._operator.link import OperatorLink
-from inverter_agent._operator.proxy import is_loopback
-from inverter_agent._operator.reporting import ChangeWatch, rounded
-from inverter_agent._operator.time import OperatorTime, Schedule
+from inverter_agent._drivers import DeviceError, Driver, Record, open_driver
+from inverter_agent._operator import (
+    ChangeWatch,
+    HeldRequest,
+    OperatorClient,
+    OperatorLink,
+    OperatorTime,
+    Schedule,
+    is_loopback,
+    rounded,
+)
 from inverter_agent._settings import AgentSettings
+from inverter_agent._site import Site
 from inverter_agent._status import write_status
 from shared._clock import Clock
 from shared._messages import SiteReading, Telemetry

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._control.site import Site
-from inverter_agent._drivers.interface import DeviceError
+from inverter_agent._drivers import DeviceError
+from inverter_agent._site import Site
 
 _LONGEST_WAIT_TICKS = 20
 

@@ -4,13 +4,12 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._control.advice import device_warnings
 from inverter_agent._control.setpoint_writer import InForce, SetpointWriter
 from inverter_agent._control.signs import VARS_REVERSED, SignWatch
-from inverter_agent._control.site import Site
-from inverter_agent._drivers.interface import DeviceError, Measurement
-from inverter_agent._operator.state import RULE_FORMAT, OperatorState
+from inverter_agent._drivers import DeviceError, Measurement
+from inverter_agent._operator import RULE_FORMAT, OperatorState
 from inverter_agent._settings import AgentSettings
+from inverter_agent._site import Site, device_warnings
 from shared._control_law import ControlLaw, Step, VarRange
 from shared._messages import OWN_VOLT_VAR, TUNED_CURVE, Telemetry
 from shared._rule import LOCAL_INPUTS

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal
 
-from inverter_agent._control.advice import device_warnings
-from inverter_agent._control.site import Site
-from inverter_agent._drivers.interface import DeviceError, Measurement
+from inverter_agent._drivers import DeviceError, Measurement
+from inverter_agent._site import Site, device_warnings
 from shared._clock import Clock
 from shared._errors import KernelvarError
 

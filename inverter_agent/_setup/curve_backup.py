@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
-from inverter_agent._drivers.sunspec.volt_var import VoltVarState
+from inverter_agent._drivers.sunspec import VoltVarState
 from inverter_agent._settings import state_folder
 from shared._clock import SystemClock
 from shared._errors import KernelvarError

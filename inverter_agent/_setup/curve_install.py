@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from inverter_agent._drivers.interface import DeviceError
-from inverter_agent._drivers.sunspec.volt_var import (
+from inverter_agent._drivers import DeviceError
+from inverter_agent._drivers.sunspec import (
     PendingError,
     RejectedError,
     Stored,

@@ -4,17 +4,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from inverter_agent._control.site import Site
-from inverter_agent._drivers.interface import DeviceError, Measurement
-from inverter_agent._drivers.record import is_changed
-from inverter_agent._drivers.sunspec.curve_scaling import VAR_BASES, Scaling, nominal_ratio
-from inverter_agent._drivers.sunspec.driver import SunSpecDriver
-from inverter_agent._drivers.sunspec.layouts import VRef
-from inverter_agent._drivers.sunspec.model import read_if_served
-from inverter_agent._drivers.sunspec.points import COMMON
-from inverter_agent._drivers.sunspec.volt_var import VoltVar, VoltVarState, mode_name
+from inverter_agent._drivers import DeviceError, Measurement, VRef, is_changed
+from inverter_agent._drivers.sunspec import (
+    COMMON,
+    VAR_BASES,
+    Scaling,
+    SunSpecDriver,
+    VoltVar,
+    VoltVarState,
+    mode_name,
+    nominal_ratio,
+    read_if_served,
+)
 from inverter_agent._settings import DeviceSettings
 from inverter_agent._setup.curve_backup import Backup
+from inverter_agent._site import Site
 from shared._clock import SystemClock
 from shared._errors import InputError, KernelvarError
 

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from inverter_agent._control.advice import device_warnings
-from inverter_agent._control.site import Site
-from inverter_agent._drivers.interface import DeviceError, Measurement
-from inverter_agent._drivers.registry import open_driver
-from inverter_agent._drivers.sunspec.driver import SunSpecDriver
+from inverter_agent._drivers import DeviceError, Measurement, open_driver
+from inverter_agent._drivers.sunspec import SunSpecDriver
 from inverter_agent._settings import DeviceSettings
+from inverter_agent._site import Site, device_warnings
 from shared._clock import SystemClock
 
 

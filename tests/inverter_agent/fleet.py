@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from inverter_agent._alerts import Alerts
-from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
 from inverter_agent._operator.state import OperatorState
+from inverter_agent._site import Site
 from kernelvar import read_feeder
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder

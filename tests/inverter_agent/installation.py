@@ -5,7 +5,7 @@ from contextlib import suppress
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from inverter_agent._control.agent import Agent
+from inverter_agent._control import Agent
 from inverter_agent._drivers.modbus.link import Unit
 from tests.inverter_agent import sunspec_devices as sunspec
 from tests.inverter_agent.modbus_server import Server

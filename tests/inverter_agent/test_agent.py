@@ -14,7 +14,7 @@ import pytest
 import trustme
 
 from feeder_lab._clock_server import ClockServer
-from inverter_agent._control.agent import Agent
+from inverter_agent._control import Agent
 from inverter_agent._operator.client import OperatorClient
 from inverter_agent._operator.time import Schedule
 from shared._clock import SystemClock

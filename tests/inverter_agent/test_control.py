@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from inverter_agent import DeviceError, InverterLimits
 from inverter_agent._alerts import Alerts
-from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
 from inverter_agent._operator.state import OperatorState, parse_rule
+from inverter_agent._site import Site
 from shared._messages import Signal
 from tests.feeder_lab.support import NOON
 from tests.inverter_agent.support import MemoryDriver, agent_settings, linear, rule

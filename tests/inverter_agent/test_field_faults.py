@@ -10,10 +10,10 @@ import pytest
 from feeder_lab._sunspec.devices import ControlModel, SunSpecInverter
 from feeder_lab._sunspec.server import ModbusServer
 from inverter_agent import DeviceError, DriverConfig, InverterLimits
-from inverter_agent._control.site import Site
 from inverter_agent._drivers.sunspec.driver import SunSpecDriver
 from inverter_agent._settings import DeviceSettings
 from inverter_agent._setup.commission import commission
+from inverter_agent._site import Site
 from shared._clock import SystemClock
 from tests.feeder_lab.support import wait_for
 from tests.inverter_agent import sunspec_devices as sunspec

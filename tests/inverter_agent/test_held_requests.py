@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import pytest
 
-from inverter_agent._control.agent import Agent
+from inverter_agent._control import Agent
 from inverter_agent._operator.reporting import ChangeWatch, rounded
 from shared._clock import SystemClock
 from shared._messages import Telemetry

@@ -9,11 +9,11 @@ import pytest
 
 from inverter_agent import DeviceError
 from inverter_agent._alerts import Alerts
-from inverter_agent._control.site import Site
 from inverter_agent._control.tick import Controller
 from inverter_agent._drivers.record import Record
 from inverter_agent._drivers.registry import open_driver
 from inverter_agent._operator.state import OperatorState, parse_rule
+from inverter_agent._site import Site
 from tests.inverter_agent.modbus_server import Registers
 from tests.inverter_agent.support import SteppedClock, agent_settings, linear, rule
 

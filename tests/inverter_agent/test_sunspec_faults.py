@@ -6,10 +6,10 @@ import threading
 import pytest
 
 from inverter_agent import DeviceError
-from inverter_agent._control.site import Site
 from inverter_agent._drivers.modbus import link
 from inverter_agent._settings import DeviceSettings
 from inverter_agent._setup.commission import commission
+from inverter_agent._site import Site
 from shared._clock import SystemClock
 from tests.inverter_agent import sunspec_devices as sunspec
 from tests.inverter_agent.installation import Installation, Inverter

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from inverter_agent._drivers.interface import DeviceError
 from inverter_agent._drivers.modbus.codec import whole_counts
-from inverter_agent._drivers.sunspec.layouts import VRef
 from inverter_agent._drivers.sunspec.model import Block
 from inverter_agent._drivers.sunspec.ratings import Ratings
 from inverter_agent._drivers.sunspec.volt_var import Stored
+from inverter_agent._drivers.vref import VRef
 from shared._curve import Curve
 from shared._errors import InputError
 from shared._types import Floats

@@ -1,7 +1,6 @@
 """The points through which models 704 and 123 take a var setpoint, and the other var modes."""
 
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import Literal
 
 Base = Literal["vars", "WMax", "VAMax", "VarMax", "available vars"]
@@ -62,14 +61,6 @@ LAYOUTS = {
         zeroed=("VArPct_WinTms",),  # no random delay before a setpoint acts
     ),
 }
-
-
-class VRef(StrEnum):
-    """SunSpec does not say whether 705's VRef moves the points. At 100 % it cannot."""
-
-    NOMINAL = "nominal"
-    MOVES_POINTS = "moves-points"
-    LEAVES_POINTS = "leaves-points"
 
 
 VOLT_VAR = "volt-var"
