@@ -12,7 +12,6 @@ from pydantic_core import ErrorDetails
 
 from kernelvar._errors import FeederError
 from kernelvar._feeder import limits
-from kernelvar._feeder.documents import decode_document
 from kernelvar._feeder.feeder import Feeder, InconsistentFeederError
 from kernelvar._feeder.limits import MAX_FILE_BYTES
 from kernelvar._feeder.schema import FORMAT_VERSION
@@ -49,11 +48,6 @@ def parse_feeder(document: object, origin: str = "the feeder") -> Feeder:
 def amend_feeder(feeder: Feeder, origin: str = "the feeder", /, **changes: object) -> Feeder:
     """The feeder with some fields replaced. Raises `FeederError` with every problem found."""
     return parse_feeder({**dict(feeder), **changes}, origin)
-
-
-def decode_feeder(data: bytes, origin: str = "the feeder") -> Feeder:
-    """Validate the bytes of a JSON or YAML feeder file."""
-    return parse_feeder(decode_document(data, origin), origin)
 
 
 def read_bytes(path: Path) -> bytes:

@@ -21,6 +21,11 @@ Matrix = Annotated[tuple[tuple[Number, ...], ...], Field(max_length=MAX_CONDUCTO
 Phase = Annotated[int, Field(ge=1, le=MAX_CONDUCTORS)] | Literal["min", "max", "avg"]
 
 
+def delta_legs(phases: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    ring = tuple(zip(phases, phases[1:] + phases[:1], strict=True))
+    return ring[:1] if len(ring) == 2 else ring
+
+
 class Connection(Part):
     """Wye: from each phase to `neutral`. Delta: between two phases, or round all three."""
 
@@ -33,8 +38,7 @@ class Connection(Part):
         """The pairs of nodes that share the power equally."""
         if self.kind == "wye":
             return tuple((phase, self.neutral) for phase in self.phases)
-        ring = tuple(zip(self.phases, self.phases[1:] + self.phases[:1], strict=True))
-        return ring[:1] if len(ring) == 2 else ring
+        return delta_legs(self.phases)
 
 
 class Source(Part):

@@ -7,7 +7,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from kernelvar._feeder.network import Branch, Bus, Network, Source, Transformer, Winding
+from kernelvar._feeder.network import Branch, Bus, Network, Source, Transformer, Winding, delta_legs
 from kernelvar._feeder.schema import FeederFields
 from shared._types import Flags
 
@@ -176,10 +176,9 @@ def voltage_probes(network: Network, sources: Iterable[Source]) -> list[Probe]:
     for bus in network.buses:
         floats = all(groups.find((bus.id, phase)) != ground for phase in bus.phases)
         if (bus.between_phases or (floats and not bus.neutral)) and len(bus.phases) > 1:
-            ring = list(zip(bus.phases, bus.phases[1:] + bus.phases[:1], strict=True))
             probes += [
                 Probe(f"{bus.id}.{a}-{b}", bus.id, (a, b), bus.kv * sqrt(3))
-                for a, b in (ring[:1] if len(ring) == 2 else ring)
+                for a, b in delta_legs(bus.phases)
             ]
         elif bus.neutral or not floats:
             probes += [

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import Edge, Feeder, Tree, edges, network_of, sites_beyond, sources_of, walk
+from kernelvar._feeder import Edge, Feeder, Tree, edges, sites_beyond, sources_of, walk
 from kernelvar._grid.opendss.circuit import Circuit
-from kernelvar._grid.opendss.jacobian import Jacobian, blocks, real_part
+from kernelvar._grid.opendss.jacobian import Jacobian, blocks, power_change
 from shared._types import Floats
 from shared._wording import some
 
@@ -98,21 +98,11 @@ def _in_loops(links: list[Edge], tree: Tree, order: dict[str, int]) -> set[str]:
 
 def _divided_shares(feeder: Feeder, meters: Sequence[Edge]) -> Floats:
     """How the unloaded network divides a small load between parallel paths."""
-    network = network_of(feeder).model_copy(update={"capacitors": (), "generators": ()})
     sites = feeder.sites
-    circuit = Circuit(network, sources_of(feeder), sites, keep={edge.id for edge in meters})
+    circuit = Circuit.unloaded(feeder, sites, keep={edge.id for edge in meters})
     volts = circuit.solve(controls=False)
-    terminals = {unit.id: len(unit.windings) for unit in network.transformers}
-    rows = []
-    for edge in meters:
-        picker, admittance = circuit.element(circuit.script.elements[edge.id])
-        width = len(admittance) // terminals.get(edge.id, 2)
-        conductor_volts = picker @ volts
-        # The change in Re(V conj(I)), summed over the first terminal's conductors.
-        weights = conductor_volts[:width].conj() @ admittance[:width]
-        weights[:width] += (admittance[:width] @ conductor_volts).conj()
-        rows.append(sparse.csr_array(weights[None]) @ picker)
-    watts, jacobian = real_part(sparse.vstack(rows)), Jacobian(circuit, volts)
+    watts = sparse.vstack([power_change(circuit, volts, edge.id, 1) for edge in meters])
+    jacobian = Jacobian(circuit, volts)
     shares = np.hstack([watts @ jacobian.per_kw(block) for block in blocks(len(sites))]) / -1000
     whole = np.round(shares)
     return np.asarray(np.where(np.abs(shares - whole) < _WHOLE_SHARE, whole, shares))

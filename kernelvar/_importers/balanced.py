@@ -28,9 +28,9 @@ _LEAST_REACTANCE_PERCENT = 1e-5
 _SAME_ANGLE_DEG = 1e-3
 
 
-class BalancedBuilder:
+class BalancedBuilder(FeederBuilder):
     def __init__(self, origin: str) -> None:
-        self.builder = FeederBuilder(origin)
+        super().__init__(origin)
         self.kv: dict[str, float] = {}
         self.voltage_controlled: list[str] = []
         # What injects in the model's own solution, and not in the feeder at its nominal load.
@@ -39,15 +39,15 @@ class BalancedBuilder:
 
     def add_bus(self, name: str, kv: float) -> None:
         self.kv[name] = kv if kv > 0 else 1.0  # so that what is on a faulty bus adds no faults
-        self.builder.buses.append(Bus(id=name, kv=kv))
+        self.buses.append(Bus(id=name, kv=kv))
 
-    def add_load(self, name: str, bus: str, kva: complex) -> None:
-        self.builder.add_load(name, bus, Connection(), kva.real, kva.imag)
+    def add_balanced_load(self, name: str, bus: str, kva: complex) -> None:
+        self.add_load(name, bus, Connection(), kva.real, kva.imag)
         if kva.imag and 0 <= kva.real <= MIN_POWER_FACTOR * abs(kva):  # its site draws nothing
             self.injections.append(Generator(id=name, bus=bus, kw=-kva.real, kvar=-kva.imag))
 
     def add_line(self, name: str, ends: Sequence[str], ohm: complex, siemens: float = 0) -> None:
-        self.builder.lines.append(
+        self.lines.append(
             Branch(
                 id=name,
                 from_bus=ends[0],
@@ -62,11 +62,11 @@ class BalancedBuilder:
         if siemens.imag > 0:
             kvar = rounded(1000 * siemens.imag * self.kv[bus] ** 2)
             bank = Capacitor(id=name, bus=bus, kv=self.kv[bus], steps_kvar=(kvar,))
-            self.builder.capacitors.append(bank)
+            self.capacitors.append(bank)
             siemens = complex(siemens.real)
         if siemens:
             self.add_line(name, (bus, bus), 1 / siemens)
-            self.builder.lines[-1] = self.builder.lines[-1].model_copy(update={"to_nodes": (0,)})
+            self.lines[-1] = self.lines[-1].model_copy(update={"to_nodes": (0,)})
 
     def add_transformer(
         self,
@@ -77,7 +77,7 @@ class BalancedBuilder:
         magnetising_percent: complex = 0,
     ) -> None:
         """`lags_deg` is how far each later winding lags the first."""
-        self.builder.transformers.append(
+        self.transformers.append(
             Transformer(
                 id=name,
                 windings=tuple(windings),
@@ -91,36 +91,34 @@ class BalancedBuilder:
             self._lag_deg[name, winding.bus] = lag
 
     def finish(self, name: str) -> Imported:
-        builder = self.builder
-        if not (builder.sources or builder.problems):
-            builder.problems.append("it has no slack bus or external grid in service")
+        if not (self.sources or self.problems):
+            self.problems.append("it has no slack bus or external grid in service")
         if buses := dict.fromkeys(self.voltage_controlled):
-            builder.problems.append(
+            self.problems.append(
                 f"generators hold the voltage at buses {some(buses)}, which a "
                 "feeder cannot represent; give them a fixed active and reactive power instead"
             )
-        builder.raise_problems()
-        prune(builder)
-        live = {bus.id for bus in builder.buses}
+        self.raise_problems()
+        prune(self)
+        live = {bus.id for bus in self.buses}
         self.injections = [unit for unit in self.injections if unit.bus in live]
         self._remove_phase_shifts()
-        imported = builder.finish(name)
+        imported = super().finish(name)
         kw, kvar_per_kw = stated_load(imported.feeder)
         try:
             PowerFlow(imported.feeder, controls=False).solve(-kw, -kw * kvar_per_kw)
         except PowerFlowError:
             raise FeederError(
-                f"{builder.origin} has no power flow solution at its own load of {kw.sum():,.0f} kW. "
+                f"{self.origin} has no power flow solution at its own load of {kw.sum():,.0f} kW. "
                 "Check its units: loads must be in MW, and MATPOWER impedances in per unit"
             ) from None
         return imported
 
     def _remove_phase_shifts(self) -> None:
         """A shift changes no magnitude, provided that the shifts round every loop cancel."""
-        builder = self.builder
-        links = network_edges(builder.network())
+        links = network_edges(self.network())
         lags: dict[str, float] = {}
-        for source in builder.sources:
+        for source in self.sources:
             if source.bus not in lags:
                 for bus, step in walk(source.bus, links).items():
                     lags[bus] = 0.0
@@ -132,11 +130,11 @@ class BalancedBuilder:
             gap = lags[edge.to_bus] - lags[edge.from_bus]
             gap -= self._lag_deg.get((edge.id, edge.to_bus), 0.0)
             if abs((gap + 180) % 360 - 180) > _SAME_ANGLE_DEG:
-                builder.problems.append(
+                self.problems.append(
                     f"{edge.id!r} closes a loop round a phase-shifting transformer, "
                     "which is not supported"
                 )
-        builder.sources = [
+        self.sources = [
             source.model_copy(update={"angle_deg": source.angle_deg + lags[source.bus]})
-            for source in builder.sources
+            for source in self.sources
         ]

@@ -31,7 +31,7 @@ from shared._wording import some
 
 PvSystem = tuple[str, str, Connection, Inverter]  # its name and bus first
 
-_SERVICE_KV = 0.3
+SERVICE_KV = 0.3
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class FeederBuilder:
 
     def add_inverters(self, systems: Iterable[PvSystem]) -> None:
         """Each joins a load on the same conductors, or else becomes a site of its own."""
-        services = {bus.id: bus.phases for bus in self.buses if bus.kv < _SERVICE_KV}
+        services = {bus.id: bus.phases for bus in self.buses if bus.kv < SERVICE_KV}
 
         def place(bus: str, connection: Connection) -> tuple[str, frozenset[int]]:
             # An inverter across both legs of a service belongs to the home on those legs.

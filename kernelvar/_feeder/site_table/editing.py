@@ -1,4 +1,4 @@
-"""The table that attaches inverters and meter ids to a feeder's sites."""
+"""Applying a site table to a feeder, row by row."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -25,7 +25,6 @@ class Banks:
 
     def __init__(self, circuit: Circuit, regulated: Mapping[str, range]) -> None:
         network, none = circuit.network, circuit.across([])
-        terminals = {unit.id: len(unit.windings) for unit in network.transformers}
         phases = {unit.id: unit.phases for unit in network.transformers}
         self._banks: list[_Bank] = []
         legs, volts, amps, start = [none], [none], [none], []
@@ -36,13 +35,12 @@ class Banks:
             if (control := bank.control) is None:
                 continue
             element = control.element or ""
-            picker, admittance = circuit.element(
-                circuit.script.elements.get(element, f"capacitor.c{index}")
-            )
-            width = len(admittance) // terminals.get(element, 2)
+            name = circuit.script.elements.get(element, f"capacitor.c{index}")
+            picker, admittance = circuit.element(name)
+            own = circuit.terminal(name, control.terminal)
             if not element:
-                width = len(bank.connection.phases)
-            own = slice(width * (control.terminal - 1), width * control.terminal)
+                own = slice(len(bank.connection.phases))
+            width = len(admittance[own])
             watched = slice(len(places), len(places) + width)
             self._banks.append(_Bank(bank, control, watched, phases.get(element, width)))
             places += regulated[element][own] if element in regulated else [-1] * width
@@ -98,9 +96,8 @@ def _step_requests(bank: _Bank, volts: Phasors, amps: Phasors) -> tuple[Flags, F
         reading = kva.imag if control.kind == "kvar" else current
         more, fewer = reading > control.on, reading < control.off
     low, high = control.override_volts or (-np.inf, np.inf)
-    return (more | (voltage < low)) & (voltage <= high), (fewer | (voltage > high)) & (
-        voltage >= low
-    )
+    under, over = voltage < low, voltage > high
+    return (more | under) & (voltage <= high), (fewer | over) & (voltage >= low)
 
 
 def _of_phase(values: Phasors, phase: Phase) -> Floats:

@@ -64,7 +64,8 @@ class BatchFlow:
         `load_pu` (T, S) is what each site's `loads` divide; else they divide its net import.
         """
         count, sites = p_pu.shape
-        supply = np.ones(count) * (1 if supply_pu is None else supply_pu / self._source_pu)
+        stated_pu = self._feeder.source.voltage_pu
+        supply = np.ones(count) * (1 if supply_pu is None else supply_pu / stated_pu)
         state = State.idle(self._ports, supply) if start is None else start.take(slice(None))
         state.supply[:] = supply
         state.watts[:] = self._site_watts @ (p_pu + 1j * q_pu).T + self._generated_watts
@@ -91,10 +92,6 @@ class BatchFlow:
             if solved.size:
                 self._read(part, flows, first + solved, v_target, taps_held)
         return flows
-
-    @property
-    def _source_pu(self) -> float:
-        return self._feeder.source.voltage_pu
 
     def _read(
         self, state: State, flows: Flows, rows: Indices, v_target: Floats | None, taps_held: bool

@@ -6,14 +6,13 @@ import numpy as np
 
 from kernelvar._grid.batch.ports import Ports
 from kernelvar._grid.opendss.engine import Phasors
-from kernelvar._grid.opendss.regulators import DISTINCT_RESPONSE
+from kernelvar._grid.opendss.regulators import DISTINCT_RESPONSE, TAP_NUDGE
 from shared._types import Flags, Floats, Indices
 
 MAX_ITERATIONS = 120
 # Capacitors wait until voltages have nearly settled, and one that hunts is left as it stands.
 _SWITCH_WITHIN_PU = 5e-3
 _SWITCHING_ITERATIONS = 70
-_NUDGE = 1e-3
 # Voltages answer a tap over several iterations, so full steps would overshoot.
 _TAP_STEP = 0.65
 
@@ -64,10 +63,10 @@ class Settling:
         self.ports, self.tolerance_pu = ports, tolerance_pu
         count = len(ports.taps.least)
         nudged = State.idle(ports, np.ones(count + 1))
-        nudged.shift[:, 1:] = _NUDGE * np.eye(count)
+        nudged.shift[:, 1:] = TAP_NUDGE * np.eye(count)
         self.settle(nudged, taps_held=True, banks_held=True)
         sensed = np.abs(self.sensed(nudged))
-        slope = (sensed[:, 1:] - sensed[:, :1]) / _NUDGE
+        slope = (sensed[:, 1:] - sensed[:, :1]) / TAP_NUDGE
         self.shift_per_error = _TAP_STEP * np.linalg.pinv(slope, rtol=DISTINCT_RESPONSE)  # (K, K)
 
     def sensed(self, state: State) -> Phasors:

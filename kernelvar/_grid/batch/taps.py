@@ -19,7 +19,6 @@ class Taps:
 
     def __init__(self, circuit: Circuit, volts: Phasors) -> None:
         regulators, regulation = circuit.network.regulators, Regulation(circuit, volts)
-        windings = {unit.id: len(unit.windings) for unit in circuit.network.transformers}
         none = sparse.csr_array((0, volts.size))
         pickers, sensors = [none], [none]
         admittances: list[Phasors] = [np.zeros((0, 0), dtype=complex)]
@@ -38,8 +37,8 @@ class Taps:
         self.least, self.most, self.half_band = np.zeros((3, len(regulators), 1))
         for k, regulator in enumerate(regulators):
             own, setpoint = self.conductors[regulator.transformer], regulator.forward
-            width = len(own) // windings[regulator.transformer]
-            tapped[own[width * (regulator.tap_winding - 1) :][:width], k] = 1
+            name = circuit.script.elements[regulator.transformer]
+            tapped[own[circuit.terminal(name, regulator.tap_winding)], k] = 1
             row, conductor = regulation.sensor(regulator, volts)
             sensors.append(row / setpoint.volts)
             if regulator.remote_bus is None:

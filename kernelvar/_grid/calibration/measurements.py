@@ -54,9 +54,6 @@ class Measurements:
     ) -> "Measurements":
         """As if these sensors and load meters had read nothing, nor any sensor at `times`."""
         voltage, spans = self.voltage.copy(), self.load_span_s.copy()
-        voltage[:, list(sensors)], voltage[times], spans[:, list(load_meters)] = (
-            np.nan,
-            np.nan,
-            np.inf,
-        )
+        voltage[:, list(sensors)] = voltage[times] = np.nan
+        spans[:, list(load_meters)] = np.inf
         return replace(self, voltage=voltage, load_span_s=spans)

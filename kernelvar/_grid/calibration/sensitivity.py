@@ -12,12 +12,12 @@ from kernelvar._grid.calibration.sections import line_sections
 from kernelvar._grid.linear.tangent import operating_point
 from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.engine import Phasors
-from kernelvar._grid.opendss.regulators import Regulation
+from kernelvar._grid.opendss.regulators import TAP_NUDGE, Regulation
 from kernelvar._grid.sensor_nodes import meter_nodes, site_nodes
 from shared._types import Floats, Indices
 
 _MOST_TERMS = 1000  # for r, and as many for x; the fit's work grows with the cube
-_TAP_NUDGE, _TAP_SWING = 1e-3, 0.01
+_TAP_SWING = 0.01
 _LEAST_REACH_PU = 1e-6
 _LEAST_TERM = 0.1  # of a section's largest
 
@@ -180,7 +180,7 @@ def _tap_amps(circuit: Circuit, volts: Phasors) -> Phasors:
     for column, regulator in enumerate(regulators):
         tap, element = regulation.tap(regulator), circuit.script.elements[regulator.transformer]
         for sign in (1, -1, 0):
-            regulation.set_tap(regulator, tap + sign * _TAP_NUDGE)
+            regulation.set_tap(regulator, tap + sign * TAP_NUDGE)
             circuit.solve(controls=False)
             amps[:, column] -= sign * (circuit.admittance([element]) @ volts)
-    return amps * (_TAP_SWING / (2 * _TAP_NUDGE))
+    return amps * (_TAP_SWING / (2 * TAP_NUDGE))

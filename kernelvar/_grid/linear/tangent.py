@@ -87,9 +87,7 @@ def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
 
 def _flat_profile(feeder: Feeder) -> Floats:
     """The voltages when nothing flows: the source's, or the setpoint of the regulator upstream."""
-    network = network_of(feeder)
-    unloaded = network.model_copy(update={"capacitors": (), "generators": ()})
-    circuit = Circuit(unloaded, sources_of(feeder))
+    circuit = Circuit.unloaded(feeder)
     volts = circuit.solve(controls=True)
     regulation = Regulation(circuit, volts)
     return circuit.voltages_pu(volts) + regulation.correction(volts) @ regulation.errors(volts)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder import Network, Site, Source, voltage_probes
+from kernelvar._feeder import Feeder, Network, Site, Source, network_of, sources_of, voltage_probes
 from kernelvar._grid.opendss.engine import (
     Phasors,
     engine_error,
@@ -56,6 +56,14 @@ class Circuit:
         self.probe_matrix = self.across((probe.bus, probe.nodes) for probe in self.probes)
         self.probe_volts = np.array([probe.base_kv * 1000 for probe in self.probes])
         self.p_kw = self.q_kvar = np.zeros(len(self.injections))
+
+    @classmethod
+    def unloaded(
+        cls, feeder: Feeder, sites: Sequence[Site] = (), keep: Collection[str] = ()
+    ) -> "Circuit":
+        """Without its capacitors and generators."""
+        network = network_of(feeder).model_copy(update={"capacitors": (), "generators": ()})
+        return cls(network, sources_of(feeder), sites, keep)
 
     def across(self, pairs: Iterable[tuple[str, tuple[int, int]]]) -> sparse.csr_array:
         """The matrix that takes node voltages to the voltage across each pair of nodes."""
@@ -154,6 +162,12 @@ class Circuit:
         shape = (nodes.size, len(self._rows))
         picker = sparse.csr_array((np.ones(live.size), (live, nodes[live])), shape=shape)
         return picker, primitive_admittance(self.engine)
+
+    def terminal(self, name: str, number: int) -> slice:
+        """Which of the element's conductors are at this terminal, counted from 1."""
+        self.engine.Circuit.SetActiveElement(name)
+        width = self.engine.CktElement.NumConductors()
+        return slice(width * (number - 1), width * number)
 
     def admittance(self, names: Iterable[str]) -> sparse.csr_array:
         """The nodal admittance matrix of these elements of the engine."""

@@ -51,14 +51,29 @@ class Jacobian:
         return np.ascontiguousarray(self._factors.solve(stacked))
 
 
-def real_part(rows: sparse.csr_array) -> sparse.csr_array:
+def _real_part(rows: sparse.csr_array) -> sparse.csr_array:
     """The real matrix that gives Re(rows V) from stacked V."""
     return sparse.hstack([rows.real, -rows.imag], format="csr")
 
 
 def magnitude_change(rows: sparse.csr_array, volts: Phasors) -> sparse.csr_array:
     """The real matrix that gives the change in |rows V| from a small, stacked change in V."""
-    return real_part(sparse.diags_array(np.exp(-1j * np.angle(rows @ volts))) @ rows)
+    return _real_part(sparse.diags_array(np.exp(-1j * np.angle(rows @ volts))) @ rows)
+
+
+def power_change(
+    circuit: Circuit, volts: Phasors, element: str, terminal: int, turn: complex = 1
+) -> sparse.csr_array:
+    """The row (1, 2 x nodes) that takes a stacked dV to Re(turn dS), in watts or vars.
+
+    S = V' conj(I) enters that terminal of a line or transformer. A `turn` of -j gives its vars.
+    """
+    name = circuit.script.elements[element]
+    (picker, admittance), own = circuit.element(name), circuit.terminal(name, terminal)
+    conductor_volts = picker @ volts
+    weights = (turn * conductor_volts[own]).conj() @ admittance[own]
+    weights[own] += turn * (admittance[own] @ conductor_volts).conj()
+    return _real_part(sparse.csr_array(weights[None]) @ picker)
 
 
 def blocks(count: int) -> list[slice]:

@@ -8,7 +8,7 @@ from kernelvar._grid.opendss.circuit import Circuit
 from kernelvar._grid.opendss.engine import Phasors
 from shared._types import Floats
 
-_TAP_NUDGE = 1e-3
+TAP_NUDGE = 1e-3
 # Regulators in parallel watch almost the same voltage, and must not be set against each other.
 DISTINCT_RESPONSE = 0.02
 
@@ -37,7 +37,7 @@ class Regulation:
         error_slope = np.zeros((errors.size, errors.size))
         for column, regulator in enumerate(self.active):
             tap, winding = self.tap(regulator), self.tapped(regulator)
-            nudge = _TAP_NUDGE if tap + _TAP_NUDGE < winding.max_tap else -_TAP_NUDGE
+            nudge = TAP_NUDGE if tap + TAP_NUDGE < winding.max_tap else -TAP_NUDGE
             self.set_tap(regulator, tap + nudge)
             nudged = circuit.solve(controls=False)
             voltage_slope[:, column] = (circuit.voltages_pu(nudged) - voltage_pu) / nudge
@@ -62,7 +62,7 @@ class Regulation:
     def _can_follow(self, regulator: Regulator, volts: Phasors) -> bool:
         tap, winding = self.tap(regulator), self.tapped(regulator)
         error = abs((self.sensor(regulator, volts)[0] @ volts)[0]) - regulator.forward.volts
-        at_limit = min(tap - winding.min_tap, winding.max_tap - tap) < _TAP_NUDGE
+        at_limit = min(tap - winding.min_tap, winding.max_tap - tap) < TAP_NUDGE
         return not (at_limit and abs(error) > regulator.forward.band_volts / 2)
 
     def sensor(self, regulator: Regulator, volts: Phasors) -> tuple[sparse.csr_array, int]:
@@ -71,9 +71,9 @@ class Regulation:
         Returns that row, and which of the transformer's conductors feeds the compensator.
         """
         circuit, unit = self._circuit, self._units[regulator.transformer]
-        picker, admittance = circuit.element(circuit.script.elements[unit.id])
-        width = len(admittance) // len(unit.windings)
-        first = width * (regulator.winding - 1)
+        name = circuit.script.elements[unit.id]
+        picker, admittance = circuit.element(name)
+        first = circuit.terminal(name, regulator.winding).start
         winding = unit.windings[regulator.winding - 1]
         ring = winding.kind == "delta" and unit.phases == 3
         compensator = complex(regulator.forward.r_volts, regulator.forward.x_volts)

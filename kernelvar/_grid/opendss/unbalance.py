@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from kernelvar._feeder import Site
+from kernelvar._grid.opendss.engine import Phasors
 from shared._types import Floats
 
 
@@ -31,6 +31,6 @@ class Unbalance:
         self.load_only = np.flatnonzero(is_load)
         self.per_net_kw = sparse.eye_array(*shape) - self.per_load_kw * is_load
 
-    def moved(self, p: Floats, load: Floats | None) -> NDArray[np.complex128]:
+    def moved(self, p: Floats, load: Floats | None) -> Phasors:
         """(I, ...) for net injections and loads (S, ...). An unknown load is the net import."""
         return np.asarray(self.per_load_kw @ (np.maximum(-p, 0.0) if load is None else load))

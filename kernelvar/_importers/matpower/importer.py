@@ -21,18 +21,17 @@ _COLUMNS = {"bus": 10, "gen": 8, "branch": 11}
 def import_matpower(path: Path, accept_difference: bool = False) -> Imported:
     case = run_case(decode_text(read_bytes(path), str(path), fallback="cp1252"), str(path))
     base_mva, buses, generators, branches = _tables(case, path)
-    built = BalancedBuilder(str(path))
-    builder = built.builder
+    builder = BalancedBuilder(str(path))
     kinds = {_name(row[0]): row[1] for row in buses}
     for number, kind, mw, mvar, shunt_mw, shunt_mvar, _, _, _, kv in buses:
         with problems_named(builder, f"bus {(bus := _name(number))}"):
-            built.add_bus(bus, rounded(kv) or 1.0)  # a case in per unit need not state kV
+            builder.add_bus(bus, rounded(kv) or 1.0)  # a case in per unit need not state kV
             if kind != ISOLATED:
-                built.add_shunt(
-                    f"shunt{bus}", bus, complex(shunt_mw, shunt_mvar) / built.kv[bus] ** 2
+                builder.add_shunt(
+                    f"shunt{bus}", bus, complex(shunt_mw, shunt_mvar) / builder.kv[bus] ** 2
                 )
             if mw or mvar:
-                built.add_load(f"s{bus}", bus, 1000 * complex(mw, mvar))
+                builder.add_balanced_load(f"s{bus}", bus, 1000 * complex(mw, mvar))
     angles = {_name(row[0]): row[8] for row in buses}
     for count, (number, mw, mvar, _, _, voltage_pu, _, status) in enumerate(generators, 1):
         with problems_named(builder, name := f"gen{count}"):
@@ -40,7 +39,7 @@ def import_matpower(path: Path, accept_difference: bool = False) -> Imported:
                 continue
             kind = kinds[bus := _name(number)]
             if kind == _PV:
-                built.voltage_controlled.append(bus)
+                builder.voltage_controlled.append(bus)
             elif kind != SLACK:
                 builder.note("generators are held at the model's kW and kvar", name)
                 builder.generators.append(
@@ -57,21 +56,21 @@ def import_matpower(path: Path, accept_difference: bool = False) -> Imported:
         name += f"_{seen[name]}" if seen[name] > 1 else ""
         with problems_named(builder, f"branch {name}"):
             if row[10] > 0 and ISOLATED not in (kinds[ends[0]], kinds[ends[1]]):
-                _add_branch(built, name, ends, row, base_mva)
-    imported = built.finish(path.stem)
-    return compared(imported, _own_solution(case, built), str(path), accept_difference)
+                _add_branch(builder, name, ends, row, base_mva)
+    imported = builder.finish(path.stem)
+    return compared(imported, _own_solution(case, builder), str(path), accept_difference)
 
 
-def _own_solution(case: dict[str, Any], built: BalancedBuilder) -> Solution | str:
+def _own_solution(case: dict[str, Any], builder: BalancedBuilder) -> Solution | str:
     tables = (case[name][:, :width] for name, width in _COLUMNS.items())
     with np.errstate(all="ignore"):
         solved = solve_case(float(np.ravel(case["baseMVA"])[0]), *tables)
     if solved is None:
         return "none was found from its tables"
     names = [_name(number) for number in case["bus"][:, 0]]
-    voltages = {bus: {1: pu * built.kv[bus]} for bus, pu in zip(names, solved[0], strict=True)}
+    voltages = {bus: {1: pu * builder.kv[bus]} for bus, pu in zip(names, solved[0], strict=True)}
     load_kw = dict(zip(names, 1000 * solved[1], strict=True))
-    return Solution(voltages, built.kv, load_kw, injections=built.injections)
+    return Solution(voltages, builder.kv, load_kw, injections=builder.injections)
 
 
 def _name(number: float) -> str:
@@ -96,19 +95,19 @@ def _tables(case: dict[str, Any], path: Path) -> tuple[float, Any, Any, Any]:
 
 
 def _add_branch(
-    built: BalancedBuilder, name: str, ends: tuple[str, str], row: list[float], base_mva: float
+    builder: BalancedBuilder, name: str, ends: tuple[str, str], row: list[float], base_mva: float
 ) -> None:
     """MATPOWER's branch is a pi section behind an ideal transformer at the from end."""
     r, x, b, ratio, lag_deg = row[2], row[3], row[4], row[8] or 1.0, row[9]
-    from_kv, to_kv = built.kv[ends[0]] * ratio, built.kv[ends[1]]
+    from_kv, to_kv = builder.kv[ends[0]] * ratio, builder.kv[ends[1]]
     if from_kv == to_kv and ratio == 1 and not lag_deg:
         base_ohm = to_kv**2 / base_mva
-        built.add_line(name, ends, complex(r, x) * base_ohm, b / base_ohm)
+        builder.add_line(name, ends, complex(r, x) * base_ohm, b / base_ohm)
         return
     windings = [
         Winding(bus=bus, kv=rounded(kv), kva=1000 * base_mva, r_percent=rounded(50 * r))
         for bus, kv in zip(ends, (from_kv, to_kv), strict=True)
     ]
-    built.add_transformer(name, windings, [100 * x], [lag_deg])
+    builder.add_transformer(name, windings, [100 * x], [lag_deg])
     for winding in windings:
-        built.add_shunt(f"{name}@{winding.bus}", winding.bus, 0.5j * b * base_mva / winding.kv**2)
+        builder.add_shunt(f"{name}@{winding.bus}", winding.bus, 0.5j * b * base_mva / winding.kv**2)

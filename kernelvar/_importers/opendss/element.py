@@ -115,10 +115,9 @@ def clamped(part: type[_Part], /, **values: Any) -> _Part:
             edges = [edge for key, edge in fault.get("ctx", {}).items() if key in ("ge", "le")]
             if edges and name not in _EXACT and (not index or isinstance(index[0], int)):
                 old = values[str(name)]
-                new = (
+                values[str(name)] = (
                     [edges[0] if [i] == index else v for i, v in enumerate(old)]
                     if index
                     else edges[0]
                 )
-                values[str(name)] = new
     return part(**values)

@@ -16,16 +16,8 @@ def read_circuit(
     engine: Engine, builder: FeederBuilder, shorts: set[str]
 ) -> tuple[list[float], list[PvSystem], list[LoadRating]]:
     """Fill the builder, but for buses and inverters. Returns sources' kV, the PV and loads' kV."""
-    kinds = (
-        "line",
-        "reactor",
-        "capacitor",
-        "transformer",
-        "autotrans",
-        "load",
-        "generator",
-        "pvsystem",
-    )
+    kinds = ["line", "reactor", "capacitor", "transformer", "autotrans"]
+    kinds += ("load", "generator", "pvsystem")
     opened = {
         e.full_name: found for e in elements(engine, *kinds) if (found := e.open_conductors())
     }

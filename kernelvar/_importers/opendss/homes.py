@@ -15,12 +15,11 @@ from kernelvar._feeder import (
     network_of,
     phases_of,
     regrouped,
-    sources_of,
 )
 from kernelvar._grid import Circuit
+from kernelvar._importers.builder import SERVICE_KV
 from shared._wording import some
 
-_SERVICE_KV = 0.3
 # Of |Va + Vb| to |Va - Vb|: 0 for the legs of a service, and 0.58 for two of three phases.
 _OPPOSED = 0.2
 _LEG_MARK = re.compile(r"[\W_]*(?:(?<![a-z])(?:leg|l)[\W_]*)?[ab12]$")
@@ -65,14 +64,13 @@ def _services(feeder: Feeder) -> Iterator[tuple[Bus, tuple[int, int], list[Site]
     pairs = [
         (bus, legs)
         for bus in network.buses
-        if bus.kv < _SERVICE_KV and len(at_bus.get(bus.id, ())) > 1
+        if bus.kv < SERVICE_KV and len(at_bus.get(bus.id, ())) > 1
         for legs in combinations(bus.phases, 2)
         if any(phases_of(site, bus) < set(legs) for site in at_bus[bus.id])
     ]
     if not pairs:
         return
-    unloaded = network.model_copy(update={"capacitors": (), "generators": ()})
-    circuit = Circuit(unloaded, sources_of(feeder))
+    circuit = Circuit.unloaded(feeder)
     volts = circuit.solve(controls=False)
     one, other = (
         circuit.across((bus.id, (legs[side], bus.neutral)) for bus, legs in pairs) @ volts

@@ -100,7 +100,8 @@ class Interpreter:
                 raise LineError(f"unknown command {first.value[:40]!r}")
             case "new" | "edit" | "batchedit" | "select":
                 self._active = self._object(first_word(words, command))
-                self._define("edit" if command == "select" else command, words[1:], command)
+                if command != "select":
+                    self._define(command, words[1:])
             case "more" | "m" | "~":
                 self._define("edit", words)
             case "open" | "close" | "enable" | "disable":
@@ -150,10 +151,8 @@ class Interpreter:
             raise LineError(f"unknown kind of element in {word.value[:60]!r}")
         return kind, name
 
-    def _define(self, verb: str, words: Sequence[Word], command: str = "") -> None:
+    def _define(self, verb: str, words: Sequence[Word]) -> None:
         kind, name = self._active
-        if command == "select":
-            return
         if verb == "new" and kind in vocabulary.UNSUPPORTED:
             raise LineError(f"{kind} elements are not supported")
         if verb == "new" and kind in vocabulary.LEFT_OUT:

@@ -24,17 +24,16 @@ def import_pandapower(document: object, path: Path, accept_difference: bool = Fa
     tables, fields = read_tables(document, str(path))
     name, hertz = fields.get("name"), fields.get("f_hz")
     reader = _Reader(tables, str(path), hertz if isinstance(hertz, int | float) else 50.0)
-    built = reader.read()
-    imported = built.finish(name if name and isinstance(name, str) else path.stem)
-    solution = stored_solution(tables, reader.buses, built.injections)
+    builder = reader.read()
+    imported = builder.finish(name if name and isinstance(name, str) else path.stem)
+    solution = stored_solution(tables, reader.buses, builder.injections)
     return compared(imported, solution, str(path), accept_difference)
 
 
 class _Reader:
     def __init__(self, tables: dict[str, list[Row]], origin: str, hertz: float) -> None:
         self._tables, self._hertz = tables, hertz
-        self._built = BalancedBuilder(origin)
-        self._builder = self._built.builder
+        self._builder = BalancedBuilder(origin)
         self.buses = self._names("bus", "")
         self._out_of_service = {r["index"] for r in tables["bus"] if not r.get("in_service", True)}
         self._opened: set[tuple[str, str, str]] = set()
@@ -76,7 +75,7 @@ class _Reader:
                     row.number("y"),
                 )
         self._builder.add_inverters(self._inverters)
-        return self._built
+        return self._builder
 
     def _names(self, table: str, prefix: str) -> dict[str, str]:
         """The table's own names where they tell its rows apart, else the index."""
@@ -98,7 +97,7 @@ class _Reader:
         return self.buses[str(int(row[column]))]
 
     def _add_bus(self, name: str, row: Row) -> None:
-        self._built.add_bus(name, row.number("vn_kv"))
+        self._builder.add_bus(name, row.number("vn_kv"))
         with suppress(LookupError, ValueError, TypeError):
             x, y = json.loads(row["geo"])["coordinates"][:2]
             self._builder.coordinates[name] = float(x), float(y)
@@ -113,7 +112,7 @@ class _Reader:
         if row.get("slack"):
             self._add_source(name, row)
         else:
-            self._built.voltage_controlled.append(self._bus(row))
+            self._builder.voltage_controlled.append(self._bus(row))
 
     def _add_switch(self, name: str, row: Row) -> None:
         element, closed = str(int(row["element"])), row.get("closed", True)
@@ -121,7 +120,7 @@ class _Reader:
             self._opened |= set() if closed else {(row["et"], element, self._bus(row))}
         elif closed and element not in self._out_of_service:
             ohm = row.number("z_ohm", 0) * (2 + 1j) / sqrt(5)  # pandapower's default R/X is 2
-            self._built.add_line(name, (self._bus(row), self.buses[element]), ohm)
+            self._builder.add_line(name, (self._bus(row), self.buses[element]), ohm)
 
     def _add_line(self, name: str, row: Row) -> None:
         ends = [self._bus(row, "from_bus"), self._bus(row, "to_bus")]
@@ -131,11 +130,11 @@ class _Reader:
         leakage = 1e-6 * row.number("g_us_per_km", 0) * km * parallel
         closed = [bus for bus in ends if ("l", row["index"], bus) not in self._opened]
         if len(closed) == 2:
-            self._built.add_line(name, ends, ohm, charging)
+            self._builder.add_line(name, ends, ohm, charging)
         for bus in closed:
             # A line that is open at one end still draws its charging current from the other.
             shunt = leakage / 2 if len(closed) == 2 else complex(leakage, charging)
-            self._built.add_shunt(f"{name}@{bus}", bus, shunt)
+            self._builder.add_shunt(f"{name}@{bus}", bus, shunt)
 
     def _add_impedance(self, name: str, row: Row) -> None:
         ends = [self._bus(row, "from_bus"), self._bus(row, "to_bus")]
@@ -146,9 +145,10 @@ class _Reader:
             raise ValueError("only a symmetric series impedance is supported")
         kva = 1000 * row.number("sn_mva")
         windings = [
-            Winding(bus=bus, kv=self._built.kv[bus], kva=kva, r_percent=50 * z.real) for bus in ends
+            Winding(bus=bus, kv=self._builder.kv[bus], kva=kva, r_percent=50 * z.real)
+            for bus in ends
         ]
-        self._built.add_transformer(name, windings, [100 * z.imag], [0])
+        self._builder.add_transformer(name, windings, [100 * z.imag], [0])
 
     def _winding(self, row: Row, side: str, kva: float, r_percent: float) -> Winding:
         tap = 1.0
@@ -186,7 +186,7 @@ class _Reader:
             for side in ("hv", "lv")
         ]
         lags = [row.number("shift_degree", 0)]
-        self._built.add_transformer(name, windings, [x], lags, _magnetising(row, kva))
+        self._builder.add_transformer(name, windings, [x], lags, _magnetising(row, kva))
 
     def _add_three_winding(self, name: str, row: Row) -> None:
         sides = ("hv", "mv", "lv")
@@ -202,22 +202,22 @@ class _Reader:
         windings = [self._winding(row, s, kva[0], z.real) for s, z in zip(sides, star, strict=True)]
         lags = [row.number(f"shift_{side}_degree", 0) for side in sides[1:]]
         reactances = [hm.imag, lh.imag, ml.imag]
-        self._built.add_transformer(name, windings, reactances, lags)
+        self._builder.add_transformer(name, windings, reactances, lags)
         # OpenDSS would magnetise from the second winding; pandapower does so near the first.
         idle_mva = _magnetising(row, kva[0]).conjugate() * kva[0] / 1e5
-        self._built.add_shunt(f"{name}@core", windings[0].bus, idle_mva / windings[0].kv ** 2)
+        self._builder.add_shunt(f"{name}@core", windings[0].bus, idle_mva / windings[0].kv ** 2)
 
     def _add_shunt(self, name: str, row: Row) -> None:
         if row.get("step_dependency_table"):
             raise ValueError("shunts with a step table are not supported")
         bus = self._bus(row)
         mva = complex(row.number("p_mw", 0), -row.number("q_mvar")) * row.number("step", 1)
-        self._built.add_shunt(name, bus, mva / row.number("vn_kv", self._built.kv[bus]) ** 2)
+        self._builder.add_shunt(name, bus, mva / row.number("vn_kv", self._builder.kv[bus]) ** 2)
 
     def _add_ward(self, name: str, row: Row) -> None:
         bus = self._bus(row)
         mva = complex(row.number("pz_mw"), -row.number("qz_mvar"))
-        self._built.add_shunt(name, bus, mva / self._built.kv[bus] ** 2)
+        self._builder.add_shunt(name, bus, mva / self._builder.kv[bus] ** 2)
         self._hold(name, row, -1000 * complex(row.number("ps_mw"), row.number("qs_mvar")))
 
     def _power_kva(self, name: str, row: Row) -> complex:
@@ -229,13 +229,13 @@ class _Reader:
         return 1000 * mva * row.number("scaling", 1)
 
     def _add_load(self, name: str, row: Row) -> None:
-        self._built.add_load(name, self._bus(row), self._power_kva(name, row))
+        self._builder.add_balanced_load(name, self._bus(row), self._power_kva(name, row))
 
     def _add_motor(self, name: str, row: Row) -> None:
         load = row.number("loading_percent", 100) / row.number("efficiency_percent", 100)
         kw = 1000 * row.number("pn_mech_mw") * load * row.number("scaling", 1)
         kvar = kw * sqrt(1 / row.number("cos_phi") ** 2 - 1)
-        self._built.add_load(name, self._bus(row), complex(kw, kvar))
+        self._builder.add_balanced_load(name, self._bus(row), complex(kw, kvar))
 
     def _add_static_generator(self, name: str, row: Row) -> None:
         kind = str(row.get("type", ""))
@@ -246,7 +246,7 @@ class _Reader:
             if not _SOLAR.search(f"{kind} {row.get('name', '')}"):
                 self._builder.note("static generators of no stated type are taken as PV", name)
             self._inverters.append((name, self._bus(row), Connection(), Inverter(kva=rounded(kva))))
-            self._built.injections.append(self._generator(name, row, self._power_kva(name, row)))
+            self._builder.injections.append(self._generator(name, row, self._power_kva(name, row)))
         else:
             self._hold(name, row, self._power_kva(name, row))
 

@@ -10,11 +10,19 @@ from hypothesis import strategies as st
 from kernelvar import read_feeder
 from kernelvar._errors import FeederError
 from kernelvar._feeder import limits
-from kernelvar._feeder.feeder_file import decode_feeder, dump_feeder, parse_feeder
+from kernelvar._feeder.feeder_file import dump_feeder, parse_feeder
 from kernelvar._feeder.topology import sources_of
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._grid.opendss.script import Script
-from tests.kernelvar.grid.support import MODEL_NAMES, MODELS, fork, line, model, refusal
+from tests.kernelvar.grid.support import (
+    MODEL_NAMES,
+    MODELS,
+    decode_feeder,
+    fork,
+    line,
+    model,
+    refusal,
+)
 
 LINES, SITES = fork()["lines"], fork()["sites"]
 

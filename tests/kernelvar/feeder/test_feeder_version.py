@@ -8,8 +8,8 @@ import pytest
 from kernelvar import read_feeder
 from kernelvar._feeder import format_version as feeder_version
 from kernelvar._feeder.feeder import Feeder
-from kernelvar._feeder.feeder_file import amend_feeder, decode_feeder, dump_feeder, parse_feeder
-from tests.kernelvar.grid.support import fork, refusal
+from kernelvar._feeder.feeder_file import amend_feeder, dump_feeder, parse_feeder
+from tests.kernelvar.grid.support import decode_feeder, fork, refusal
 
 TESTS = Path(__file__).parents[2]
 FARM, SHOP = fork()["sites"]

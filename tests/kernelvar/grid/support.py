@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from kernelvar._errors import FeederError
+from kernelvar._feeder import decode_document, parse_feeder
 from kernelvar._importers.reader import import_model
 
 MODELS = Path(__file__).parent / "models"
@@ -42,6 +43,10 @@ def fork(**changes):
             {"id": "shop", "bus": "c", "nominal_load_kw": 50},
         ],
     } | changes
+
+
+def decode_feeder(data):
+    return parse_feeder(decode_document(data, "the feeder"))
 
 
 def refusal(action, *arguments, **options):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from kernelvar._errors import PowerFlowError
-from kernelvar._feeder.feeder_file import amend_feeder, decode_feeder, dump_feeder, parse_feeder
+from kernelvar._feeder.feeder_file import amend_feeder, dump_feeder, parse_feeder
 from kernelvar._feeder.schema import stated_load
 from kernelvar._grid.flow_meters import line_ids
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.linear import cache as linear
 from kernelvar._grid.linear.cache import linear_model
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from tests.kernelvar.grid.support import MODEL_NAMES, fork, line, model, refusal
+from tests.kernelvar.grid.support import MODEL_NAMES, decode_feeder, fork, line, model, refusal
 
 
 def feeder_named(name):
