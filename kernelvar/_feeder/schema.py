@@ -56,6 +56,6 @@ class FeederFields(Part):
 
 
 def stated_load(feeder: FeederFields) -> tuple[Floats, Floats]:
-    """Nominal kW (S,), zero where none is given, and kvar for each kW."""
+    """Nominal kW (S,), zero where none is given, and kvar / kW = tan(acos(power_factor)) (S,)."""
     kw = np.array([site.nominal_load_kw or 0.0 for site in feeder.sites])
     return kw, np.tan(np.arccos([site.power_factor for site in feeder.sites]))

@@ -71,7 +71,7 @@ class Inverter(InverterLimits):
         return default_curve(self.kva) if self.curve == "default" else self.curve
 
     def own_kvar(self, voltage_pu: ArrayLike, pv_kw: ArrayLike) -> Floats:
-        """What it gives by itself once it has settled, within its limits."""
+        """Its settled kvar, within its limits: curve(voltage_pu), or +-pv_kw tan(acos(pf))."""
         if (curve := self.own_curve) is not None:
             return self.clip_kvar(curve.kvar(voltage_pu), pv_kw)
         per_kw = np.tan(np.arccos(self.power_factor or 1.0))

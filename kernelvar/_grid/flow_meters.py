@@ -97,7 +97,7 @@ def _in_loops(links: list[Edge], tree: Tree, order: dict[str, int]) -> set[str]:
 
 
 def _divided_shares(feeder: Feeder, meters: Sequence[Edge]) -> Floats:
-    """How the unloaded network divides a small load between parallel paths."""
+    """(meters, S): -dP_line / dp_site on the unloaded network, where paths are parallel."""
     sites = feeder.sites
     circuit = Circuit.unloaded(feeder, sites, keep={edge.id for edge in meters})
     volts = circuit.solve(controls=False)

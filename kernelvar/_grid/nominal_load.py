@@ -29,6 +29,7 @@ def nominal_load_kw(feeder: Feeder) -> Floats:
 
 
 def _guess_kw(feeder: Feeder) -> float:
+    """The l with max(R 1 + X tan(phi)) l / base_kva = _GUESSED_DROP_PU, if the feeder is a tree."""
     if feeder.network is None:
         model = radial_model(feeder)
         drop = (model.r.sum(axis=1) + model.x @ stated_load(feeder)[1]).max()

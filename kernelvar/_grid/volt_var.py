@@ -1,4 +1,4 @@
-"""Inverters that run by themselves: many curves at once, and where they settle. All is per unit."""
+"""Volt-var curves in per unit, many at once, and the inverters that have no agent."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,13 +36,13 @@ class Curves:
 
     @cached_property
     def slopes(self) -> Floats:
-        """(N, 3): how fast each segment falls."""
+        """(N, 3): slope_j = (Q_j - Q_j+1) / (V_j+1 - V_j), or zero if the points coincide."""
         rise = np.diff(self.voltage)
         return np.asarray(-np.diff(self.q) / np.where(rise > 0, rise, np.inf))
 
     @cached_property
     def bends(self) -> Floats:
-        """(N, 4): by how much each point steepens the fall."""
+        """(N, 4): slope_j - slope_j-1, by which each point steepens the fall."""
         return np.diff(np.pad(self.slopes, ((0, 0), (1, 1))))
 
     def output(self, voltage: _Voltages) -> _Voltages:

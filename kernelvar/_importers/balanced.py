@@ -59,6 +59,7 @@ class BalancedBuilder(FeederBuilder):
         )
 
     def add_shunt(self, name: str, bus: str, siemens: complex) -> None:
+        """An admittance G + jB to ground. B > 0 is a capacitor of 1000 B kV^2 kvar."""
         if siemens.imag > 0:
             kvar = rounded(1000 * siemens.imag * self.kv[bus] ** 2)
             bank = Capacitor(id=name, bus=bus, kv=self.kv[bus], steps_kvar=(kvar,))

@@ -53,7 +53,7 @@ class Banks:
         self._places = np.array(places, dtype=np.intp)
 
     def admittance(self, steps: Indices) -> Phasors:
-        """(L, T): each leg's siemens with `steps` (B, T) on, less those in the matrix."""
+        """(L, T): j kvar / (1000 legs kv^2) siemens with `steps` (B, T) on, less the matrix's."""
         rows = [np.zeros((0, steps.shape[1]), dtype=complex)]
         for bank, now, start in zip(self._banks, steps, self.start, strict=True):
             unit, legs = bank.capacitor, len(bank.capacitor.connection.legs)

@@ -96,6 +96,7 @@ class BatchFlow:
     def _read(
         self, state: State, flows: Flows, rows: Indices, v_target: Floats | None, taps_held: bool
     ) -> None:
+        """Fill in these rows of `flows`. The objective is w |v - v_target|^2 + (1 - w) loss_pu."""
         ports = self._ports
         volts = ports.idle_nodes * state.supply + ports.node_response(state.amps)
         probed = self._probes @ volts

@@ -66,6 +66,7 @@ class Ports:
         return self.solve(self._columns @ amps)
 
     def response(self, amps: Phasors) -> Phasors:
+        """The ports' volts (ports, T) = P Y^-1 P' c, for their amperes c (ports, T)."""
         if self._impedance is not None:
             return self._impedance @ amps
         return np.asarray(self.rows @ self.node_response(amps))

@@ -114,6 +114,7 @@ class Settling:
         volts[:] = new
 
     def _move_taps(self, state: State) -> None:
+        """d (K, T) -= shift_per_error (|sensed| - aim), within each regulator's range."""
         taps, following = self.ports.taps, self.following(state)
         error = (np.abs(self.sensed(state)) - state.aim) * following
         moved = state.shift - following * (self.shift_per_error @ error)

@@ -1,4 +1,4 @@
-"""Whether what the fit leaves is nothing, a few faulty meters, or another feeder."""
+"""Bad-data detection: whether the residuals show nothing, a few bad meters, or another feeder."""
 
 from dataclasses import dataclass
 

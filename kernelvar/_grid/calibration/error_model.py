@@ -1,4 +1,4 @@
-"""One time scale of the residuals, and what causes them."""
+"""What causes the residuals on one time scale. All is per unit."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,10 @@ class Prior:
 
 
 class ErrorModel:
-    """Call `observe` with each new set of residuals, before anything else."""
+    """The residuals of one time scale, as sensor noise plus causes whose variances are learnt.
+
+    Call `observe` with each new set of residuals, before anything else.
+    """
 
     def __init__(self, prior: Prior, sensors: int) -> None:
         self._prior = prior

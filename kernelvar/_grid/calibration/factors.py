@@ -42,9 +42,10 @@ class Factors:
         return np.asarray(np.exp(self._logs[:2]))
 
     def improve(self, evidence: Sequence[tuple[ErrorModel, Instruments, Floats, float]]) -> None:
-        """One Newton step.
+        """One Newton step towards Z'W e = 0, for the instruments Z and the residuals e.
 
-        With each scale come the patterns (N, n) that must not count, and its share of free rows.
+        With each time scale come the patterns (N, n) that must not count, and its share of rows
+        that are free.
         """
         terms, values = self._terms, self.values
         if not values.size:
@@ -74,6 +75,7 @@ class Factors:
         self._step(self._sums.T @ (white[:, :-1].T @ white[:, -1]))
 
     def _step(self, score: Floats) -> None:
+        """logs += (information + P^-1)^-1 (score - P^-1 logs) (2 + 2G,), and the prior P is learnt."""
         information = self._sums.T @ (self._sums.T @ self._information).T
         for _ in range(3 if len(score) < 500 else 1):
             prior = linalg.block_diag(np.linalg.inv(_COMMON), np.diag(1 / self._variance))

@@ -139,7 +139,7 @@ class Fit:
         return self.patterns[:, first : self.disturbances.shape[1]]
 
     def offsets(self) -> Floats:
-        """(N,): by how much each sensor reads high. NaN if it read nothing."""
+        """(N,): by how much each sensor reads high, in per unit. NaN if it read nothing."""
         level, offsets = self.error_models[-1], np.full(len(self.patterns), np.nan)
         offsets[level.sensors] = level.variance[level.sensors] * level.weighed[0]
         return offsets[: len(self.data.sensors)]

@@ -49,7 +49,7 @@ class Gaussian:
 
 
 def _alike(inflated: Flags) -> Iterator[tuple[Indices, Indices]]:
-    """Batches of sets of columns (b, m), each with the rows (b, r) that have just those inflated."""
+    """Batches of column sets (b, m), each with the rows (b, r) that have just those inflated."""
     packed = np.ascontiguousarray(np.packbits(inflated, axis=1))
     kinds = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
     counts, sizes = np.bincount(kinds)[kinds], inflated.sum(axis=1)
@@ -80,7 +80,7 @@ def inverse(matrix: Floats) -> Floats:
 def pooled(squares: Floats, counts: Floats, assumed: Floats) -> Floats:
     """The variances (n,) of a group's members, from their sums of squares over `counts` values.
 
-    Each is the group's learnt multiple of its `assumed` one, unless its own data say otherwise.
+    Each is (squares + k s assumed) / (counts + k), with k = _TAIL_DOF and the group's learnt s.
     Counts are effective ones: the share of a value that the data, not the prior, determine.
     """
     squares, counts = squares / assumed, counts.clip(min=1e-12)

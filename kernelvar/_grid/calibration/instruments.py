@@ -56,7 +56,7 @@ def instruments(
 
 
 def _without_ramps(series: Floats, scales: TimeScales, step_s: int) -> list[Floats]:
-    """Its scales. The day's slow ramps show in the fast ones too, and are taken out of those."""
+    """Split by scale. The day's slow ramps show in the fast scales too, and are taken out."""
     width = 2 * (FOLLOWS_THE_DAY_S // step_s) + 1
     count = int(np.searchsorted(scales.lengths_s, FOLLOWS_THE_DAY_S))
     slow = scales.split(series)[count:]

@@ -45,7 +45,7 @@ class Measurements:
         return np.asarray(np.maximum(own, max(0.2 * float(np.median(sizes)), 1e-6)))
 
     def kvar_per_kw(self) -> Floats:
-        """(S,): how each site's reactive load follows its active load."""
+        """(S,): sum(p q) / sum(p^2), by which each site's reactive load follows its active load."""
         squares = (self.load_p**2).sum(axis=0)
         return np.asarray((self.load_p * self.load_q).sum(axis=0) / np.maximum(squares, 1e-30))
 

@@ -1,4 +1,4 @@
-"""A fit's outcome in figures and words."""
+"""Making a calibration's report, in figures and words."""
 
 import numpy as np
 

@@ -33,7 +33,7 @@ _WRONG_SHARE, _WRONG_ERRORS = 0.3, 8.0  # of a load, and in standard errors
 @dataclass(frozen=True, eq=False)
 class RobustFit:
     first: Fit  # of all the measurements
-    fit: Fit  # without the bad
+    fit: Fit  # without the bad meters
     bad: BadMeters
     excluded: Flags  # (T,) times that the model does not explain
     unexplained: UnexplainedError | None = None
@@ -68,7 +68,7 @@ def robust_fit(feeder: Feeder, data: Measurements) -> RobustFit:
 
 
 def _check_believable(fit: Fit, relative_errors: Floats) -> None:
-    """Extreme factors can mimic another topology in part, and its misfit can pass for noise."""
+    """Extreme factors can mimic another topology in part, whose misfit can pass for noise."""
     errors = fit.errors(fit.remainder)[1]
     usual = float(np.median(errors[errors > 0])) if errors.any() else 0.0
     swing = float((fit.data.injections() @ fit.responses.T).std(axis=0).mean())

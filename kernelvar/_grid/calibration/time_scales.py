@@ -22,7 +22,7 @@ class _Level:
 
 
 class TimeScales:
-    """Scale j holds the means over blocks of `lengths_s[j]`, less the mean of the next larger block.
+    """Scale j holds the means over blocks of `lengths_s[j]`, less those of the next larger blocks.
 
     The last scale is the mean of all. Snapshots count in the means by their `weights` (T,).
     """
@@ -74,10 +74,10 @@ class TimeScales:
         counts = level.sums.sign() @ known.astype(np.float64)
         return np.asarray(known & (counts[level.parent] > 1))
 
-    def join(self, scales: list[Floats]) -> Floats:
+    def join(self, parts: list[Floats]) -> Floats:
         """The inverse of `split`."""
-        series = scales[-1]
-        for own, level in zip(scales[-2::-1], self._levels[::-1], strict=True):
+        series = parts[-1]
+        for own, level in zip(parts[-2::-1], self._levels[::-1], strict=True):
             series = series[level.parent] + own
         return series
 

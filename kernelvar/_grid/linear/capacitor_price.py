@@ -16,7 +16,10 @@ _HALF_STEP_PU = 0.004
 
 
 def watched_flows(circuit: Circuit, volts: Phasors) -> sparse.csr_array:
-    """Rows that take a stacked change in voltage to the root of each capacitor's price."""
+    """Rows (K, 2 x nodes) that take a stacked dV to the root of each capacitor's price.
+
+    That root is _HALF_STEP_PU sqrt(M) dQ / (half of the first step), with both in vars.
+    """
     rows = [sparse.csr_array((0, 2 * volts.size))]
     for bank in circuit.network.capacitors:
         if (control := bank.control) and control.element and control.kind in ("kvar", "pf"):

@@ -39,5 +39,5 @@ class LinearModel:
     regulators: RegulatorModel | None = None
 
     def voltages_pu(self, p_pu: Floats, q_pu: Floats) -> Floats:
-        """Voltages (T, M) for injections (T, S)."""
+        """v (T, M) = v0 + R p + X q, for injections (T, S)."""
         return self.v0 + p_pu @ self.r.T + q_pu @ self.x.T

@@ -9,7 +9,10 @@ from kernelvar._grid.sensor_nodes import meter_nodes
 
 
 def radial_model(feeder: Feeder) -> LinearModel:
-    """R[i, j] (X[i, j]) sums the resistance (reactance) that the paths to i and j share."""
+    """R[i, j] + j X[i, j] (M, S) sums z / z_base over the lines that the paths to i and j share.
+
+    z_base = 1000 base_kv^2 / base_kva, in ohms. The losses are q' R q, on the sites' rows of R.
+    """
     tree = walk(feeder.source.bus, edges(feeder))
     beyond = sites_beyond(feeder, tree)
     rows = {bus: row for row, bus in enumerate(tree)}

@@ -33,7 +33,12 @@ def operating_point(feeder: Feeder) -> tuple[Circuit, Phasors]:
 
 
 def linearise(feeder: Feeder, *, taps_held: bool = False) -> LinearModel:
-    """Capacitors stay as they settle. Unless `taps_held`, regulators hold their setpoints."""
+    """R = dv/dp and X = dv/dq (M, S) at the operating point (p0 = 0, q0), and v0 = v - X q0.
+
+    With the losses V' G V and the responses Vp = dV/dp and Vq = dV/dq (2 x nodes, S),
+    loss_qq = Vq' G Vq, loss_qp = Vq' G Vp and loss_q = Vq' G V - loss_qq q0, all in per unit.
+    Capacitors stay as they settle. Unless `taps_held`, regulators hold their setpoints.
+    """
     circuit, volts = operating_point(feeder)
     count, nodes, base = len(feeder.sites), len(circuit.probes), feeder.base_kva
     q_pu = circuit.q_kvar[:count] / base

@@ -79,7 +79,7 @@ class Circuit:
         return sparse.csr_array((signs, (rows, columns)), shape=(count, len(self._rows)))
 
     def legs(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Node voltages to those across the injecting legs, and injections to the legs' powers."""
+        """A (legs, nodes), with u = A V across the legs that inject, and their shares (legs, I)."""
         legs = [
             (index, bus, leg, 1 / len(connection.legs))
             for index, (bus, connection) in enumerate(self.injections)
@@ -170,7 +170,7 @@ class Circuit:
         return slice(width * (number - 1), width * number)
 
     def admittance(self, names: Iterable[str]) -> sparse.csr_array:
-        """The nodal admittance matrix of these elements of the engine."""
+        """The nodal admittance matrix (nodes, nodes) of these elements, in siemens."""
         rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0, complex)]
         for name in names:
             self.engine.Circuit.SetActiveElement(name)
@@ -192,6 +192,7 @@ class Circuit:
         return self.admittance(f"vsource.{name}" for name in self.engine.Vsources.AllNames())
 
     def voltages_pu(self, volts: Phasors) -> Floats:
+        """(M,): |V_a - V_b| / base for each probe, from the nodes' phasors in volts."""
         return np.asarray(np.abs(self.probe_matrix @ volts) / self.probe_volts)
 
     def loss_kw(self) -> float:

@@ -57,7 +57,7 @@ def _real_part(rows: sparse.csr_array) -> sparse.csr_array:
 
 
 def magnitude_change(rows: sparse.csr_array, volts: Phasors) -> sparse.csr_array:
-    """The real matrix that gives the change in |rows V| from a small, stacked change in V."""
+    """(n, 2 x nodes): takes a stacked dV to d|u| = Re(conj(u) du) / |u|, for u = rows V."""
     return _real_part(sparse.diags_array(np.exp(-1j * np.angle(rows @ volts))) @ rows)
 
 

@@ -27,10 +27,14 @@ class Regulation:
         return sparse.vstack(rows, format="csr") if rows else sparse.csr_array((0, volts.size))
 
     def errors(self, volts: Phasors) -> Floats:
+        """(K,): |sensed V| - 1, as a share of each setpoint."""
         return np.asarray(np.abs(self.sensed(volts) @ volts) - 1)
 
     def correction(self, volts: Phasors) -> Floats:
-        """(M, regulators): the voltage changes with which the taps cancel a unit of each error."""
+        """(M, K): -(dv/dt) (de/dt)^+, in per unit, for the taps t and the errors e.
+
+        It is the change in voltage with which the taps cancel a unit of each error.
+        """
         circuit = self._circuit
         voltage_pu, errors = circuit.voltages_pu(volts), self.errors(volts)
         voltage_slope = np.zeros((voltage_pu.size, errors.size))
@@ -66,9 +70,9 @@ class Regulation:
         return not (at_limit and abs(error) > regulator.forward.band_volts / 2)
 
     def sensor(self, regulator: Regulator, volts: Phasors) -> tuple[sparse.csr_array, int]:
-        """The winding's voltage, less the drop that the line-drop compensator simulates.
+        """The row (1, nodes) for V / pt_ratio - (R + jX) I_out / ct_amps, in the relay's volts.
 
-        Returns that row, and which of the transformer's conductors feeds the compensator.
+        Also which of the transformer's conductors feeds that line-drop compensator.
         """
         circuit, unit = self._circuit, self._units[regulator.transformer]
         name = circuit.script.elements[unit.id]

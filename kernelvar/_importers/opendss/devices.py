@@ -33,7 +33,10 @@ def _symmetric(matrix: Floats, floor: float) -> tuple[tuple[float, ...], ...]:
 
 
 def read_source(element: Element) -> tuple[Source, float]:
-    """The source, and its nominal kV from phase to ground."""
+    """The source, and its nominal kV from phase to ground.
+
+    Of its impedance matrix in ohms, z1 = self - mutual and z0 = self + 2 mutual.
+    """
     (bus, nodes), count = element.terminals()[0], element.phases
     if not element.number("basekv") > 0:
         raise ValueError("basekv must be above zero")
@@ -56,7 +59,10 @@ def read_source(element: Element) -> tuple[Source, float]:
 
 
 def read_branch(element: Element, opened: set[int]) -> Branch | None:
-    """A line, reactor or series capacitor, from its admittance with every conductor closed."""
+    """A line, reactor or series capacitor, from its admittance with every conductor closed.
+
+    For a pi section, Z = -Y12^-1 in ohms and B = 2 Im(Y11 + Y12) in siemens, each (n, n).
+    """
     (from_bus, from_nodes), (to_bus, to_nodes) = element.terminals()
     y, size = primitive_admittance(element.engine), len(from_nodes)
     z = np.linalg.inv(-y[:size, size:]).astype(np.complex128)

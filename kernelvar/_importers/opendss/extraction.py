@@ -1,4 +1,4 @@
-"""Copying the engine's circuit into a builder."""
+"""Copying the engine's circuit into a `FeederBuilder`."""
 
 from functools import cache
 

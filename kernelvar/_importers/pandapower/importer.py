@@ -259,7 +259,7 @@ class _Reader:
 
 
 def _short_circuit(row: Row, side: str) -> tuple[float, float]:
-    """Resistance and reactance in percent."""
+    """r = vkr and x = sqrt(vk^2 - vkr^2), in percent."""
     total, real = row.number(f"vk{side}_percent"), row.number(f"vkr{side}_percent")
     if not 0 <= real <= total:
         raise ValueError(f"vkr{side}_percent must be from 0 to vk{side}_percent")
@@ -267,5 +267,6 @@ def _short_circuit(row: Row, side: str) -> tuple[float, float]:
 
 
 def _magnetising(row: Row, kva: float) -> complex:
+    """g + j sqrt(i0^2 - g^2) in percent, with g = 100 pfe_kw / kva."""
     loss_percent = 100 * row.number("pfe_kw", 0) / kva
     return complex(loss_percent, sqrt(max(row.number("i0_percent", 0) ** 2 - loss_percent**2, 0)))
