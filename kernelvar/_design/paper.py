@@ -7,7 +7,7 @@ import numpy as np
 
 from kernelvar._design.fit import SOLVERS, Fit
 from kernelvar._design.inputs import input_values, standardise
-from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Solution, Spectrum
 from kernelvar._errors import DesignError
@@ -74,7 +74,7 @@ def fit_paper(
     scenarios = objective.scenarios(snapshots)
     values = input_values(objective.feeder, snapshots, objective.sites, names)
     inputs, offset, scale = standardise(values, objective.kva, names)
-    mus = np.array(_MU_SHARES) * curvatures(objective.g).mean()
+    mus = np.array(_MU_SHARES) * objective.curvatures.mean()
 
     trials = []
     for kernel in _candidate_kernels(kind, inputs.shape[2]):

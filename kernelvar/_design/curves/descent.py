@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from kernelvar._design.curves.shapes import REACHES, REFERENCE, SLOPES, Shapes
-from kernelvar._design.learned.descent import Singles, StepCost, nodes_to_watch
+from kernelvar._design.learned.descent import Singles, StepCost, minimise, nodes_to_watch
 from kernelvar._design.learned.loop import Loop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
@@ -14,7 +14,6 @@ from shared._types import Flags, Floats, Indices
 
 # Iterations. Each round settles the loop afresh, and looks for nodes that leave the band.
 _ROUNDS = (15, 25, 30)
-_CORRECTIONS = 20
 _FIRST_REACH_PU = 0.01
 _FIRST_SHARE = 0.5  # of the steepest slope
 # A step of 1 in a variable moves an output by about this share of its rating.
@@ -107,16 +106,8 @@ def descend_curves(objective: Objective, loop: Loop, shapes: Shapes, tuned: Flag
         q = _mid_minute(loop.run_curves(curves, loop.settled(curves))).astype(np.float64)
         watched = np.union1d(watched, nodes_to_watch(objective, scenarios, q))
         cost = CurveCost(objective, loop, shapes, tuned, shape, watched)
-        options = {"maxiter": iterations, "maxcor": _CORRECTIONS, "ftol": 0.0, "gtol": 1e-9}
-        result = optimize.minimize(
-            cost,
-            np.zeros(low.size),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=cost.bounds,
-            options=options,
-        )
-        shape = cost.shape(result.x).clip(low, high)
+        best = minimise(cost, np.zeros(low.size), iterations, cost.bounds)
+        shape = cost.shape(best).clip(low, high)
     return shape
 
 

@@ -1,19 +1,20 @@
 """Training through the clip: L-BFGS on the cost of what the agents will really output."""
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import optimize
 
-from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from shared._types import Floats, Indices
 
 # Training streams its features from memory, so single precision is twice as fast.
 Singles = NDArray[np.float32]
+_Cost = Callable[[Floats], tuple[float, Floats]]
 
-_MEMORY = 12
+_CORRECTIONS = 20
 _NODES_PER_ROUND = 48
 _WATCH_WITHIN_PU = 0.003
 
@@ -82,7 +83,7 @@ class _ClippedCost:
         watched: Indices,
     ) -> None:
         self._features = features
-        self._ridge = curvatures(objective.g)[:, None] * ridge
+        self._ridge = objective.curvatures[:, None] * ridge
         self._lower = scenarios.lower.astype(np.float32)
         self._upper = scenarios.upper.astype(np.float32)
         self._origin = np.clip(outputs(features, start), self._lower, self._upper)
@@ -115,9 +116,10 @@ def descend(
     band_rounds: int,
 ) -> Floats:
     """Weights (N, F) that lower the clipped cost, for features (N, F, T) and a ridge (F,)."""
-    gram = (features @ features.transpose(0, 2, 1)).astype(np.float64) / len(scenarios)
-    curvature = curvatures(objective.g)[:, None, None]
-    preconditioner = np.linalg.inv(curvature * (gram + np.diag(ridge + 1e-5))).astype(np.float64)
+    # In single precision, inputs that repeat each other could leave `gram` indefinite.
+    doubles = (own.astype(np.float64) for own in features)
+    gram = np.array([own @ own.T for own in doubles]) / len(scenarios)
+    axes = whitening(gram, ridge + 1e-5) / np.sqrt(objective.curvatures)[:, None, None]
 
     def clipped(weights: Floats) -> Floats:
         return scenarios.clip(outputs(features, weights).astype(np.float64))
@@ -126,7 +128,7 @@ def descend(
     watched = nodes_to_watch(objective, scenarios, clipped(weights))
     for rounds_left in reversed(range(band_rounds)):
         cost = _ClippedCost(objective, scenarios, features, ridge, weights, watched)
-        weights = _minimise(cost, weights, preconditioner, iterations)
+        weights = _minimise_along(axes, cost, weights, iterations)
         if not rounds_left:
             break
         outside = nodes_to_watch(objective, scenarios, clipped(weights), 0.0)
@@ -147,47 +149,36 @@ def nodes_to_watch(
     return nodes[np.argsort(-counts, kind="stable")[:_NODES_PER_ROUND]]
 
 
-def _minimise(
-    cost: Callable[[Floats], tuple[float, Floats]],
-    start: Floats,
-    preconditioner: Floats,
-    iterations: int,
+def whitening(gram: Floats, ridge: Floats) -> Floats:
+    """W (N, F, F) with W' (gram + diag(ridge)) W = I, for the features' `gram` (N, F, F)."""
+    return np.linalg.inv(np.linalg.cholesky(gram + np.diag(ridge))).mT
+
+
+def minimise(
+    cost: _Cost, start: Floats, iterations: int, bounds: optimize.Bounds | None = None
 ) -> Floats:
-    """L-BFGS with a block for each inverter as its first guess, which SciPy's cannot take."""
+    """L-BFGS-B on a cost that gives its value and gradient, and moves by about 1 in a step of 1."""
+    options = {"maxiter": iterations, "maxcor": _CORRECTIONS, "ftol": 0.0, "gtol": 1e-9}
+    best = optimize.minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return np.asarray(best.x)
 
-    def precondition(gradient: Floats) -> Floats:
-        return np.asarray((preconditioner @ gradient[:, :, None])[:, :, 0])
 
-    weights = start
-    value, gradient = cost(weights)
-    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
-    scale = 1 / len(start)
-    for _ in range(iterations):
-        direction = -gradient
-        shares = []
-        for step, change, curvature in reversed(history):
-            shares.append(np.vdot(step, direction) / curvature)
-            direction -= shares[-1] * change
-        direction = scale * precondition(direction)
-        for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
-            direction += (share - np.vdot(change, direction) / curvature) * step
+def _minimise_along(axes: Floats, cost: _Cost, start: Floats, iterations: int) -> Floats:
+    """Minimise over z in weights = start + axes z, for weights (N, F) and axes (N, F, F)."""
+    slope = float(np.linalg.norm(axes.mT @ cost(start)[1][:, :, None]))
+    if not slope > 0:
+        return start
+    # The first step has length 1. Each inverter takes 1 / N of Newton's, since all move together.
+    step = slope / len(start)
+    axes, unit = axes * step, slope * step
 
-        slope = float(np.vdot(gradient, direction))
-        if not slope < 0:
-            break
-        length = 1.0
-        for _ in range(12):
-            next_value, next_gradient = cost(weights + length * direction)
-            if next_value <= value + 1e-4 * length * slope:
-                break
-            parabola = -slope * length / (2 * (next_value - value - length * slope))
-            length *= min(0.5, max(0.1, parabola))
-        else:
-            break
-        step, change = length * direction, next_gradient - gradient
-        curvature = float(np.vdot(step, change))
-        if curvature > -1e-3 * length * slope:
-            history.append((step, change, curvature))
-            scale = curvature / float(np.vdot(change, precondition(change)))
-        weights, value, gradient = weights + step, next_value, next_gradient
-    return weights
+    def weights(z: Floats) -> Floats:
+        return np.asarray(start + (axes @ z.reshape(*start.shape, 1))[:, :, 0])
+
+    def scaled(z: Floats) -> tuple[float, Floats]:
+        value, gradient = cost(weights(z))
+        return value / unit, (axes.mT @ gradient[:, :, None]).ravel() / unit
+
+    return weights(minimise(scaled, np.zeros(start.size), iterations))

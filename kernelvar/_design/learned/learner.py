@@ -12,7 +12,7 @@ from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import Singles, descend, outputs
-from kernelvar._design.objective.cost import Scenarios, curvatures
+from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.qp.problem import KernelQP, Spectrum
 from kernelvar._grid import flow_shares
@@ -105,7 +105,7 @@ class _Learner:
         final = self._sample(self._mixed(self._history.take(self._rows), best.mix))
         features = basis.features(self._values(final.snapshots, names))
         weights = self._train(basis, best.model, final, features, best.weights, _FINAL_EFFORT)
-        mu = best.model.mu * float(curvatures(objective.g).mean())
+        mu = best.model.mu * float(objective.curvatures.mean())
         return basis.fit(weights * objective.feeder.base_kva, mu)
 
     def _trials(self, basis: Basis, names: list[list[str]]) -> Iterator[_Trial]:
@@ -133,7 +133,7 @@ class _Learner:
         objective = self._objective
         few = slice(None, None, max(1, len(scenarios) // _QP_SCENARIOS))
         scenarios, points = scenarios.take(few), inputs[:, :, few].astype(np.float64)
-        mu = _QP_MU_SHARE * float(curvatures(objective.g).mean())
+        mu = _QP_MU_SHARE * float(objective.curvatures.mean())
         spectrum = Spectrum.of_features(points.mT)
         problem = KernelQP(objective.g, scenarios.h, scenarios.lower, scenarios.upper, spectrum, mu)
         solution = SOLVERS[objective.feeder.design.solver](problem, _QP_TOLERANCE, _QP_ITERATIONS)

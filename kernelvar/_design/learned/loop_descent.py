@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from kernelvar._design.learned.descent import Singles, StepCost, nodes_to_watch, outputs
+from kernelvar._design.learned.descent import (
+    Singles,
+    StepCost,
+    minimise,
+    nodes_to_watch,
+    outputs,
+    whitening,
+)
 from kernelvar._design.learned.loop import Loop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.stability import MAX_MEMORY
@@ -13,7 +20,6 @@ from shared._types import Floats, Indices
 
 # Iterations. Each round centres the variables afresh, and looks for nodes that leave the band.
 _ROUNDS = (15, 30, 45)
-_CORRECTIONS = 20
 _FEEDBACK_STEP = 3.0
 _LEAST_SHARE = 0.01
 
@@ -50,7 +56,7 @@ class LoopCost:
         self._loop, self._features, self._budget = loop, features, budget
         curvature = objective.curvatures
         self._ridge = curvature[:, None] * ridge
-        self._whitening = np.linalg.inv(np.linalg.cholesky(gram + np.diag(ridge + 1e-6))).mT
+        self._whitening = whitening(gram, ridge + 1e-6)
         voltage = loop.uncontrolled[:, 1].reshape(start.q.shape) + loop.x @ start.q
         self._usual_q, self._usual_v = self._regressed(start.q), self._regressed(voltage)
         self._first = outputs(features[:, :, : loop.shape[2]], self._usual_q)
@@ -127,9 +133,5 @@ def descend_loop(
         near = nodes_to_watch(objective, loop.scenarios, rules.q.astype(np.float64))
         watched = np.union1d(watched, near)
         cost = LoopCost(objective, loop, features, gram, ridge, budget, rules, watched)
-        options = {"maxiter": iterations, "maxcor": _CORRECTIONS, "ftol": 0.0, "gtol": 1e-9}
-        result = optimize.minimize(
-            cost, cost.start, jac=True, method="L-BFGS-B", bounds=cost.bounds, options=options
-        )
-        rules = cost.rules(result.x)
+        rules = cost.rules(minimise(cost, cost.start, iterations, cost.bounds))
     return rules
