@@ -4,8 +4,9 @@ from kernelvar._backtest.conditions import Conditions, ConditionsName, World, co
 from kernelvar._backtest.controllers.tuned import TUNED
 from kernelvar._backtest.cycle import period_starts
 from kernelvar._backtest.plant import TICKS_S, Plant, minutes_of
-from kernelvar._backtest.result import Backtest, Score
-from kernelvar._backtest.run import BASELINES, DEFAULT_CONTROLLERS, backtest
+from kernelvar._backtest.record import BacktestRecord, Score
+from kernelvar._backtest.result import Backtest
+from kernelvar._backtest.run import BASELINES, DEFAULT_CONTROLLERS, backtest, record_backtest
 from kernelvar._backtest.simulated_readings import interval_means, reported_readings
 from kernelvar._backtest.window import Hours, midnight_before, parse_hours, resolve_time
 
@@ -15,6 +16,7 @@ __all__ = [
     "TICKS_S",
     "TUNED",
     "Backtest",
+    "BacktestRecord",
     "Conditions",
     "ConditionsName",
     "Hours",
@@ -28,6 +30,7 @@ __all__ = [
     "minutes_of",
     "parse_hours",
     "period_starts",
+    "record_backtest",
     "reported_readings",
     "resolve_time",
 ]

@@ -14,7 +14,7 @@ from kernelvar._backtest.controllers.tuned import TUNED, Tuned
 from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.loop import Controller, Loop, Outcome
 from kernelvar._backtest.plant import TICKS_S, Plant
-from kernelvar._backtest.result import Trace
+from kernelvar._backtest.record import Trace
 from kernelvar._backtest.simulated_readings import Reports
 from kernelvar._design import Objective, ac_optimum
 from kernelvar._grid import Curves

@@ -12,7 +12,7 @@ from kernelvar._backtest.controllers.baselines import stale_output, volt_var_out
 from kernelvar._backtest.cycle import Cycle, period_starts
 from kernelvar._backtest.loop import Outcome
 from kernelvar._backtest.plant import TICKS_S
-from kernelvar._backtest.result import Trace
+from kernelvar._backtest.record import Trace
 from kernelvar._design import Objective, history_start, optimal_output, rule_outputs_kvar
 from kernelvar._feeder import Feeder
 from kernelvar._readings import Readings

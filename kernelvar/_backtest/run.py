@@ -1,7 +1,7 @@
 """Running a backtest."""
 
 from collections.abc import Callable, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import cache
 from itertools import count
 from os import PathLike
@@ -15,20 +15,20 @@ from kernelvar._backtest.controllers.tuned import TUNED
 from kernelvar._backtest.cycle import Cycle, period_starts
 from kernelvar._backtest.loop import Loop
 from kernelvar._backtest.plant import Plant
+from kernelvar._backtest.record import BacktestRecord
 from kernelvar._backtest.replay_closed import replay_closed
 from kernelvar._backtest.replay_linear import replay_linear
 from kernelvar._backtest.result import Backtest
+from kernelvar._backtest.scored_rows import scored_rows
 from kernelvar._backtest.simulated_readings import Reports
 from kernelvar._backtest.supply import Supply, supply_notes
 from kernelvar._backtest.supply_file import read_supply
-from kernelvar._backtest.window import Hours, resolve_time, within_hours
-from kernelvar._design import Objective, history_start
+from kernelvar._backtest.window import Hours
+from kernelvar._design import Objective
 from kernelvar._feeder import METHODS, Feeder
 from kernelvar._readings import Readings
-from kernelvar._snapshots import Snapshots, align
 from shared._errors import InputError
 from shared._rule import DESIGN_PERIOD_S
-from shared._types import Indices
 
 BASELINES = ("none", "optimal", "central", "stale", "volt-var", TUNED)
 DEFAULT_CONTROLLERS = (*BASELINES, "paper-linear", "paper-gaussian", "rules", "rules-local")
@@ -53,7 +53,6 @@ def backtest(
     conditions: ConditionsName = "exact",
     supply: str | PathLike[str] | None = None,
     seed: int = 0,
-    _gaps: bool = True,  # False for hosting: far beyond today's PV, the optimum itself collapses
 ) -> Backtest:
     """Score controllers on the readings from `start` up to `end`, within `hours` of each day.
 
@@ -67,6 +66,40 @@ def backtest(
     draws the differences. `supply` is a file of the source's voltage, for the times at which the
     readings have none.
     """
+    record = record_backtest(
+        feeder,
+        readings,
+        start=start,
+        end=end,
+        hours=hours,
+        controllers=controllers,
+        applied=applied,
+        training=training,
+        progress=progress,
+        conditions=conditions,
+        supply=supply,
+        seed=seed,
+    )
+    return Backtest(record)
+
+
+def record_backtest(
+    feeder: Feeder,
+    readings: Readings,
+    *,
+    start: datetime | str | None = None,
+    end: datetime | str | None = None,
+    hours: Hours | str | None = None,
+    controllers: Sequence[str] | None = None,
+    applied: Mapping[str, pd.DataFrame] | None = None,
+    training: Readings | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    conditions: ConditionsName = "exact",
+    supply: str | PathLike[str] | None = None,
+    seed: int = 0,
+    gaps: bool = True,
+) -> BacktestRecord:
+    """`backtest` with all that it found. Without `gaps`, the optimum runs only if it is named."""
     world, applied = World(feeder, conditions_named(conditions), seed), applied or {}
     linear = conditions == "linear"
     if controllers is None:
@@ -79,7 +112,7 @@ def backtest(
     if linear and TUNED in names and TUNED not in applied:
         raise InputError(f"{TUNED} is designed in closed loop; choose conditions other than linear")
     supply_file = None if supply is None else read_supply(supply, feeder)
-    snapshots, rows = _scored_rows(feeder, readings, start, end, hours, with_history=not linear)
+    snapshots, rows = scored_rows(feeder, readings, start, end, hours, with_history=not linear)
     scored = snapshots.take(rows)
     methods: list[str] = [name for name in names if name in METHODS and name not in applied]
     designed = [name for name in names if name in (*METHODS, TUNED) and name not in applied]
@@ -113,7 +146,7 @@ def backtest(
                 )
             reports = cache(lambda: Reports(plant, readings, training))
             optimal_change, traces = replay_closed(
-                objective, loop, names, cycles, applied, reports, advance, _gaps
+                objective, loop, names, cycles, applied, reports, advance, gaps
             )
 
     if without := len(feeder.inverters) - len(feeder.agents):
@@ -123,7 +156,7 @@ def backtest(
         )
     for name, trace in traces.items():
         notes += [f"{name}: {note}" for note in trace.notes()]
-    return Backtest(objective, scored, optimal_change, traces, notes, world, supplied)
+    return BacktestRecord(objective, scored, optimal_change, traces, notes, world, supplied)
 
 
 def _checked_names(controllers: Sequence[str], applied: Mapping[str, object]) -> list[str]:
@@ -134,38 +167,3 @@ def _checked_names(controllers: Sequence[str], applied: Mapping[str, object]) ->
         fault = f"unknown controller {', '.join(unknown)}" if unknown else "no controller is named"
         raise InputError(f"{fault}; choose from {', '.join(known)}")
     return names
-
-
-def _scored_rows(
-    feeder: Feeder,
-    readings: Readings,
-    start: datetime | str | None,
-    end: datetime | str | None,
-    hours: Hours | str | None,
-    *,
-    with_history: bool,
-) -> tuple[Snapshots, Indices]:
-    """The backtest's snapshots, from a day or all the history before it, and the rows to score."""
-    first = None if start is None else resolve_time(start, feeder)
-    last = None if end is None else resolve_time(end, feeder)
-    if first is not None and last is not None and last <= first:
-        raise InputError(f"the backtest's end ({end}) must be after its start ({start})")
-    since = first and first - timedelta(days=1)
-    if first and since and with_history:
-        since = min(since, history_start(feeder, first - timedelta(seconds=DESIGN_PERIOD_S)))
-    snapshots = align(feeder, readings, since, last)
-    if first is None:
-        seconds = snapshots.times.astype("datetime64[s]").astype(np.intp)
-        wanted = period_starts(snapshots) >= seconds[:1] + DESIGN_PERIOD_S
-    else:
-        wanted = snapshots.times >= np.datetime64(first.replace(tzinfo=None))
-    if hours is not None:
-        wanted &= within_hours(snapshots.times, hours, feeder)
-    if not wanted.any():
-        times = readings.sites["time"].dt.tz_convert(feeder.timezone)
-        span = f"run from {times.min()} to {times.max()}" if len(times) else "are empty"
-        hint = "; the first 30 minutes are kept as history" if first is None else ""
-        raise InputError(
-            f"there is nothing to score in the chosen times: the readings {span}{hint}"
-        )
-    return snapshots, np.flatnonzero(wanted)

@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from kernelvar._backtest import DEFAULT_CONTROLLERS, Backtest, Score, backtest
+from kernelvar._backtest import DEFAULT_CONTROLLERS, BacktestRecord, Score, record_backtest
 from kernelvar._cli import settings
 from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
 from kernelvar._cli.readings import with_read_options
@@ -81,9 +81,9 @@ def backtest_command(
     readings = read_readings(readings_path, feeder, read_options)
     training = None if train_on is None else read_readings(train_on, feeder, read_options)
 
-    def run(variant: Feeder) -> Backtest:
+    def run(variant: Feeder) -> BacktestRecord:
         with progress_bar(f"Backtest at weight {variant.objective.voltage_weight:g}") as progress:
-            return backtest(
+            return record_backtest(
                 variant,
                 readings,
                 start=start,
@@ -117,7 +117,7 @@ def backtest_command(
         write_report(result, swept, report, sources=sources | {"Supply file": supply})
 
 
-def write_setpoints(result: Backtest, path: Path) -> None:
+def write_setpoints(result: BacktestRecord, path: Path) -> None:
     table = result.setpoints()
     rows, times = pd.factorize(table["time"])
     table["time"] = pd.Index([time.isoformat() for time in times])[rows]
@@ -143,10 +143,11 @@ def print_table(table: Table) -> None:
 
 
 def _gap(score: Score) -> str:
-    return "n/a" if score._shown_gap is None else f"{score._shown_gap:.3f}"
+    shown = score.gap_has_meaning and score.gap_percent is not None
+    return f"{score.gap_percent:.3f}" if shown else "n/a"
 
 
-def print_heading(result: Backtest) -> None:
+def print_heading(result: BacktestRecord) -> None:
     summary = result.summary()
     print(
         f"{summary['feeder']}: {summary['scored_minutes']:,} minutes from {summary['from']} "
@@ -157,7 +158,7 @@ def print_heading(result: Backtest) -> None:
         print(f"Inverters: {fleet}.")
 
 
-def print_scores(result: Backtest) -> None:
+def print_scores(result: BacktestRecord) -> None:
     low, high = result.feeder.objective.voltage_band_pu
     print_heading(result)
     print()
@@ -185,7 +186,7 @@ def print_scores(result: Backtest) -> None:
             *([f"{score.tap_operations}/{score.capacitor_operations}"] if switching else []),
         )
     print_table(table)
-    why = result._gain.why_no_gap
+    why = result.gain.why_no_gap
     gap = f"n/a, because {why}" if why else describe_gap(result)
     print(
         f"\nGap: {gap}.\nMove: {MOVE_MEANING}.\n"
@@ -195,7 +196,7 @@ def print_scores(result: Backtest) -> None:
         print(f"Calibration for {name}: {text}.")
 
 
-def _print_sweep(results: list[Backtest]) -> None:
+def _print_sweep(results: list[BacktestRecord]) -> None:
     table = new_table(
         "Voltage\nweight", "Gap\n%", "RMS deviation\npu", "Losses\nkWh", "Outside\nminutes"
     )
@@ -213,5 +214,5 @@ def _print_sweep(results: list[Backtest]) -> None:
     print("\nThe trade-off between voltage and losses\n")
     print_table(table)
     for result in results:
-        if why := result._gain.why_no_gap:
+        if why := result.gain.why_no_gap:
             print(f"No gap at weight {result.feeder.objective.voltage_weight:g}: {why}.")

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any
 
-from kernelvar._backtest import Backtest, Hours
+from kernelvar._backtest import BacktestRecord, Hours
 from kernelvar._feeder import Feeder
 from kernelvar._hosting.search import Capacity
 from kernelvar._hosting.trial import Trial
@@ -28,7 +28,7 @@ class Hosting:
     peak_load_kw: float
     share_percent: float
     hours: Hours | str
-    without_pv: Backtest  # which has the times and the conditions of every trial
+    without_pv: BacktestRecord  # which has the times and the conditions of every trial
     capacities: Mapping[str, Capacity]
     input_notes: tuple[str, ...]
 

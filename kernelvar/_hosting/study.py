@@ -9,12 +9,12 @@ from os import PathLike
 from kernelvar._backtest import (
     BASELINES,
     TUNED,
-    Backtest,
+    BacktestRecord,
     ConditionsName,
     Hours,
     World,
-    backtest,
     conditions_named,
+    record_backtest,
     resolve_time,
 )
 from kernelvar._errors import PowerFlowError
@@ -75,14 +75,21 @@ def hosting(
         )
     hours = sunny_hours(feeder, truth) if hours is None else hours
     replay = partial(
-        backtest, start=start, end=end, hours=hours, conditions=conditions, supply=supply, seed=seed
+        record_backtest,
+        start=start,
+        end=end,
+        hours=hours,
+        conditions=conditions,
+        supply=supply,
+        seed=seed,
+        gaps=False,  # far beyond today's PV, the optimum itself collapses
     )
 
-    def run(name: str, factor: float) -> Backtest:
+    def run(name: str, factor: float) -> BacktestRecord:
         size = factor or _NO_PV
         with progress(name, factor) if progress else nullcontext() as advance:
             scaled = scaled_feeder(feeder, size), scaled_readings(real, readings, truth, size)
-            return replay(*scaled, controllers=[name], progress=advance, _gaps=False)
+            return replay(*scaled, controllers=[name], progress=advance)
 
     def trial(name: str, factor: float) -> Trial:
         try:
@@ -144,8 +151,8 @@ def _scaling_notes(feeder: Feeder, truth: Snapshots) -> list[str]:
     return notes
 
 
-def _span_notes(truth: Snapshots, bare: Backtest, controllers: Sequence[str]) -> list[str]:
-    scored = bare._snapshots
+def _span_notes(truth: Snapshots, bare: BacktestRecord, controllers: Sequence[str]) -> list[str]:
+    scored = bare.snapshots
     if not (scored.pv_kw > 0).any():
         raise InputError("there is no sun in the chosen times; choose other --hours or days")
     notes = []

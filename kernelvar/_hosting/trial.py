@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from kernelvar._backtest import Backtest
+from kernelvar._backtest import BacktestRecord
 from shared._types import Floats
 
 Cause = Literal["overvoltage", "undervoltage", "no-solution", "design-refused"]
@@ -34,8 +34,8 @@ class Trial:
         return self.cause is None
 
 
-def judge_trial(result: Backtest, name: str, factor: float, share_percent: float) -> Trial:
-    trace, score = result._traces[name], result.scores[name]
+def judge_trial(result: BacktestRecord, name: str, factor: float, share_percent: float) -> Trial:
+    trace, score = result.traces[name], result.scores[name]
     ac, notes = trace.outcome.ac, tuple(trace.notes())
     refused = len(trace.cycle.failures) if trace.cycle else 0
     if trace.cycle and not trace.cycle.designs:  # so the figures are those of the default curve

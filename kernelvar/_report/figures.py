@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kernelvar._backtest import Backtest, period_starts
+from kernelvar._backtest import BacktestRecord, period_starts
 from kernelvar._design import Gain
 from kernelvar._report.charts import (
     Figure,
@@ -28,13 +28,13 @@ _MAX_CUTS = 31
 _SHORTEST_CUT_S = 3 * 3600
 
 
-def gap_figure(result: Backtest) -> Figure | None:
+def gap_figure(result: BacktestRecord) -> Figure | None:
     """Each controller's gap in each design period that has one. None if there is none to show."""
-    starts, first_rows = np.unique(period_starts(result._snapshots), return_index=True)
-    gains = [result._gain_in(slice(*rows)) for rows in pairwise([*first_rows, None])]
-    axis = TimeAxis(starts, DESIGN_PERIOD_S, result._times[0])
+    starts, first_rows = np.unique(period_starts(result.snapshots), return_index=True)
+    gains = [result.gain_in(slice(*rows)) for rows in pairwise([*first_rows, None])]
+    axis = TimeAxis(starts, DESIGN_PERIOD_S, result.times[0])
     data = []
-    for name, trace in result._traces.items():
+    for name, trace in result.traces.items():
         changes = np.add.reduceat(trace.change, first_rows)
         gaps = np.array(list(map(Gain.gap_percent, gains, changes)), dtype=np.float64)
         if name != "optimal" and np.isfinite(gaps).any():
@@ -47,16 +47,16 @@ def gap_figure(result: Backtest) -> Figure | None:
     return figure(data, x_axis, "Gap (%)", type="log", dtick=1, tickformat="~g", hoverformat=".3~g")
 
 
-def envelope_figure(result: Backtest, shown: Collection[str]) -> Figure:
+def envelope_figure(result: BacktestRecord, shown: Collection[str]) -> Figure:
     """The lowest and highest voltage on the feeder. Thinning a long run keeps every extreme."""
-    snapshots = result._snapshots
+    snapshots = result.snapshots
     seconds = snapshots.times.astype("datetime64[s]").astype(np.intp)
     step_s = snapshots.step_s * math.ceil(len(seconds) / _MAX_POINTS)
     slots, first_rows = np.unique((seconds - seconds[0]) // step_s, return_index=True)
     starts = seconds[0] + slots * step_s
-    axis = TimeAxis(starts, step_s, result._times[0])
+    axis = TimeAxis(starts, step_s, result.times[0])
     data = []
-    for name, trace in result._traces.items():
+    for name, trace in result.traces.items():
         lowest = np.fmin.reduceat(trace.outcome.ac.min_voltage_pu, first_rows)
         highest = np.fmax.reduceat(trace.outcome.ac.max_voltage_pu, first_rows)
         for series in axis.envelope(name, lowest, highest, describe(name).colour, width=1.2):
@@ -65,7 +65,7 @@ def envelope_figure(result: Backtest, shown: Collection[str]) -> Figure:
     return voltage_figure(data, x_axis, result.feeder.objective.voltage_band_pu)
 
 
-def trade_off_figure(sweep: Sequence[Backtest]) -> Figure:
+def trade_off_figure(sweep: Sequence[BacktestRecord]) -> Figure:
     """Voltage deviation against losses, with a point for each voltage weight."""
     weights = [f"weight {run.feeder.objective.voltage_weight:g}" for run in sweep]
     data = []

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kernelvar._backtest import Backtest
+from kernelvar._backtest import BacktestRecord
 from kernelvar._report import figures
 from kernelvar._report.assets import shared_files, template_environment
 from kernelvar._report.controllers import describe
@@ -36,8 +36,8 @@ class _Source(NamedTuple):
 
 
 def write_report(
-    result: Backtest,
-    sweep: Sequence[Backtest],
+    result: BacktestRecord,
+    sweep: Sequence[BacktestRecord],
     path: str | PathLike[str],
     *,
     sources: Sources,
@@ -54,7 +54,7 @@ def write_report(
         feeder=result.feeder,
         scores=result.scores,
         summary=summary,
-        coverage=result._snapshots.coverage,
+        coverage=result.snapshots.coverage,
         verdict=verdict,
         conditions=describe_conditions(result),
         supply=describe_supply(result),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernelvar._backtest import Backtest
+from kernelvar._backtest import BacktestRecord
 from shared._messages import QUIET_S, Signal, Signals
 from shared._rule import DESIGN_PERIOD_S, SITE_FIELDS, parse_remote_input
 
@@ -26,13 +26,13 @@ class Traffic(NamedTuple):
         return self.rule_bytes + self.live_bytes
 
 
-def hourly_traffic(result: Backtest) -> list[Traffic]:
+def hourly_traffic(result: BacktestRecord) -> list[Traffic]:
     """Per-minute dispatch first, then each controller that published rules."""
-    feeder, time = result.feeder, result._times[0].tz_convert("UTC").to_pydatetime()
+    feeder, time = result.feeder, result.times[0].tz_convert("UTC").to_pydatetime()
     setpoint = Signal(value=_TYPICAL_VALUE, time=time).model_dump_json()
     meters = len(feeder.sites) + len(feeder.voltage_meters)
     rows = [Traffic("per-minute dispatch", 0, 60 * len(setpoint), meters)]
-    for name, trace in result._traces.items():
+    for name, trace in result.traces.items():
         if trace.cycle is None or trace.cycle.rule_bytes is None:
             continue
         remote = trace.cycle.remote_inputs

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from kernelvar._backtest import Backtest
+from kernelvar._backtest import BacktestRecord
 from kernelvar._feeder import Feeder
 
 MOVE_MEANING = "the mean change of the outputs at a 30 s tick, in percent of the rating"
@@ -14,16 +14,16 @@ _VERDICTS = {
 }
 
 
-def describe_conditions(result: Backtest) -> str:
-    world = result._world
+def describe_conditions(result: BacktestRecord) -> str:
+    world = result.world
     seed = f", seed {world.seed}" if world.conditions.imperfect else ""
     return f"{world.conditions.name}{seed} ({world.conditions.meaning})"
 
 
-def describe_supply(result: Backtest) -> str:
-    voltage_pu = result._supply.voltage_pu
+def describe_supply(result: BacktestRecord) -> str:
+    voltage_pu = result.supply.voltage_pu
     low, high = f"{voltage_pu.min():.4f}", f"{voltage_pu.max():.4f}"
-    return f"{result._supply.describe()}, {low if low == high else f'{low} to {high}'} pu"
+    return f"{result.supply.describe()}, {low if low == high else f'{low} to {high}'} pu"
 
 
 def describe_fleet(feeder: Feeder) -> str | None:
@@ -46,8 +46,8 @@ def describe_fleet(feeder: Feeder) -> str | None:
     )
 
 
-def describe_gap(result: Backtest) -> str:
-    if result._world.conditions.name == "linear":
+def describe_gap(result: BacktestRecord) -> str:
+    if result.world.conditions.name == "linear":
         best = "the linear model's optimum, recomputed every minute"
     else:
         best = "a dispatcher that knows everything and acts at the same ticks"
@@ -55,13 +55,13 @@ def describe_gap(result: Backtest) -> str:
     return f"0 % is {best}; 100 % is no reactive support{whose}"
 
 
-def describe_calibrations(result: Backtest) -> dict[str, str]:
+def describe_calibrations(result: BacktestRecord) -> dict[str, str]:
     """By controller. On a feeder that is as its file says, a good fit goes without saying."""
     texts = {}
-    for name, trace in result._traces.items():
+    for name, trace in result.traces.items():
         if (cycle := trace.cycle) is None or (last := cycle.calibration) is None:
             continue
-        if result._world.conditions.imperfect or set(cycle.verdicts) != {"explained"}:
+        if result.world.conditions.imperfect or set(cycle.verdicts) != {"explained"}:
             verdicts = (f"{_VERDICTS[each]} in {count}" for each, count in cycle.verdicts.items())
             texts[name] = (
                 f"of {cycle.verdicts.total()} designs it {', '.join(verdicts)}; the last took the "

@@ -161,7 +161,7 @@ def test_quarter_hourly_readings_are_run_by_the_tick(conditions):
 def test_a_feeder_without_a_voltage_meter_is_not_given_one():
     result = run(["rules"], small_feeder())
     assert any('"voltage_meters": ["src"]' in note for note in result.notes)
-    inputs = {name for own in result._traces["rules"].cycle.remote_inputs for name in own}
+    inputs = {name for own in result._record.traces["rules"].cycle.remote_inputs for name in own}
     assert inputs == {"flow:src-a", "flow:a-d"}
 
 

@@ -45,7 +45,9 @@ def measured(minutes):
 def test_a_profile_scales_the_files_voltage_from_the_first_midnight_and_repeats(saved):
     feeder = small_feeder(source={"bus": "src", "voltage_pu": 1.04})
     result = run(feeder, supply=saved(PROFILE))
-    assert result._supply.voltage_pu == pytest.approx(1.04 * np.tile([1.01, 0.995, 1.002], 2))
+    assert result._record.supply.voltage_pu == pytest.approx(
+        1.04 * np.tile([1.01, 0.995, 1.002], 2)
+    )
     assert result.summary()["supply"]["file"] == "supply.csv"
 
 
@@ -53,7 +55,7 @@ def test_the_supply_is_measured_else_from_the_file_else_synthetic(saved):
     path = saved("time,voltage_pu\n" + "".join(f"2024-06-11 12:0{i},0.99{i}\n" for i in range(4)))
     result = run(readings=measured(2), supply=path, conditions="field")
     drawn = World(FEEDER, CONDITIONS["field"]).supply_pu(SECOND_NOON.timestamp() + np.r_[240, 300])
-    assert result._supply.voltage_pu == pytest.approx([1.02, 1.021, 0.992, 0.993, *drawn])
+    assert result._record.supply.voltage_pu == pytest.approx([1.02, 1.021, 0.992, 0.993, *drawn])
     assert result.summary()["supply"]["minutes"] == {"measured": 2, "file": 2, "synthetic": 2}
     assert any("pieced together" in note for note in result.notes)
     assert result.scores["none"].max_voltage_pu > 1.021

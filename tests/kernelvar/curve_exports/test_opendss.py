@@ -146,7 +146,7 @@ def test_tuned_curves_give_the_backtests_voltages_and_vars(tmp_path, name):
     start = MIDNIGHT + pd.Timedelta(hours=36)
     window = {"start": start, "end": start + pd.Timedelta(minutes=15)}
     result = backtest(feeder, readings, **window, controllers=["volt-var-tuned"])
-    curves = result._traces["volt-var-tuned"].cycle.curves
+    curves = result._record.traces["volt-var-tuned"].cycle.curves
     assert curves.keys() == feeder.inverters.keys()
 
     dss = exported(tmp_path, feeder, curves)

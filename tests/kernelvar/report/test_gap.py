@@ -6,7 +6,7 @@ import pytest
 
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._backtest.run import backtest
+from kernelvar._backtest import record_backtest
 from kernelvar._cli.backtest import print_scores
 from kernelvar._cli.settings import override
 from kernelvar._design.objective.gap import Gain
@@ -18,7 +18,7 @@ READINGS = synthetic_readings(demo_feeder(), datetime(2026, 6, 22, tzinfo=UTC), 
 
 def run(weight, controllers=("none", "optimal", "volt-var"), hours="11-12", **options):
     feeder = override(demo_feeder(), voltage_weight=weight)
-    return backtest(feeder, READINGS, hours=hours, controllers=controllers, **options)
+    return record_backtest(feeder, READINGS, hours=hours, controllers=controllers, **options)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
-from kernelvar._backtest.run import backtest
+from kernelvar._backtest import record_backtest
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._cli.backtest import write_setpoints
 from kernelvar._design.designer import design_rules
@@ -36,7 +36,7 @@ FIRST = datetime(2026, 6, 21, 11, tzinfo=UTC)
 
 def run(controllers, feeder=FEEDER, **options):
     options = {"start": FIRST, "hours": "11-12"} | options
-    return backtest(feeder, READINGS, controllers=controllers, **options)
+    return record_backtest(feeder, READINGS, controllers=controllers, **options)
 
 
 def report(result, folder, sweep=(), **sources):
@@ -86,7 +86,7 @@ def test_thinning_an_envelope_keeps_its_extremes(result, tmp_path, monkeypatch):
 
 def test_traffic_counts_two_real_downloads_an_hour_and_the_polls(result):
     dispatch, rules = hourly_traffic(result)
-    reported = reported_readings(result._world, READINGS)
+    reported = reported_readings(result.world, READINGS)
     designed = design_rules(FEEDER, reported, FIRST).rules.values()
     assert all("voltage:650" in rule.remote_inputs for rule in designed)
     sizes = [len(gzip.compress(rule.model_dump_json().encode())) for rule in designed]

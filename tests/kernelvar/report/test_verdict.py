@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from kernelvar._backtest.result import Score
+from kernelvar._backtest import Score
 from kernelvar._report.numbers import amount, fixed, size
 from kernelvar._report.verdict import judge
 
