@@ -75,7 +75,7 @@ class Factors:
         self._step(self._sums.T @ (white[:, :-1].T @ white[:, -1]))
 
     def _step(self, score: Floats) -> None:
-        """logs += (information + P^-1)^-1 (score - P^-1 logs) (2 + 2G,), and the prior P is learnt."""
+        """logs += (information + P^-1)^-1 (score - P^-1 logs) (2 + 2G,); P is learnt too."""
         information = self._sums.T @ (self._sums.T @ self._information).T
         for _ in range(3 if len(score) < 500 else 1):
             prior = linalg.block_diag(np.linalg.inv(_COMMON), np.diag(1 / self._variance))

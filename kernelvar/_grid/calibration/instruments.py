@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from kernelvar._grid.calibration.measurements import Measurements
 from kernelvar._grid.calibration.sensitivity import Sensitivity
@@ -57,6 +56,8 @@ def instruments(
 
 def _without_ramps(series: Floats, scales: TimeScales, step_s: int) -> list[Floats]:
     """Split by scale. The day's slow ramps show in the fast scales too, and are taken out."""
+    from scipy.ndimage import uniform_filter1d  # slow to load, and only calibration needs it
+
     width = 2 * (FOLLOWS_THE_DAY_S // step_s) + 1
     count = int(np.searchsorted(scales.lengths_s, FOLLOWS_THE_DAY_S))
     slow = scales.split(series)[count:]

@@ -64,7 +64,7 @@ def run_isolated(origin: str, job: Callable[..., _Result], *arguments: object) -
 
 
 def _start(origin: str) -> _Server:
-    paths = [*map(str, sys.path), str(Path(__file__).parents[2])]
+    paths = [*map(str, sys.path), str(Path(__file__).parents[3])]
     try:
         return subprocess.Popen(
             [sys.executable, "-c", _START, *paths],

@@ -4,10 +4,12 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import kernelvar
 from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.opendss import isolation
@@ -33,6 +35,13 @@ def test_jobs_share_no_process_and_their_errors_come_back():
     assert len({os.getpid(), *(isolation.run_isolated("x", os.getpid) for _ in range(2))}) == 3
     with pytest.raises(ZeroDivisionError):
         isolation.run_isolated("x", divmod, 1, 0)
+
+
+def test_the_child_finds_this_package_and_loads_no_more_than_it_needs():
+    job = "(lambda sys: (sys.path, set(sys.modules)))(__import__('sys'))"
+    paths, modules = isolation.run_isolated("x", eval, job)
+    assert Path(paths[-1]) == Path(kernelvar.__file__).parents[1]
+    assert modules.isdisjoint({"scipy.ndimage", "scipy.optimize", "kernelvar._readings"})
 
 
 def test_a_server_that_has_ended_is_replaced():
