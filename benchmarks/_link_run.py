@@ -23,8 +23,8 @@ import trustme
 import uvicorn
 
 from benchmarks._counting_relay import CountingRelay
+from benchmarks._moved import Agent
 from inverter_agent import Driver, InverterLimits, Measurement
-from inverter_agent._control.agent import Agent
 from inverter_agent._settings import AgentSettings
 from operator_service._app import create_app
 from operator_service._service import Operator

@@ -21,8 +21,8 @@ import numpy as np
 from benchmarks._support import hardware, print_table
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_profiles
-from kernelvar._feeder.feeder_file import dump_feeder
-from kernelvar._grid.opendss.power_flow import PowerFlow
+from kernelvar._feeder import dump_feeder
+from kernelvar._grid import PowerFlow
 from tests.release import RELEASE, unpack_release
 
 _ROOT = Path(__file__).parents[1]

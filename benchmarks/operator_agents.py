@@ -18,19 +18,13 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from benchmarks._moved import Telemetry, assess_availability, digest_of
 from benchmarks._support import hardware, print_table
 from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser, usage
 from benchmarks.operator_traffic import LINK_S, SLOW_S, TICK_S, Plan, Sender, Tally, generate
 from operator_service._designing.compute import DesignInputs, compute
 from operator_service._store.schema import tokens
-from operator_service._store.tokens import _digest
-from shared._messages import Telemetry
 from tests.operator_service.processes import OperatorProcess, bearer
-
-try:
-    from operator_service._designing.availability import assess_availability
-except ImportError:  # on 0.1.0
-    from operator_service._designing.roster import take_roster as assess_availability
 
 INVERTERS, STOPS = 30, 5
 LINKS_PER_S = 500  # while the agents start
@@ -54,7 +48,7 @@ def set_up(rig: Rig, sample: Sample, count: int) -> list[Sender]:
         for site in [None, *list(sample.feeder.inverters)[: count - first]]:
             senders.append(Sender(feeder.name, site, secrets.token_urlsafe(32), version))
     rows = [
-        {"digest": _digest(one.token), "role": "agent" if one.site else "meter", "name": ""}
+        {"digest": digest_of(one.token), "role": "agent" if one.site else "meter", "name": ""}
         | {"feeder": one.feeder, "site": one.site, "created_at": sample.end}
         for one in senders
     ]

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
+from benchmarks._moved import Telemetry
 from benchmarks._support import hardware, print_table
 from benchmarks.operator_rig import Rig, Sample, new_rig, parse, parser
 from operator_service._store import blocks
 from operator_service._store.schema import metadata
 from shared._clock import SystemClock
-from shared._messages import Telemetry
 
 INVERTERS, TICK_S, PERIOD_TICKS, BATCH_TICKS, LEVEL_PERIODS = 30, 30, 60, 10, 4
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import psutil
 
+from benchmarks._moved import Telemetry
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
 from operator_service._designing.processes import _NICENESS
@@ -25,12 +26,11 @@ from operator_service._store.migrate import migrate
 from operator_service._store.rows import from_frame
 from operator_service._store.telemetry import Report
 from shared._clock import Clock, SystemClock
-from shared._messages import Telemetry
 from tests.operator_service.postgres import Postgres
 from tests.operator_service.processes import OperatorProcess
+from tests.release import _PACKAGES, unpack_release
 
 _ROOT = Path(__file__).parents[1]
-_PACKAGES = ("feeder_lab", "inverter_agent", "kernelvar", "operator_service", "shared")
 
 
 def parser(summary: str | None) -> argparse.ArgumentParser:
@@ -52,10 +52,7 @@ def parse(options: argparse.ArgumentParser) -> argparse.Namespace:
             for name in _PACKAGES:
                 Path(folder, name).symlink_to(Path(given.against, name).resolve(strict=True))
         else:
-            archive = subprocess.check_output(
-                ["git", "archive", given.against, *_PACKAGES], cwd=_ROOT
-            )
-            subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+            unpack_release(Path(folder), given.against)
         for name in ("benchmarks", "tests"):
             Path(folder, name).symlink_to(_ROOT / name)
         print(f"## {given.against}\n", flush=True)

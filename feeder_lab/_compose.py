@@ -8,7 +8,7 @@ import yaml
 from feeder_lab._lab import CLOCK_PORT, FIRST_MODBUS_PORT
 from feeder_lab._provision import feeder_id, plain_names
 from feeder_lab._services import lab_agent_settings
-from kernelvar._backtest import World
+from kernelvar._backtest import GroundTruth
 
 Service = dict[str, Any]
 
@@ -55,7 +55,7 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 
 def compose_file(
-    world: World,
+    world: GroundTruth,
     project: str,
     context: str,
     lab_arguments: Sequence[str],
@@ -228,7 +228,7 @@ def _worker(context: str) -> Service:
     return {"profiles": ["postgres"], **worker}
 
 
-def _agent(context: str, world: World, site: str, folder: str, port: int) -> Service:
+def _agent(context: str, world: GroundTruth, site: str, folder: str, port: int) -> Service:
     settings = {
         "operator_url": _OPERATOR_URL,
         "feeder": feeder_id(world.file.name),

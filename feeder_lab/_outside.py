@@ -8,7 +8,7 @@ from feeder_lab._errors import LabError
 from feeder_lab._inverter_models import Output
 from feeder_lab._operator_client import OperatorClient
 from inverter_agent import DeviceError, DriverConfig
-from inverter_agent._drivers.sunspec.driver import SunSpecDriver
+from inverter_agent._drivers.sunspec import SunSpecDriver
 from kernelvar._feeder import Feeder, select_inputs
 from shared._errors import InputError
 from shared._rule import POWER_INPUTS, voltage_input

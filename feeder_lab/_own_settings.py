@@ -12,6 +12,7 @@ class OwnSettings:
         self._q_kvar, self._voltage_pu = 0.0, 1.0
 
     def tick(self, pv_kw: float) -> None:
+        """q += CURVE_STEP (curve(v) - q), in kvar, and then within the limits."""
         inverter = self._inverter
         miss_kvar = inverter.own_kvar(self._voltage_pu, pv_kw) - self._q_kvar
         self._q_kvar = float(inverter.clip_kvar(self._q_kvar + CURVE_STEP * miss_kvar, pv_kw))

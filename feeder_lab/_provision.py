@@ -9,7 +9,7 @@ from feeder_lab._errors import LabError
 from feeder_lab._lab import Lab
 from feeder_lab._meters import reported_history
 from feeder_lab._operator_client import OperatorClient, Row
-from feeder_lab._scenario import MINUTE, floor_time
+from feeder_lab._scenario import DESIGN_PERIOD, MINUTE, floor_time
 from kernelvar._feeder import Feeder
 from shared._files import write_atomically
 from shared._messages import LIVE_MARK, SIMULATED_MARK
@@ -82,4 +82,4 @@ def load_history(admin: OperatorClient, lab: Lab) -> None:
 def design_first_rules(admin: OperatorClient, lab: Lab, check: Callable[[], None]) -> Row:
     """Load the scenario's history, and have the design made that a backtest would start with."""
     load_history(admin, lab)
-    return admin.design(floor_time(lab.start, 30 * MINUTE) + lab.shift, check)
+    return admin.design(floor_time(lab.start, DESIGN_PERIOD) + lab.shift, check)

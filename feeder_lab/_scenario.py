@@ -7,14 +7,18 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from feeder_lab._synthetic import Profiles, synthetic_profiles, synthetic_readings
-from kernelvar._backtest import Plant, World
+from kernelvar._backtest import GroundTruth, Plant
 from kernelvar._design import history_start
+from kernelvar._feeder import Feeder
 from kernelvar._readings import Readings
 from kernelvar._snapshots import align
 from shared._errors import InputError
+from shared._lockstep import EPOCH
+from shared._rule import DESIGN_PERIOD_S
 from shared._types import Flags, Floats
 
 MINUTE = timedelta(minutes=1)
+DESIGN_PERIOD = timedelta(seconds=DESIGN_PERIOD_S)
 
 _HISTORY = timedelta(days=2)
 _CHUNK_MINUTES = 360
@@ -35,7 +39,7 @@ class Minute(NamedTuple):
 class Scenario(Protocol):
     """Its readings are the true loads and PV, before any meter of its `world` reads them."""
 
-    world: World
+    world: GroundTruth
     synthetic: bool
     end: datetime | None
 
@@ -50,11 +54,15 @@ class Scenario(Protocol):
     def minute(self, start: datetime) -> Minute: ...
 
 
+def synthetic_history_start(feeder: Feeder, start: datetime) -> datetime:
+    return max(start - _HISTORY, history_start(feeder, start))
+
+
 class SyntheticScenario:
     synthetic = True
     end: datetime | None = None
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: GroundTruth) -> None:
         self.world, self._feeder, self._seed = world, world.file, world.seed
         self._chunk: tuple[int, Profiles] | None = None
 
@@ -62,11 +70,12 @@ class SyntheticScenario:
         return datetime(2025, 6, 21, 11, tzinfo=ZoneInfo(self._feeder.timezone)).astimezone(UTC)
 
     def history(self, start: datetime) -> Readings:
-        return self._span(self._history_start(start), start)
+        return self.readings(start, start)
 
     def readings(self, start: datetime, end: datetime) -> Readings:
         # Tuned curves are trained on earlier days, from which slow meters' loads are guessed too.
-        return self._span(self._history_start(start), end)
+        first = synthetic_history_start(self._feeder, start)
+        return synthetic_readings(self._feeder, first, (end - first) // MINUTE, seed=self._seed)
 
     def minute(self, start: datetime) -> Minute:
         second = int(start.timestamp())
@@ -86,19 +95,13 @@ class SyntheticScenario:
             {},
         )
 
-    def _history_start(self, start: datetime) -> datetime:
-        return max(start - _HISTORY, history_start(self._feeder, start))
-
-    def _span(self, start: datetime, end: datetime) -> Readings:
-        return synthetic_readings(self._feeder, start, (end - start) // MINUTE, seed=self._seed)
-
 
 class ReplayScenario:
     """A slow meter's value holds for its interval. Through a gap it holds too, but is not sent."""
 
     synthetic = False
 
-    def __init__(self, world: World, readings: Readings) -> None:
+    def __init__(self, world: GroundTruth, readings: Readings) -> None:
         self.world = world
         self._feeder = feeder = world.file
         self._readings = readings
@@ -120,7 +123,7 @@ class ReplayScenario:
             if self._first + 60 * MINUTE <= morning <= self._end - 60 * MINUTE:
                 return morning.astimezone(UTC)
         middle = self._first + (self._end - self._first) / 2
-        return max(self._first, floor_time(middle, 30 * MINUTE))
+        return max(self._first, floor_time(middle, DESIGN_PERIOD))
 
     def check_covers(self, start: datetime) -> None:
         if not self._first <= start < self._end:
@@ -129,7 +132,7 @@ class ReplayScenario:
             raise InputError("cannot start at {}: the readings run from {} to {}".format(*times))
 
     def history(self, start: datetime) -> Readings:
-        first_design = floor_time(start, 30 * MINUTE)
+        first_design = floor_time(start, DESIGN_PERIOD)
         return self._readings.between(history_start(self._feeder, first_design), start)
 
     def readings(self, start: datetime, end: datetime) -> Readings:
@@ -153,5 +156,4 @@ class ReplayScenario:
 
 def floor_time(time: datetime, step: timedelta) -> datetime:
     """The last multiple of `step` since 1970, in UTC."""
-    epoch = datetime.fromtimestamp(0, UTC)
-    return epoch + (time - epoch) // step * step
+    return EPOCH + (time - EPOCH) // step * step

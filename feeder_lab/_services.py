@@ -15,7 +15,7 @@ from feeder_lab._meter_feed import MeterFeed
 from feeder_lab._operator_client import OperatorClient
 from feeder_lab._provision import feeder_id, issue_agent_tokens, register_feeder, write_secret
 from feeder_lab._sunspec.devices import INVERTER_UNIT, METER_UNIT
-from inverter_agent._control.agent import Agent
+from inverter_agent._control import Agent
 from inverter_agent._settings import AgentSettings
 from kernelvar._backtest import TICKS_S, Conditions
 from shared._lockstep import connect_clock

@@ -19,7 +19,7 @@ from feeder_lab._sunspec.devices import (
 )
 from feeder_lab._sunspec.quirks import Quirk
 from feeder_lab._sunspec.vendor import VENDOR_QUIRKS, VendorInverter
-from kernelvar._backtest import TICKS_S, World
+from kernelvar._backtest import TICKS_S, GroundTruth
 from kernelvar._errors import PowerFlowError
 from kernelvar._grid import PowerFlow
 from shared._inverter import InverterLimits
@@ -68,7 +68,7 @@ class Simulation:
 
     def __init__(
         self,
-        world: World,
+        world: GroundTruth,
         kind: DeviceKind,
         outside: Collection[str],
         seconds: Callable[[], float],

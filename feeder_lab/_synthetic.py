@@ -121,6 +121,10 @@ class _Generator:
         return load_kw, load_kvar, pv_kw
 
     def _clear_sky(self, hour: Floats, day_of_year: Floats) -> Floats:
+        """The share of peak PV (T, S) = min(1, 1.03 max(h, 0)^1.1 (1 + facing sin w)).
+
+        h = sin(latitude) sin d + cos(latitude) cos d cos w, at declination d and hour angle w.
+        """
         declination = np.radians(23.44) * np.sin(2 * np.pi * (day_of_year - 80) / 365)
         hour_angle = (hour - 12) * np.pi / 12
         height = np.sin(_LATITUDE) * np.sin(declination)
@@ -129,6 +133,10 @@ class _Generator:
         return np.asarray(np.minimum(sun * (1 + np.sin(hour_angle)[:, None] * self._facing), 1.0))
 
     def _clearness(self, day: int, minutes: Indices) -> Floats:
+        """The share of sun (T, S) that passes, from 0.25 to 1.
+
+        A roof's cloud density is sqrt(r) shared + sqrt(1 - r) own noise, at correlation r.
+        """
         density = np.zeros((len(minutes), self._count))
         for step, weight in _CLOUD_SCALES:
             shared = self._noise(_CLOUDS, day, minutes, step, 1)

@@ -13,20 +13,24 @@ from operator_service._logs import log
 from operator_service._records import DesignRecord, FeederStatus, Trigger
 from operator_service._settings import Settings
 from operator_service._stops import Stops
-from operator_service._store.audit import AuditLog, record_action
-from operator_service._store.database import Database
-from operator_service._store.designs import DesignStore
-from operator_service._store.feeders import FeederStore, lock_feeder
-from operator_service._store.readings import ReadingStore
-from operator_service._store.retention import erase
-from operator_service._store.rules import RuleStore
-from operator_service._store.schema import EPOCH
-from operator_service._store.signals import SignalCache
-from operator_service._store.status import StatusReader
-from operator_service._store.telemetry import TelemetryStore
-from operator_service._store.tokens import TokenStore
+from operator_service._store import (
+    AuditLog,
+    Database,
+    DesignStore,
+    FeederStore,
+    ReadingStore,
+    RuleStore,
+    SignalCache,
+    StatusReader,
+    TelemetryStore,
+    TokenStore,
+    erase,
+    lock_feeder,
+    record_action,
+)
 from shared._clock import Clock
 from shared._errors import InputError
+from shared._lockstep import EPOCH
 from shared._times import parse_time
 
 MAX_WAITING_DESIGNS = 10

@@ -15,8 +15,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from operator_service._app import create_app
-from operator_service._designing.background import designing, designing_apart
-from operator_service._designing.processes import die_with_parent
+from operator_service._designing import designing, designing_apart, die_with_parent
 from operator_service._errors import DatabaseAwayError
 from operator_service._logs import configure_logs, log, log_config
 from operator_service._service import Operator

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from operator_service._errors import ConflictError, DatabaseAwayError, StopNotStoredError
 from operator_service._logs import log
-from operator_service._store.feeders import FeederState, FeederStore
+from operator_service._store import FeederState, FeederStore
 
 _RETRY_S = 1
 

@@ -16,14 +16,13 @@ _COLLECTION_SHARE = 0.0005  # of the time, for full collections
 _FULL_EVERY_S = 30  # at most
 _YOUNG_EVERY_S = 0.25
 _YOUNG_OBJECTS = 10_000
-_MOST_FILES = 2**20
 
 
 def tune_for_requests() -> None:
     """Call it once, when the application is built."""
     switch_threads_often()
     threadpool_limits(1)  # BLAS's threads would spin on the other processes' processors
-    _allow_many_connections()
+    allow_many_connections()
     gc.freeze()  # the collector skips the libraries' objects
     gc.set_threshold(_YOUNG_OBJECTS, 10, _NEVER)
     threading.Thread(target=_collect_garbage, name="collector", daemon=True).start()
@@ -52,12 +51,12 @@ def _collect_garbage() -> None:
             full_at = time.monotonic() + max(_FULL_EVERY_S, pause_s / _COLLECTION_SHARE)
 
 
-def _allow_many_connections() -> None:
+def allow_many_connections(if_unlimited: int = 2**20) -> None:
     """Each agent keeps one open, and a process often starts with room for 1,024."""
     if sys.platform != "win32":
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        most = _MOST_FILES if hard == resource.RLIM_INFINITY else hard
+        most = if_unlimited if hard == resource.RLIM_INFINITY else hard
         with suppress(ValueError, OSError):  # macOS may allow less than it says
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))

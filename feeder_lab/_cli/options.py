@@ -10,7 +10,7 @@ from feeder_lab._feeders import demo_feeder
 from feeder_lab._inverter_models import INVERTER_MODELS, Behaviour
 from feeder_lab._scenario import ReplayScenario, Scenario, SyntheticScenario
 from feeder_lab._sunspec.devices import ControlModel
-from kernelvar._backtest import World, conditions_named, resolve_time
+from kernelvar._backtest import GroundTruth, conditions_named, resolve_time
 from kernelvar._cli import warn
 from kernelvar._feeder import Feeder, Inverter
 from kernelvar._grid import add_inverters
@@ -142,7 +142,7 @@ def choose_scenario(
     conditions: LabConditions,
     seed: int,
 ) -> Scenario:
-    world = World(feeder, conditions_named(conditions), seed)
+    world = GroundTruth(feeder, conditions_named(conditions), seed)
     if readings_path is None:
         return SyntheticScenario(world)
     readings = read_readings(readings_path, feeder, read_options)

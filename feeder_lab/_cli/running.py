@@ -4,7 +4,7 @@ import logging
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import islice
@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 from feeder_lab._lab import Lab
 from feeder_lab._operator_client import Row
 from feeder_lab._scenario import MINUTE, Scenario
-from kernelvar._backtest import BASELINES, TICKS_S, Backtest, backtest
+from kernelvar._backtest import BASELINES, TICKS_S, BacktestRecord, record_backtest
 from kernelvar._cli import print_json, print_scores, progress_bar, warn, write_setpoints
+from operator_service._tuning import allow_many_connections
 from shared._types import Floats
 
 SYNTHETIC_LABEL = "Loads and sunshine are synthetic: generated from a seed, not measured."
@@ -55,7 +56,7 @@ def until_signalled() -> Iterator[Ending]:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("feeder_lab").setLevel(logging.INFO)
     logging.getLogger("inverter_agent").setLevel(logging.ERROR)
-    _allow_many_sockets()
+    allow_many_connections(2**16)  # each site takes a port, and each agent several connections
     ending = Ending()
     try:
         with threadpool_limits(1):
@@ -67,15 +68,6 @@ def until_signalled() -> Iterator[Ending]:
         if not received:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-
-
-def _allow_many_sockets() -> None:
-    """Each site takes a port, and each agent several connections."""
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard % 2**63, 2**16)), hard))
 
 
 def local_time(lab: Lab, time: datetime) -> str:
@@ -93,7 +85,7 @@ def say_first_design(record: Row) -> None:
         warn([f"the agents start in fallback, since there are no rules yet: {record['cause']}"])
 
 
-def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest:
+def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> BacktestRecord:
     """Play `minutes`, and score what the inverters delivered beside the baselines."""
     if lab.scenario.end is not None:
         minutes = min(minutes, -((lab.start - lab.scenario.end) // MINUTE))
@@ -116,7 +108,7 @@ def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest
     )
     starts = pd.date_range(lab.start, end, freq="min", inclusive="left")
     ticks = pd.DatetimeIndex([at + timedelta(seconds=s) for at in starts for s in TICKS_S])
-    return backtest(
+    return record_backtest(
         lab.feeder,
         lab.scenario.readings(lab.start, end),
         start=lab.start,
@@ -140,7 +132,7 @@ def keep_running(lab: Lab, check: Callable[[], None]) -> NoReturn:
 
 
 def print_result(
-    result: Backtest,
+    result: BacktestRecord,
     synthetic: bool,
     as_json: bool,
     setpoints: Path | None,

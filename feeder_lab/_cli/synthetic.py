@@ -10,20 +10,19 @@ import typer
 from feeder_lab._cli import options
 from feeder_lab._cli.options import option
 from feeder_lab._cli.running import SYNTHETIC_LABEL, print_result, say
-from feeder_lab._scenario import MINUTE
+from feeder_lab._scenario import MINUTE, synthetic_history_start
 from feeder_lab._synthetic import DEFAULT_CORRELATION, synthetic_readings
 from kernelvar._backtest import (
     BASELINES,
     ConditionsName,
-    World,
-    backtest,
+    GroundTruth,
     conditions_named,
     parse_hours,
+    record_backtest,
     reported_readings,
     resolve_time,
 )
 from kernelvar._cli import JsonFlag, check_writable, progress_bar, split_list
-from kernelvar._design import history_start
 from kernelvar._feeder import Feeder, dump_feeder
 from kernelvar._readings import Readings, Rows, write_readings
 from kernelvar._report import write_report
@@ -31,7 +30,6 @@ from shared._errors import InputError
 from shared._files import write_atomically
 
 _MOST_ROWS = 30_000_000
-_HISTORY = timedelta(days=2)
 
 DaysOption = Annotated[int, option("days", "How many days.", "N", min=1, max=366)]
 FirstDayOption = Annotated[str, option("from", "The first day.", "TIME")]
@@ -70,7 +68,7 @@ def generate_command(
     start = resolve_time(first_day, feeder)
     readings = _generate(feeder, start, start + timedelta(days=days), seed, correlation)
     if conditions is not None:
-        readings = _as_metered(World(feeder, conditions_named(conditions), seed), readings)
+        readings = _as_metered(GroundTruth(feeder, conditions_named(conditions), seed), readings)
     write_readings(readings, output, feeder.timezone, origin="synthetic")
     say(f"Wrote {len(readings):,} readings to {output}. {SYNTHETIC_LABEL}")
     if feeder_output is not None:
@@ -104,10 +102,10 @@ def backtest_command(
     parse_hours(hours)
     feeder = options.choose_feeder(feeder_path, pv_share, seed)
     start = resolve_time(first_day, feeder)
-    first = max(start - _HISTORY, history_start(feeder, start))
+    first = synthetic_history_start(feeder, start)
     readings = _generate(feeder, first, start + timedelta(days=days), seed, correlation)
     with progress_bar("Backtest") as progress:
-        result = backtest(
+        result = record_backtest(
             feeder,
             readings,
             start=start,
@@ -122,7 +120,7 @@ def backtest_command(
         write_report(result, [], report, sources={"Feeder": feeder_path})
 
 
-def _as_metered(world: World, readings: Readings) -> Readings:
+def _as_metered(world: GroundTruth, readings: Readings) -> Readings:
     """A file has no place for telemetry, so what agents report joins their sites' readings."""
     sent = reported_readings(world, readings)
     sites = Rows.join(Rows.from_table(table, "site") for table in (sent.sites, sent.telemetry))

@@ -52,7 +52,7 @@ class VendorInverter(Device):
                 self._in_force = signed / 1000 if self._words[_REMOTE] else None
 
     def setpoint_kvar(self, pv_kw: float) -> float | None:
-        """A lapse leaves no trace in the registers."""
+        """q = share x kva, or p sqrt(1 - pf^2) / pf. A lapse leaves no trace in the registers."""
         with self._lock:
             value = self._in_force if self._seconds() < self._lapses_at else None
         if value is None:

@@ -12,8 +12,7 @@ from operator_service._api.batching import Batcher
 from operator_service._api.limits import RateLimiter
 from operator_service._records import Role, TokenRecord
 from operator_service._service import Operator
-from operator_service._store.feeders import FeederState, find_feeders, unknown_feeder
-from operator_service._store.tokens import find_tokens
+from operator_service._store import FeederState, find_feeders, find_tokens, unknown_feeder
 
 _GATHER_S = 0.012
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}

@@ -13,8 +13,7 @@ from operator_service._api.held_requests import HeldRequests
 from operator_service._errors import DatabaseAwayError
 from operator_service._logs import log
 from operator_service._service import Operator
-from operator_service._store.feeders import FeederState
-from operator_service._store.rules import VOLTAGE_FORMAT, on_offer, unknown_inverter
+from operator_service._store import VOLTAGE_FORMAT, FeederState, on_offer, unknown_inverter
 from shared._messages import LIVE_MARK, QUIET_S, Signal, Signals
 from shared._rule import parse_remote_input
 

@@ -12,8 +12,7 @@ from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
 from operator_service._service import Operator
-from operator_service._store.feeder_versions import FeederVersion, read_versions, version_of
-from operator_service._store.feeders import FeederState
+from operator_service._store import FeederState, FeederVersion, read_versions, version_of
 from shared._messages import CHANGE_EVENT, STOP_EVENT
 
 MEDIA_TYPE = "text/event-stream"

@@ -11,8 +11,7 @@ from kernelvar._snapshots import LiveScreening, MeterFault, clock_fault
 from operator_service._api import limits
 from operator_service._api.access import Caller
 from operator_service._api.bodies import as_utf8, check_depth, gunzip
-from operator_service._store.readings import MAX_AHEAD_S, MAX_FUTURE
-from operator_service._store.rows import METER_KIND, Rows
+from operator_service._store import MAX_AHEAD_S, MAX_FUTURE, METER_KIND, Rows
 from shared._wording import listed
 
 GZIP_MAGIC = b"\x1f\x8b"

@@ -11,8 +11,7 @@ from prometheus_client import CollectorRegistry, Histogram, disable_created_metr
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from operator_service._monitoring.alerts import KINDS
-from operator_service._monitoring.health import FeederHealth, feeders_worst_first
+from operator_service._monitoring import KINDS, FeederHealth, feeders_worst_first
 from operator_service._records import DesignRecord, FeederStatus
 from operator_service._service import Operator
 from shared._wording import listed

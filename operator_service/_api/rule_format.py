@@ -4,7 +4,7 @@ import re
 
 from fastapi import Request
 
-from operator_service._store.rules import VOLTAGE_FORMAT
+from operator_service._store import VOLTAGE_FORMAT
 from shared._errors import InputError
 from shared._messages import RULE_FORMAT_HEADER
 

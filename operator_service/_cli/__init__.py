@@ -1,7 +1,9 @@
-"""The `kernelvar-operator` command."""
+"""The `kernelvar-operator` command. Its modules import the rest late, so `--help` is quick."""
 
 from kernelvar._cli import new_app, run_app
 from operator_service._cli import feeders, running, tokens
+
+__all__ = ["main"]
 
 app = new_app(
     "Run the operator, and administer it. Every command works on the database that "

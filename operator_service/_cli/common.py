@@ -1,10 +1,10 @@
-"""What the commands share. The operator is imported late, so that `--help` is quick."""
+"""What the commands share."""
 
 import getpass
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from pydantic import BaseModel
 from rich.console import Console
@@ -16,6 +16,8 @@ from shared._lockstep import connect_clock
 
 if TYPE_CHECKING:
     from operator_service._service import Operator
+
+Record = TypeVar("Record", bound=BaseModel)
 
 
 @contextmanager
@@ -45,16 +47,23 @@ def report(record: BaseModel, sentence: str, *, as_json: bool) -> None:
         print(sentence)
 
 
-def print_records(key: str, records: Iterable[BaseModel]) -> None:
-    print_json({key: [record.model_dump(mode="json") for record in records]})
-
-
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_records(
+    key: str,
+    records: Iterable[Record],
+    headings: Sequence[str],
+    row: Callable[[Record], Sequence[object]],
+    *,
+    as_json: bool,
+) -> None:
+    """As a table, or as JSON under `key`."""
+    if as_json:
+        print_json({key: [record.model_dump(mode="json") for record in records]})
+        return
     table = Table(box=None, pad_edge=False)
     for heading in headings:
         table.add_column(heading, overflow="fold")
-    for row in rows:
-        table.add_row(*map(_cell, row))
+    for record in records:
+        table.add_row(*map(_cell, row(record)))
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 10_000  # one line for each row, as grep expects

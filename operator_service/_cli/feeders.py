@@ -2,14 +2,15 @@
 
 import json
 import time
+from operator import attrgetter
 from typing import Annotated
 
 import typer
 
 from kernelvar._cli import JsonFlag, print_json
-from operator_service._cli.common import actor, open_operator, print_records, print_table, report
+from operator_service._cli.common import actor, open_operator, print_records, report
 from operator_service._errors import DatabaseAwayError, StopNotStoredError
-from operator_service._records import DesignRecord, FeederStatus
+from operator_service._records import AuditEntry, DesignRecord, FeederStatus
 
 FeederName = Annotated[str, typer.Argument(metavar="FEEDER", help="Its name in the API's routes.")]
 DesignId = Annotated[
@@ -22,11 +23,8 @@ def status(as_json: JsonFlag = False) -> None:
     """Show every feeder's rules, readings and agents."""
     with open_operator() as operator:
         statuses = operator.status.feeders()
-    if as_json:
-        print_records("feeders", statuses)
-    else:
-        headings = ("feeder", "state", "rules until", "last design", "newest reading", "agents")
-        print_table(headings, map(_status_row, statuses))
+    headings = ("feeder", "state", "rules until", "last design", "newest reading", "agents")
+    print_records("feeders", statuses, headings, _status_row, as_json=as_json)
 
 
 def design(
@@ -54,13 +52,8 @@ def designs(feeder: FeederName, limit: Limit = 20, as_json: JsonFlag = False) ->
     """List a feeder's designs, newest first."""
     with open_operator() as operator:
         records = operator.designs.history(operator.feeders.get(feeder), limit=limit)
-    if as_json:
-        print_records("designs", records)
-    else:
-        print_table(
-            ("id", "at", "trigger", "status", "version", "cause"),
-            [(r.id, r.at, r.trigger, r.status, r.version, r.cause) for r in records],
-        )
+    fields = ("id", "at", "trigger", "status", "version", "cause")
+    print_records("designs", records, fields, attrgetter(*fields), as_json=as_json)
 
 
 def stop(feeder: FeederName, as_json: JsonFlag = False) -> None:
@@ -127,13 +120,12 @@ def audit(
     """List admins' actions, newest first."""
     with open_operator() as operator:
         entries = operator.audit.entries(feeder, limit=limit)
-    if as_json:
-        print_records("audit", entries)
-    else:
-        print_table(
-            ("time", "who", "action", "feeder", "detail"),
-            [(e.time, e.actor, e.action, e.feeder, json.dumps(e.detail)) for e in entries],
-        )
+    headings = ("time", "who", "action", "feeder", "detail")
+    print_records("audit", entries, headings, _audit_row, as_json=as_json)
+
+
+def _audit_row(entry: AuditEntry) -> tuple[object, ...]:
+    return entry.time, entry.actor, entry.action, entry.feeder, json.dumps(entry.detail)
 
 
 def _status_row(feeder: FeederStatus) -> tuple[object, ...]:

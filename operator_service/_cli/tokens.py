@@ -1,11 +1,12 @@
 """`kernelvar-operator token`."""
 
+from operator import attrgetter
 from typing import Annotated
 
 import typer
 
 from kernelvar._cli import JsonFlag, new_app, warn
-from operator_service._cli.common import actor, open_operator, print_records, print_table, report
+from operator_service._cli.common import actor, open_operator, print_records, report
 from operator_service._records import Role
 
 app = new_app("Issue, list and revoke tokens.")
@@ -33,13 +34,9 @@ def list_tokens(feeder: FeederOption = None, as_json: JsonFlag = False) -> None:
     """List tokens, without their secrets."""
     with open_operator() as operator:
         tokens = operator.tokens.all(feeder)
-    if as_json:
-        print_records("tokens", tokens)
-    else:
-        print_table(
-            ("id", "role", "feeder", "site", "name", "issued", "revoked"),
-            [(t.id, t.role, t.feeder, t.site, t.name, t.created_at, t.revoked_at) for t in tokens],
-        )
+    headings = ("id", "role", "feeder", "site", "name", "issued", "revoked")
+    row = attrgetter(*headings[:5], "created_at", "revoked_at")
+    print_records("tokens", tokens, headings, row, as_json=as_json)
 
 
 @app.command()

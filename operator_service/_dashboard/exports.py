@@ -12,8 +12,8 @@ from operator_service._dashboard.access import TheOperator, Viewer
 from operator_service._dashboard.inverter_order import inverters_worst_first
 from operator_service._dashboard.pages import DEFAULT_HOURS, Hours
 from operator_service._dashboard.rendering import page_router
-from operator_service._monitoring import health
-from operator_service._store.rules import unknown_inverter
+from operator_service._monitoring import feeder_health, feeders_worst_first
+from operator_service._store import unknown_inverter
 from shared._messages import Telemetry
 
 router = page_router(prefix="/dashboard")
@@ -46,7 +46,7 @@ def feeders_csv(operator: TheOperator, _: Viewer) -> Response:
             "max_voltage_pu": one.voltage_pu and one.voltage_pu[1],
             **one.status.agents,
         }
-        for one in health.feeders_worst_first(operator)
+        for one in feeders_worst_first(operator)
     )
     return _download("feeders", _FEEDER_COLUMNS, rows)
 
@@ -54,7 +54,7 @@ def feeders_csv(operator: TheOperator, _: Viewer) -> Response:
 @router.get("/inverters.csv")
 def inverters_csv(operator: TheOperator, _: Viewer, feeder: str) -> Response:
     state = operator.feeders.get(feeder)
-    inverters = inverters_worst_first(operator, state, health.feeder_health(operator, state))
+    inverters = inverters_worst_first(operator, state, feeder_health(operator, state))
     rows = (dict(one) | dict(one.telemetry or ()) for one in inverters)
     columns = ["site", "state", "left_out", *Telemetry.model_fields, "without_feedback"]
     return _download("inverters", columns, rows)

@@ -22,18 +22,19 @@ from kernelvar._report import (
 )
 from operator_service._dashboard.diagram import diagram_figure
 from operator_service._errors import DatabaseAwayError
-from operator_service._monitoring.effect import (
+from operator_service._monitoring import (
     ONE_AT_A_TIME,
     Effect,
     estimate_effect,
     load_snapshots,
     reported_until,
     sampling_minutes,
+    site_minutes,
+    voltage_envelope,
     whole_minutes,
 )
-from operator_service._monitoring.measurements import site_minutes, voltage_envelope
 from operator_service._service import Operator
-from operator_service._store.feeders import FeederState
+from operator_service._store import FeederState
 from shared._errors import KernelvarError
 
 _BRIDGED_S = 300  # lines join measurements that are no further apart

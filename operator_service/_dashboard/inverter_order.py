@@ -2,12 +2,10 @@
 
 from datetime import datetime
 
-from operator_service._monitoring.alerts import RANK
-from operator_service._monitoring.health import FeederHealth, heard_since
+from operator_service._monitoring import RANK, FeederHealth, heard_since
 from operator_service._records import InverterStatus
 from operator_service._service import Operator
-from operator_service._store.episodes import voltage_range
-from operator_service._store.feeders import FeederState
+from operator_service._store import FeederState, voltage_range
 
 
 def current_voltage(

@@ -18,8 +18,13 @@ from operator_service._dashboard.inverter_view import (
 )
 from operator_service._dashboard.rendering import link, page_router, paged, render
 from operator_service._errors import NotFoundError
-from operator_service._monitoring import health
-from operator_service._store.rules import VOLTAGE_FORMAT, unknown_inverter
+from operator_service._monitoring import (
+    feeder_health,
+    feeders_worst_first,
+    heard_since,
+    is_simulated,
+)
+from operator_service._store import VOLTAGE_FORMAT, unknown_inverter
 from shared._rule import Evaluator
 
 Hours = Annotated[int | None, Query(ge=1, le=24)]
@@ -35,7 +40,7 @@ _FEEDERS_SHOWN, _INVERTERS_SHOWN, _DESIGNS_SHOWN, _CURVES_SHOWN = 50, 15, 8, 12
 def overview(
     request: Request, operator: TheOperator, _: Viewer, find: str = "", page: int = 1
 ) -> Response:
-    feeders = health.feeders_worst_first(operator)
+    feeders = feeders_worst_first(operator)
     found = [one for one in feeders if find.casefold() in one.status.feeder.casefold()]
     return render(
         request,
@@ -60,11 +65,11 @@ def feeder_page(
     done: Action | None = None,
 ) -> Response:
     state = operator.feeders.get(feeder)
-    condition = health.feeder_health(operator, state)
+    condition = feeder_health(operator, state)
     model, now = condition.model, condition.now
     hours = hours or (1 if len(model.sites) > _LARGE_FEEDER_SITES else DEFAULT_HOURS)
     inverters = inverters_worst_first(operator, state, condition)
-    since = health.heard_since(operator, now)
+    since = heard_since(operator, now)
     voltages = {one.site: current_voltage(one, condition.band, since) for one in inverters}
     measured_pu = {site: voltage for site, voltage in voltages.items() if voltage is not None}
     view = feeder_view(
@@ -121,7 +126,7 @@ def inverter_page(
     swept = [name for name in rule.inputs if name != "q_kvar"] if rule else []
     inputs = paged(swept, page, _CURVES_SHOWN)
     ticks = operator.telemetry.between(state, now - timedelta(hours=hours), site=site)
-    silence = now - health.heard_since(operator, now)
+    silence = now - heard_since(operator, now)
     band, local = model.objective.voltage_band_pu, now.astimezone(ZoneInfo(model.timezone))
     reactive, voltage = tick_figures(ticks, band, local, silence)
     own = model.inverters[site]
@@ -132,7 +137,7 @@ def inverter_page(
         now=now,
         feeder=state,
         model=model,
-        simulated=health.is_simulated(model),
+        simulated=is_simulated(model),
         site=next(one for one in model.sites if one.id == site),
         inverter=inverter,
         hours=hours,

@@ -3,7 +3,6 @@
 Each stands for a token and ends when that is revoked. Only hashes are kept.
 """
 
-import hashlib
 import hmac
 import secrets
 from datetime import datetime, timedelta
@@ -13,6 +12,7 @@ import sqlalchemy as sa
 
 from operator_service._records import TokenRecord
 from operator_service._service import Operator
+from operator_service._store import digest_of
 from operator_service._store.schema import sign_ins
 from shared._clock import SystemClock
 
@@ -27,7 +27,12 @@ def begin(operator: Operator, kind: Kind, token: TokenRecord) -> tuple[str, date
     """A new secret, and when it expires."""
     secret, now = secrets.token_urlsafe(32), _CLOCK.now()
     expires_at = now + LIFETIMES[kind]
-    row = {"digest": _digest(secret), "kind": kind, "token_id": token.id, "expires_at": expires_at}
+    row = {
+        "digest": digest_of(secret),
+        "kind": kind,
+        "token_id": token.id,
+        "expires_at": expires_at,
+    }
     with operator.database.write() as connection:
         connection.execute(sign_ins.delete().where(sign_ins.c.expires_at <= now))
         connection.execute(sign_ins.insert().values(row))
@@ -61,13 +66,9 @@ def csrf_token(secret: str) -> str:
     return hmac.new(secret.encode(errors="replace"), b"csrf", "sha256").hexdigest()
 
 
-def _digest(secret: str) -> str:
-    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
-
-
 def _live(kind: Kind, secret: str) -> sa.ColumnElement[bool]:
     return sa.and_(
-        sign_ins.c.digest == _digest(secret),
+        sign_ins.c.digest == digest_of(secret),
         sign_ins.c.kind == kind,
         sign_ins.c.expires_at > _CLOCK.now(),
     )

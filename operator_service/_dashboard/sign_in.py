@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, Form, HTTPException, Query, Request, Res
 from fastapi.responses import RedirectResponse
 from pydantic import AwareDatetime, BaseModel, Field
 
-from operator_service._api.access import Viewer
+from operator_service._api import Viewer
 from operator_service._dashboard import sessions
 from operator_service._dashboard.access import (
     TheOperator,

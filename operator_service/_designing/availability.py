@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from operator_service._records import OLD_AGENT, ON_TRIAL
-from operator_service._store.rules import VOLTAGE_FORMAT
+from operator_service._store import VOLTAGE_FORMAT
 from shared._following import ENOUGH_TICKS, tick_followed
 from shared._inverter import InverterLimits
 from shared._messages import OWN_VOLT_VAR

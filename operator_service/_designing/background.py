@@ -12,7 +12,7 @@ from operator_service._designing.local_worker import LocalWorker
 from operator_service._designing.processes import die_with_parent, lower_priority
 from operator_service._designing.scheduler import Scheduler
 from operator_service._logs import configure_logs, log
-from operator_service._monitoring.inspector import keep_inspecting
+from operator_service._monitoring import keep_inspecting
 from operator_service._service import Operator
 from operator_service._settings import Settings
 from operator_service._tuning import switch_threads_often

@@ -9,12 +9,14 @@ from kernelvar._errors import DesignRefusedError
 from kernelvar._snapshots import align
 from operator_service._designing.availability import Availability
 from operator_service._errors import DatabaseAwayError
-from operator_service._store.database import Database
-from operator_service._store.designs import Outcome
-from operator_service._store.feeders import FeederStore
-from operator_service._store.meters import pack_ranges
-from operator_service._store.readings import ReadingStore
-from operator_service._store.rules import pack_rule
+from operator_service._store import (
+    Database,
+    FeederStore,
+    Outcome,
+    ReadingStore,
+    pack_ranges,
+    pack_rule,
+)
 from shared._clock import SystemClock
 from shared._errors import KernelvarError
 

@@ -15,13 +15,8 @@ from operator_service._designing.runner import DesignRunner
 from operator_service._errors import AbandonedError, DatabaseAwayError
 from operator_service._logs import log
 from operator_service._service import Operator
-from operator_service._store.database import Database
 
 _POLL_S = 0.5  # for designs that another process queued
-
-
-def design_lock(database: Database) -> FileLock:
-    return FileLock(f"{database.path}.lock", timeout=0)
 
 
 class LocalWorker:
@@ -34,7 +29,7 @@ class LocalWorker:
 
     def run(self) -> None:
         """Until `stop` is set."""
-        lock = design_lock(self._operator.database)
+        lock = FileLock(f"{self._operator.database.path}.lock", timeout=0)
         while not self._stop.is_set():
             with suppress(Timeout), lock, ThreadPoolExecutor(self._slots, "design") as pool:
                 while not self._stop.is_set():

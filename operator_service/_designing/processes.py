@@ -13,8 +13,7 @@ from operator_service._designing.compute import DesignInputs, compute
 from operator_service._errors import AbandonedError, DatabaseAwayError
 from operator_service._logs import configure_logs, log
 from operator_service._settings import Settings
-from operator_service._store.database import STATEMENT_S, Database
-from operator_service._store.designs import Outcome
+from operator_service._store import STATEMENT_S, Database, Outcome
 
 _CHECK_EVERY_S = 1.0
 _NICENESS = 15

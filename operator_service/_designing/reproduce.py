@@ -9,7 +9,7 @@ from operator_service._designing.availability import Availability
 from operator_service._designing.compute import DesignInputs, compute
 from operator_service._errors import ConflictError
 from operator_service._service import Operator
-from operator_service._store.rules import unpack_rule
+from operator_service._store import unpack_rule
 from shared._curve import Curve
 from shared._rule import Evaluator, Expansion, Rule, expansions_of
 

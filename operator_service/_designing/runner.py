@@ -18,10 +18,7 @@ from operator_service._designing.processes import DesignProcesses
 from operator_service._errors import AbandonedError, DatabaseAwayError, FeederDeletedError
 from operator_service._logs import log
 from operator_service._service import Operator
-from operator_service._store import blocks
-from operator_service._store.designs import Outcome
-from operator_service._store.feeders import FeederState
-from operator_service._store.retention import prune
+from operator_service._store import FeederState, Outcome, blocks, prune
 
 MAX_ATTEMPTS = 3
 

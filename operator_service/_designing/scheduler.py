@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from operator_service._errors import DatabaseAwayError, DatabaseLockedError
 from operator_service._logs import log
 from operator_service._service import Operator
-from operator_service._store.designs import period_start
+from operator_service._store import period_start
 from operator_service._store.schema import feeders, latest_telemetry
 
 _REST_S = 1  # a look reads every feeder, and thousands have their turns milliseconds apart

@@ -11,9 +11,14 @@ from kernelvar._feeder import Feeder
 from kernelvar._report import amount, counted, fixed
 from operator_service._monitoring.alerts import Finding
 from operator_service._records import FeederStatus
-from operator_service._store.database import Database
-from operator_service._store.episodes import LINGER_S, LINGERING, Episode, as_episodes
-from operator_service._store.rules import VOLTAGE_FORMAT
+from operator_service._store import (
+    LINGER_S,
+    LINGERING,
+    VOLTAGE_FORMAT,
+    Database,
+    Episode,
+    as_episodes,
+)
 from operator_service._store.schema import latest_telemetry
 from shared._following import ENOUGH_TICKS
 

@@ -16,7 +16,7 @@ from kernelvar._snapshots import Snapshots, align
 from operator_service._monitoring.autonomous import Autonomous
 from operator_service._monitoring.supply import supply_shift_pu
 from operator_service._service import Operator
-from operator_service._store.feeders import FeederState
+from operator_service._store import FeederState
 from operator_service._store.schema import latest_telemetry
 from shared._messages import QUIET_S
 from shared._types import Flags, Floats, Indices
@@ -31,7 +31,7 @@ _BATCH_DUE = timedelta(seconds=QUIET_S + 30)
 
 @dataclass(frozen=True, eq=False)
 class Voltages:
-    """Over all nodes, at each of T times."""
+    """Over all nodes, at each of T times: min v, max v and mean (v - target)^2, in per unit."""
 
     lowest: Floats
     highest: Floats
@@ -120,7 +120,8 @@ def estimate_effect(
 ) -> Effect | None:
     """Compare the vars in `reports` with none, at those of `seconds` that have readings.
 
-    Inverters without an agent answer the voltage in both cases.
+    v = v(p, q_load) + supply shift + X q, in per unit, with v (T, M) and q (T, S). Inverters
+    without an agent answer the voltage in both cases.
     """
     taken = snapshots.times.astype("datetime64[s]").astype(np.intp)
     rows = np.searchsorted(taken, seconds, side="right") - 1
@@ -160,7 +161,10 @@ def estimate_effect(
 
 
 def _var_losses_pu(grid: LinearModel, p: Floats, q: Floats) -> Floats:
-    """The losses (T,) that depend on the reactive injections (T, S)."""
+    """The losses (T,) that depend on the reactive injections, from p and q (T, S), in per unit.
+
+    loss = q' L_qq q + 2 q' L_qp p + 2 q' l_q
+    """
     slope = q @ grid.loss_qq
     if grid.loss_qp is not None:
         slope += 2 * p @ grid.loss_qp.T

@@ -17,7 +17,7 @@ from operator_service._monitoring.measurements import voltage_ranges
 from operator_service._monitoring.readings import reading_findings
 from operator_service._records import Alert, FeederStatus
 from operator_service._service import Operator
-from operator_service._store.feeders import FeederState
+from operator_service._store import FeederState
 from shared._messages import SIMULATED_MARK
 
 INSPECT_EVERY = timedelta(minutes=1)

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from pydantic import TypeAdapter
 
 from operator_service._monitoring.alerts import Finding
-from operator_service._store.database import Database
+from operator_service._store import Database
 from operator_service._store.schema import inspections
 
 

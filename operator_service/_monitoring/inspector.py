@@ -9,7 +9,7 @@ from operator_service._logs import log
 from operator_service._monitoring.health import INSPECT_EVERY, inspect
 from operator_service._monitoring.inspections import inspection_times
 from operator_service._service import Operator
-from operator_service._store.schema import EPOCH
+from shared._lockstep import EPOCH
 
 _LOOK_EVERY_S = 2
 _TIME_SHARE = 0.25  # of a processor

@@ -8,10 +8,8 @@ import pandas as pd
 import sqlalchemy as sa
 
 from kernelvar._readings import LARGEST_KW
-from operator_service._store.database import Database
+from operator_service._store import TICK, Database, Ticks, by_hour
 from operator_service._store.schema import latest_telemetry
-from operator_service._store.tick_blocks import by_hour
-from operator_service._store.ticks import TICK, Ticks
 
 _MINUTE_US = 60_000_000
 _MEANS = ("setpoint_kvar", "q_kvar", "pv_kw", "load_kw", "load_kvar", "voltage_pu")

@@ -24,8 +24,7 @@ from operator_service._monitoring.effect import (
 from operator_service._monitoring.measurements import site_minutes
 from operator_service._records import PlaceKind
 from operator_service._service import Operator
-from operator_service._store.episodes import LINGER_S
-from operator_service._store.feeders import FeederState
+from operator_service._store import LINGER_S, FeederState
 from shared._errors import KernelvarError
 from shared._messages import SENSOR_ERROR_PU
 from shared._types import Floats, Indices

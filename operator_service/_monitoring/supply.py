@@ -18,8 +18,10 @@ def supply_shift_pu(
     others: Autonomous,
     base_kva: float,
 ) -> Floats | None:
-    """(T,) by how much the median sensor reads above the model, whose voltages (T, M) are
-    `without` vars. Left out, the vars that answer a high supply would seem to pull voltage low.
+    """shift (T,) = the median over sensors of (measured - (`without` + X q)), in per unit.
+
+    `without` (T, M) is the model's voltage without vars, and q (T, S) the vars that were given.
+    With no shift, the vars that answer a high supply would seem to pull voltage low.
     """
     if read is None:
         return None

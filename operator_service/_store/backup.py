@@ -15,6 +15,7 @@ from operator_service._store.migrate import VERSION_TABLE, check_schema, migrate
 from operator_service._store.schema import designs, metadata, sign_ins
 from shared._clock import Clock
 from shared._errors import InputError
+from shared._files import atomic_file
 
 _ROWS_AT_ONCE = 500
 
@@ -26,14 +27,13 @@ def back_up(database: Database, path: Path) -> dict[str, int]:
         raise InputError(f"{path} exists already: give the backup a new name")
     if not path.absolute().parent.is_dir():
         raise InputError(f"cannot write {path}: give a file name in a folder that exists")
-    with tempfile.TemporaryDirectory(dir=path.absolute().parent, prefix=".backup") as folder:
-        draft = Path(folder, "draft.db")
-        with closing(_open(draft)) as copy:
+    with atomic_file(path, mode=0o600) as file:
+        file.close()  # SQLite writes it, and waits for the disk
+        with closing(_open(Path(file.name))) as copy:
             migrate(copy)
             with database.snapshot() as source, copy.write() as target:
                 database.allow_long_work(source)
                 counts = _copy(source, target)
-        draft.replace(path)
     return counts
 
 

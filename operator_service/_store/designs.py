@@ -15,8 +15,9 @@ from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, lock_feeder, update_feeder
 from operator_service._store.meters import save_ranges
 from operator_service._store.rules import StoredRule
-from operator_service._store.schema import EPOCH, designs, feeders, rules
+from operator_service._store.schema import designs, feeders, rules
 from shared._clock import Clock
+from shared._lockstep import EPOCH
 
 _RECORDS = sa.select(
     feeders.c.name.label("feeder"),

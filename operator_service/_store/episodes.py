@@ -4,7 +4,7 @@ An episode is updated as ticks arrive, beside the newest tick, so no alert searc
 """
 
 from datetime import datetime
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from shared._following import ENOUGH_TICKS, tick_followed
 from shared._messages import SENSOR_ERROR_PU, Telemetry
@@ -24,20 +24,11 @@ class Episode(NamedTuple):
 Episodes = dict[str, Episode]
 
 
-class Phased(Protocol):
-    @property
-    def voltage_pu(self) -> float | None: ...
-    @property
-    def lowest_phase_pu(self) -> float | None: ...
-    @property
-    def highest_phase_pu(self) -> float | None: ...
-
-
 def as_episodes(stored: dict[str, list[float]] | None) -> Episodes:
     return {name: Episode._make(values) for name, values in (stored or {}).items()}
 
 
-def voltage_range(tick: Phased) -> tuple[float, float] | None:
+def voltage_range(tick: Telemetry) -> tuple[float, float] | None:
     """Of its phases: their mean may be within the band while one of them is not."""
     read = (tick.lowest_phase_pu, tick.voltage_pu, tick.highest_phase_pu)
     known = [voltage for voltage in read if voltage is not None]

@@ -21,8 +21,8 @@ from operator_service._store.rows import (
     concatenate,
     from_frame,
 )
-from operator_service._store.schema import EPOCH
 from shared._clock import Clock
+from shared._lockstep import EPOCH
 
 MAX_FUTURE = timedelta(hours=1)
 MAX_AHEAD_S = 300  # a reading that is dated further ahead of its arrival shows a wrong clock

@@ -17,7 +17,6 @@ from operator_service._store.designs import period_start
 from operator_service._store.feeders import lock_feeder
 from operator_service._store.rows import HOUR_S
 from operator_service._store.schema import (
-    EPOCH,
     blocks,
     designs,
     feeder_files,
@@ -27,6 +26,7 @@ from operator_service._store.schema import (
     running_times,
     tick_blocks,
 )
+from shared._lockstep import EPOCH
 
 _BLOCKS_AT_ONCE = 100  # keeps the write lock short when much is due
 

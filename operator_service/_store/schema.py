@@ -1,17 +1,17 @@
 """The tables. Every change here needs a revision in `migrations/versions`."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+from shared._lockstep import EPOCH, MICROSECOND
+
 MAX_ID = 2**63 - 1
-_MICROSECOND = timedelta(microseconds=1)
 
 
 def microseconds(time: datetime) -> int:
-    return (time - EPOCH) // _MICROSECOND
+    return (time - EPOCH) // MICROSECOND
 
 
 class Instant(sa.TypeDecorator[datetime]):
@@ -24,7 +24,7 @@ class Instant(sa.TypeDecorator[datetime]):
         return None if value is None else microseconds(value)
 
     def process_result_value(self, value: int | None, dialect: sa.Dialect) -> datetime | None:
-        return None if value is None else EPOCH + value * _MICROSECOND
+        return None if value is None else EPOCH + value * MICROSECOND
 
 
 metadata = sa.MetaData()

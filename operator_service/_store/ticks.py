@@ -13,12 +13,15 @@ from pydantic_core import from_json, to_json
 from operator_service._errors import SchemaError
 from operator_service._store import rows
 from operator_service._store.columns import pack_columns, unpack_columns
-from operator_service._store.schema import EPOCH, microseconds
+from operator_service._store.schema import microseconds
+from shared._lockstep import EPOCH
 from shared._messages import Telemetry
 
 HOUR_US = rows.HOUR_S * 1_000_000
 
 # The stored format: a change needs new numbers for both forms, and the old ones still read.
+# Migration 0002, which never changes, fills `FIELDS` of `TICK` (the two times first), groups by
+# `HOUR_US` and calls `encode`. They must go on taking the columns of revision 0001's ticks.
 _QUICK, _PACKED = b"\x01", b"\x02"
 _LABELS = ("mode", "reason", "rule_version", "shadow", "rule_format", "guard", "following", "curve")
 _NUMBERS = (

@@ -25,7 +25,7 @@ _COLUMNS = [tokens.c[name] for name in _FIELDS]
 _BY_DIGESTS = Lookup(sa.select(tokens.c.digest, *_COLUMNS).where(_ACTIVE), tokens.c.digest)
 
 
-def _digest(secret: str) -> str:
+def digest_of(secret: str) -> str:
     # Issued tokens hold 256 random bits, so a slow hash would add nothing.
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
@@ -100,7 +100,7 @@ class TokenStore:
                 self._add(connection, secret, _STARTUP, role="admin", name="first admin")
                 return secret
             # A known token keeps its state, so a restart does not undo a revocation.
-            is_known = sa.exists().where(tokens.c.digest == _digest(configured)).select()
+            is_known = sa.exists().where(tokens.c.digest == digest_of(configured)).select()
             if not connection.scalar(is_known):
                 self._revoke(connection, tokens.c.from_settings, _STARTUP)
                 name = "KERNELVAR_ADMIN_TOKEN"
@@ -130,7 +130,7 @@ class TokenStore:
 
     def _add(self, connection: sa.Connection, secret: str, actor: str, **row: Any) -> TokenRecord:
         now = self._clock.now()
-        insert = tokens.insert().values(digest=_digest(secret), created_at=now, **row)
+        insert = tokens.insert().values(digest=digest_of(secret), created_at=now, **row)
         token = TokenRecord(**connection.execute(insert.returning(*_COLUMNS)).mappings().one())
         detail = {"id": token.id, "role": token.role, "site": token.site, "name": token.name}
         record_action(connection, now, actor, "issue-token", token.feeder, **detail)
@@ -145,7 +145,7 @@ class TokenStore:
 
 def find_tokens(connection: sa.Connection, presented: Collection[str]) -> dict[str, TokenRecord]:
     """Those of the secrets that are tokens in force."""
-    by_digest = {_digest(secret): secret for secret in presented}
+    by_digest = {digest_of(secret): secret for secret in presented}
     rows = _BY_DIGESTS.rows(connection, [(digest,) for digest in by_digest])
     return {
         by_digest[digest]: TokenRecord(**dict(zip(_FIELDS, values, strict=True)))

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from operator_service._store.schema import EPOCH
+from shared._lockstep import EPOCH
 from tests.operator_service.support import (
     MINUTE,
     NOON,

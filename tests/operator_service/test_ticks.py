@@ -13,8 +13,9 @@ from operator_service._monitoring.measurements import site_minutes, voltage_enve
 from operator_service._records import SiteTelemetry
 from operator_service._store import blocks, rows, tick_blocks, ticks
 from operator_service._store.columns import pack_columns, unpack_columns
-from operator_service._store.schema import EPOCH, latest_telemetry
+from operator_service._store.schema import latest_telemetry
 from operator_service._store.telemetry import Report
+from shared._lockstep import EPOCH
 from shared._messages import Telemetry
 from tests.operator_service.support import MINUTE, NOON, F, all_pages, iso
 

@@ -13,11 +13,10 @@ from operator_service._api.access import Caller, Requires
 from operator_service._api.agent_service import AgentService
 from operator_service._api.bodies import documented, packed_json, parse_model, read_body
 from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
-from operator_service._store.readings import MAX_FUTURE
-from operator_service._store.rules import on_offer, without_agent
-from operator_service._store.schema import EPOCH, MAX_ID
-from operator_service._store.telemetry import Report
+from operator_service._store import MAX_FUTURE, Report, on_offer, without_agent
+from operator_service._store.schema import MAX_ID
 from shared._errors import InputError
+from shared._lockstep import EPOCH
 from shared._messages import RULE_FORMAT_HEADER, Signals, TelemetryBatch
 from shared._rule import Rule
 

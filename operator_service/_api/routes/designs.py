@@ -14,7 +14,7 @@ from operator_service._api.bodies import documented, read_model
 from operator_service._api.queries import Id, IdCursor, ShortLimit, next_page
 from operator_service._api.rule_format import FORMAT_PARAMETER, rule_format
 from operator_service._records import DesignRecord
-from operator_service._store.rules import in_format
+from operator_service._store import in_format
 from operator_service._store.schema import MAX_ID
 from shared._rule import Rule
 

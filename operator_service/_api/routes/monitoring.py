@@ -15,7 +15,7 @@ from operator_service._api.queries import (
     next_page,
     parse_span,
 )
-from operator_service._monitoring.health import feeder_health, feeders_worst_first
+from operator_service._monitoring import feeder_health, feeders_worst_first
 from operator_service._records import Alert, SiteTelemetry
 from operator_service._service import Operator
 from shared._times import parse_time

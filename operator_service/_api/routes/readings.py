@@ -16,8 +16,7 @@ from operator_service._api.ingest import GZIP_MAGIC, Receipt, ingest
 from operator_service._api.ingest_pool import IngestPool
 from operator_service._api.problems import describe_faults
 from operator_service._api.queries import Cursor, From, Limit, To, bad_cursor, next_page, parse_span
-from operator_service._store.readings import Position
-from operator_service._store.rows import Kind
+from operator_service._store import Kind, Position
 from shared import _messages as _wire
 from shared._errors import InputError
 from shared._messages import FlowReading, VoltageReading
