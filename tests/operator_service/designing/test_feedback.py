@@ -11,9 +11,9 @@ from operator_service._store import schema
 from operator_service._store.rules import pack_rule
 from shared._messages import RULE_FORMAT_HEADER
 from shared._rule import Evaluator, Rule, expansions_of
+from tests.operator_service.api.test_metrics import scrape
 from tests.operator_service.make_fixtures import FIXTURES
 from tests.operator_service.support import INVERTERS, MINUTE, NOON, F, Service, iso, ok
-from tests.operator_service.test_metrics import scrape
 from tests.operator_service.voltages import FORMAT_2, measure, metered_file, send, switched
 
 RULE, SIGNALS = f"{F}/inverters/a/rule", f"{F}/inverters/a/signals"

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from operator_service._monitoring import health
 from operator_service._monitoring.alerts import KINDS
+from tests.operator_service.api.test_metrics import scrape
 from tests.operator_service.dashboard.support import FEEDER_PAGE, inspect_all, read
 from tests.operator_service.dashboard.test_pages import table
 from tests.operator_service.support import (
@@ -24,7 +25,6 @@ from tests.operator_service.support import (
     ok,
     set_up_feeder,
 )
-from tests.operator_service.test_metrics import scrape
 
 SOUND = {"setpoint_kvar": -10, "q_kvar": -10, "voltage_pu": 1.01}
 
@@ -273,7 +273,7 @@ def test_the_sign_in_page_names_the_token_file(designed):
 
 
 def test_the_manual_lists_every_kind_with_its_severity():
-    manual = (Path(__file__).parents[2] / "docs" / "alerts.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs" / "alerts.md").read_text()
     rows = re.findall(r"^\| (`.*`) \| (critical|warning|note) \|", manual, re.M)
     listed = {kind.strip("`"): severity for kinds, severity in rows for kind in kinds.split(", ")}
     assert listed == {name: kind.severity for name, kind in KINDS.items()}

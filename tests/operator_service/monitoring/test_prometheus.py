@@ -10,7 +10,7 @@ import pytest
 from operator_service._monitoring.alerts import KINDS
 from tests.operator_service.support import Service, feeder_file, iso, ok
 
-RULES = Path(__file__).parents[2] / "docs" / "prometheus-rules.yml"
+RULES = Path(__file__).parents[3] / "docs" / "prometheus-rules.yml"
 FEEDER = 'the "old" mill'
 
 pytestmark = pytest.mark.skipif(
