@@ -12,7 +12,7 @@ from benchmarks._support import hardware, peak_memory_mb, print_table
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import Readings, design_rules
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._design.history import history_start
 from shared._rule import Evaluator
@@ -24,7 +24,11 @@ def history(inverters: int, voltages: bool) -> Readings:
     feeder = random_feeder(inverters, inverters)
     start = history_start(feeder, NOON)
     true = synthetic_readings(feeder, start, (NOON - start) // timedelta(minutes=1))
-    return reported_readings(World(feeder, conditions_named("field")), true) if voltages else true
+    return (
+        reported_readings(GroundTruth(feeder, conditions_named("field")), true)
+        if voltages
+        else true
+    )
 
 
 def design(inverters: int, readings: Readings) -> list[object]:

@@ -1,6 +1,6 @@
 """Replaying readings under several controllers."""
 
-from kernelvar._backtest.conditions import Conditions, ConditionsName, World, conditions_named
+from kernelvar._backtest.conditions import Conditions, ConditionsName, GroundTruth, conditions_named
 from kernelvar._backtest.controllers.tuned import TUNED
 from kernelvar._backtest.cycle import period_starts
 from kernelvar._backtest.plant import TICKS_S, Plant, minutes_of
@@ -19,10 +19,10 @@ __all__ = [
     "BacktestRecord",
     "Conditions",
     "ConditionsName",
+    "GroundTruth",
     "Hours",
     "Plant",
     "Score",
-    "World",
     "backtest",
     "conditions_named",
     "interval_means",

@@ -80,7 +80,7 @@ class _Stream(IntEnum):
     WANDER = 7  # and onwards, by the spacing in minutes
 
 
-class World:
+class GroundTruth:
     """The real feeder behind a feeder file, its supply and its sensors.
 
     Times are epoch seconds (T,). Series are (T, S) for the sites or (T, V) for the voltage

@@ -37,8 +37,8 @@ class Cycle:
     verdicts: Counter[str] = field(default_factory=Counter)
     calibration: CalibrationReport | None = None  # the last
     ruleless_minutes: int = 0
-    # By why an agent did not run its rule as it was designed: the scored minutes that this befell.
-    mishaps: dict[str, set[int]] = field(default_factory=dict)
+    # By why an agent did not run its rule as it was designed: the scored minutes of that.
+    fallbacks: dict[str, set[int]] = field(default_factory=dict)
     curves: dict[str, Curve] = field(default_factory=dict)  # the newest
     _curves_at: datetime | None = None
     _in_force: Design | None = None
@@ -115,7 +115,7 @@ class Cycle:
             notes.append(
                 f"{too_few} of {self.verdicts.total()} designs had too few voltages to calibrate on"
             )
-        for reason, minutes in self.mishaps.items():
+        for reason, minutes in self.fallbacks.items():
             notes.append(
                 f"in {len(minutes)} minutes some agent did not run its full rule: {reason}"
             )

@@ -35,7 +35,7 @@ Controller = Callable[[Tick], Floats]  # the next outputs (N,) in kvar
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Trajectory:
     """For N inverters and T scored snapshots."""
 
     q_kvar: Floats  # (N, T) after each snapshot's last tick
@@ -44,7 +44,7 @@ class Outcome:
     ac: AcSeries
 
 
-class Loop:
+class ClosedLoop:
     """The scored `rows` of a plant's snapshots, ready to be run under one controller at a time."""
 
     def __init__(self, plant: Plant, objective: Objective, rows: Indices) -> None:
@@ -73,8 +73,8 @@ class Loop:
         q_kvar[plant.agents] = controller(tick)[plant.agents]
         return q_kvar.clip(self.lowest_kvar[tick.minute], self.highest_kvar[tick.minute])
 
-    def run(self, controller: Controller) -> Outcome:
-        plant, flow = self.plant, PowerFlow(self.plant.world.feeder)
+    def run(self, controller: Controller) -> Trajectory:
+        plant, flow = self.plant, PowerFlow(self.plant.ground_truth.feeder)
         recorder = AcRecorder(self._objective, self._count)
         final = np.zeros((len(plant.columns), self._count))
         q, state = final[:, 0].copy(), None
@@ -108,16 +108,16 @@ class Loop:
                 reactive_kvarh += float(np.abs(q).sum()) * share / 60
             final[:, row] = q
         ticks = len(self.minutes) * len(TICKS_S)
-        return Outcome(final, reactive_kvarh, moved_kvar / ticks, recorder.series())
+        return Trajectory(final, reactive_kvarh, moved_kvar / ticks, recorder.series())
 
     def _tick(
         self, index: int, second: int, restarted: bool, state: FlowState | None, q_kvar: Floats
     ) -> Tick:
         if second not in self._errors_pu:
-            world, nothing = self.plant.world, np.zeros(1)
+            ground_truth, nothing = self.plant.ground_truth, np.zeros(1)
             self._errors_pu[second] = (
-                world.read_site_voltages([second], nothing)[0],
-                world.read_meter_voltages([second // 60 * 60], nothing)[0],
+                ground_truth.read_site_voltages([second], nothing)[0],
+                ground_truth.read_meter_voltages([second // 60 * 60], nothing)[0],
             )
         site_pu, meter_pu = self._errors_pu[second]
         if state is None:

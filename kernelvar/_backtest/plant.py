@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kernelvar._backtest.conditions import World
+from kernelvar._backtest.conditions import GroundTruth
 from kernelvar._backtest.supply import choose_supply
 from kernelvar._backtest.supply_file import SupplyFile
 from kernelvar._errors import PowerFlowError
@@ -44,20 +44,22 @@ class Plant:
 
     def __init__(
         self,
-        world: World,
+        ground_truth: GroundTruth,
         truth: Snapshots,
         supply_file: SupplyFile | None = None,
         first_reading_s: int = 0,
     ) -> None:
-        self.world, self.truth = world, truth
+        self.ground_truth, self.truth = ground_truth, truth
         self.seconds, self.rows = minutes_of(truth)
-        self.supply = choose_supply(world, truth, self.seconds, supply_file, first_reading_s)
-        self.columns = np.flatnonzero([site.inverter is not None for site in world.file.sites])
-        inverters = world.file.inverters.values()
+        self.supply = choose_supply(ground_truth, truth, self.seconds, supply_file, first_reading_s)
+        self.columns = np.flatnonzero(
+            [site.inverter is not None for site in ground_truth.file.sites]
+        )
+        inverters = ground_truth.file.inverters.values()
         self.agents = np.flatnonzero([each.agent for each in inverters])  # among the inverters
         self.on_curves = np.flatnonzero([each.curve is not None for each in inverters])
         self.curves = Curves.of([curve for each in inverters if (curve := each.own_curve)], 1.0)
-        self._site_nodes = linear_model(world.file).site_nodes
+        self._site_nodes = linear_model(ground_truth.file).site_nodes
 
     def snapshots(self, minutes: Indices) -> Snapshots:
         """All that a dispatcher could wish to know."""
@@ -71,13 +73,13 @@ class Plant:
     def metered(self, minutes: Indices) -> Snapshots:
         """The loads as live meters show them, and nothing of the supply."""
         true = self.snapshots(minutes)
-        kw, kvar = self.world.read_loads(self.seconds[minutes], true.load_kw, true.load_kvar)
+        kw, kvar = self.ground_truth.read_loads(self.seconds[minutes], true.load_kw, true.load_kvar)
         return replace(true, load_kw=kw, load_kvar=kvar, supply_pu=None)
 
     def var_ranges_kvar(self, minutes: Indices) -> tuple[Floats, Floats]:
         """The lowest and highest outputs (T, N)."""
         pv_kw = self.truth.pv_kw[np.ix_(self.rows[minutes], self.columns)].T
-        lowest, highest = var_ranges_kvar([*self.world.file.inverters.values()], pv_kw)
+        lowest, highest = var_ranges_kvar([*self.ground_truth.file.inverters.values()], pv_kw)
         return lowest.T, highest.T
 
     def changes(self, minutes: Indices) -> tuple[Indices, Indices]:
@@ -109,29 +111,31 @@ class Plant:
     def uncontrolled(self) -> Log:
         """With no vars from the agents, and the other inverters settled."""
         minutes, last = self.changes(np.arange(len(self.seconds)))
-        network = network_of(self.world.feeder)
+        network = network_of(self.ground_truth.feeder)
         switches = network.regulators or any(bank.control for bank in network.capacitors)
         solve = self._solve_in_turn if switches else self._solve_at_once
         lowest, highest = self.var_ranges_kvar(minutes)
         q_kvar, rows = np.clip(0.0, lowest, highest), self.on_curves
         voltage_pu, sites = solve(minutes, q_kvar), self.columns[rows]
         for _ in range(_CURVE_ROUNDS if len(rows) else 0):
-            real = self.world.feeder
+            real = self.ground_truth.feeder
             x = self._site_nodes[sites] @ linear_model(real).x[:, sites] / real.base_kva
-            read = np.nan_to_num(voltage_pu[:, sites], nan=1.0) + self.world.site_bias_pu[sites]
+            read = (
+                np.nan_to_num(voltage_pu[:, sites], nan=1.0) + self.ground_truth.site_bias_pu[sites]
+            )
             limits = lowest[:, rows].T, highest[:, rows].T
             q_kvar[:, rows] = self.curves.settled(read.T - x @ q_kvar[:, rows].T, x, *limits).T
             voltage_pu = solve(minutes, q_kvar)
-        site_pu, meter_pu = np.hsplit(voltage_pu[last], [len(self.world.file.sites)])
+        site_pu, meter_pu = np.hsplit(voltage_pu[last], [len(self.ground_truth.file.sites)])
         return Log(
-            self.world.read_site_voltages(self.seconds + TICKS_S[-1], site_pu),
-            self.world.read_meter_voltages(self.seconds, meter_pu),
+            self.ground_truth.read_site_voltages(self.seconds + TICKS_S[-1], site_pu),
+            self.ground_truth.read_meter_voltages(self.seconds, meter_pu),
             q_kvar[last],
         )
 
     def _solve_in_turn(self, minutes: Indices, q_kvar: Floats) -> Floats:
         """Voltages (T, S + V), with taps and capacitors that remember where they stood."""
-        feeder, flow = self.world.feeder, PowerFlow(self.world.feeder)
+        feeder, flow = self.ground_truth.feeder, PowerFlow(self.ground_truth.feeder)
         voltage_pu = np.full((len(minutes), len(feeder.sites) + len(feeder.voltage_meters)), np.nan)
         for row, minute, given in zip(voltage_pu, minutes.tolist(), q_kvar, strict=True):
             if state := self.solve(flow, minute, given):
@@ -139,8 +143,8 @@ class Plant:
         return voltage_pu
 
     def _solve_at_once(self, minutes: Indices, q_kvar: Floats) -> Floats:
-        flow, model = BatchFlow(self.world.feeder), linear_model(self.world.file)
-        base_kva, parts = self.world.file.base_kva, []
+        flow, model = BatchFlow(self.ground_truth.feeder), linear_model(self.ground_truth.file)
+        base_kva, parts = self.ground_truth.file.base_kva, []
         batches = 1 + len(minutes) * len(model.nodes) // _BATCH_VALUES
         for batch in np.array_split(np.arange(len(minutes)), batches):
             at = self.snapshots(minutes[batch])

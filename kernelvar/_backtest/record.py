@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._backtest.ac_series import run_power_flow
-from kernelvar._backtest.conditions import World
+from kernelvar._backtest.conditions import GroundTruth
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import Outcome
+from kernelvar._backtest.loop import Trajectory
 from kernelvar._backtest.supply import Supply
 from kernelvar._design import Gain, Objective, gap_percent
 from kernelvar._feeder import Feeder
@@ -50,14 +50,14 @@ class Score:
 class Trace:
     """One controller over the scored times."""
 
-    outcome: Outcome
+    trajectory: Trajectory
     change: Floats  # (T,) J less J with no control; NaN where this one alone has no solution
     cycle: Cycle | None
     remarks: tuple[str, ...] = ()
 
     def notes(self) -> list[str]:
         notes = [*self.remarks, *(self.cycle.notes() if self.cycle else ())]
-        if unsolved := np.count_nonzero(np.isnan(self.outcome.ac.loss_kw)):
+        if unsolved := np.count_nonzero(np.isnan(self.trajectory.ac.loss_kw)):
             notes.append(
                 f"the AC power flow has no solution at {unsolved} times, which count as outside "
                 "the band and add no losses"
@@ -74,7 +74,7 @@ class BacktestRecord:
     optimal_change: Floats  # (T,) the optimum's J less J with no control
     traces: dict[str, Trace]
     remarks: list[str]
-    world: World
+    ground_truth: GroundTruth
     supply: Supply  # in the scored minutes
 
     @property
@@ -108,21 +108,23 @@ class BacktestRecord:
     def _cost_without_control(self) -> Floats:
         """J (T,) by AC power flow, whether or not `none` was scored."""
         objective, trace = self.objective, self.traces.get("none")
-        if trace is None and self.world.conditions.name == "linear":  # whose changes are not AC's
+        if (
+            trace is None and self.ground_truth.conditions.name == "linear"
+        ):  # whose changes are not AC's
             nothing = np.zeros((len(objective.sites), len(self.snapshots)))
             return run_power_flow(objective, self.snapshots, nothing).cost(objective)
         trace = trace or next(iter(self.traces.values()))
-        return trace.outcome.ac.cost(objective) - trace.change
+        return trace.trajectory.ac.cost(objective) - trace.change
 
     def _score(self, trace: Trace) -> Score:
-        outcome, ac, minutes = trace.outcome, trace.outcome.ac, self.snapshots.step_s / 60
+        trajectory, ac, minutes = trace.trajectory, trace.trajectory.ac, self.snapshots.step_s / 60
         deviation = float(np.nanmean(ac.squared_deviation))
         gap = gap_percent(float(trace.change.sum()), self.gain.optimal_change)
         return Score(
             gap_percent=None if gap is None or math.isnan(gap) else gap,
             gap_has_meaning=self.gain.why_no_gap is None,
             loss_kwh=float(np.nansum(ac.loss_kw)) * minutes / 60,
-            reactive_kvarh=outcome.reactive_kvarh,
+            reactive_kvarh=trajectory.reactive_kvarh,
             min_voltage_pu=float(np.nanmin(ac.min_voltage_pu)),
             max_voltage_pu=float(np.nanmax(ac.max_voltage_pu)),
             # Upwards, so that a few seconds outside are not reported as none.
@@ -131,7 +133,7 @@ class BacktestRecord:
             ac_objective=float(np.nanmean(ac.cost(self.objective))),
             tap_operations=ac.tap_operations,
             capacitor_operations=ac.capacitor_operations,
-            move_percent=100 * outcome.moved_kvar / float(self.objective.kva.sum()),
+            move_percent=100 * trajectory.moved_kvar / float(self.objective.kva.sum()),
         )
 
     def summary(self) -> dict[str, Any]:
@@ -157,8 +159,8 @@ class BacktestRecord:
             "to": (self.times[-1] + step).isoformat(),
             "scored_minutes": round(len(self.times) * self.snapshots.step_s / 60),
             **self.feeder.objective.model_dump(mode="json"),
-            "conditions": self.world.conditions.name,
-            "seed": self.world.seed if self.world.conditions.imperfect else None,
+            "conditions": self.ground_truth.conditions.name,
+            "seed": self.ground_truth.seed if self.ground_truth.conditions.imperfect else None,
             "supply": {
                 "minutes": self.supply.minutes(),
                 "file": self.supply.file,
@@ -176,5 +178,5 @@ class BacktestRecord:
             [self.times, list(self.traces), list(self.objective.sites)],
             names=["time", "controller", "site"],
         )
-        q_kvar = np.stack([trace.outcome.q_kvar.T for trace in self.traces.values()], axis=1)
+        q_kvar = np.stack([trace.trajectory.q_kvar.T for trace in self.traces.values()], axis=1)
         return pd.DataFrame({"q_kvar": q_kvar.ravel()}, index=index).reset_index()

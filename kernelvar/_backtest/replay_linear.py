@@ -10,7 +10,7 @@ from kernelvar._backtest.ac_series import resumptions, run_power_flow
 from kernelvar._backtest.controllers.applied import applied_kvar
 from kernelvar._backtest.controllers.baselines import stale_output, volt_var_output
 from kernelvar._backtest.cycle import Cycle, period_starts
-from kernelvar._backtest.loop import Outcome
+from kernelvar._backtest.loop import Trajectory
 from kernelvar._backtest.plant import TICKS_S
 from kernelvar._backtest.record import Trace
 from kernelvar._design import Objective, history_start, optimal_output, rule_outputs_kvar
@@ -73,13 +73,13 @@ def replay_linear(
         q = output(name)
         q_kvar = q * base_kva
         moves = np.abs(np.diff(q_kvar))[:, ~resumptions(scored)[1:]]
-        outcome = Outcome(
+        trajectory = Trajectory(
             q_kvar,
             float(np.abs(q_kvar).sum()) * (scored.step_s / 60) / 60,
             float(moves.sum()) / (minutes * len(TICKS_S)),
             run_power_flow(objective, scored, q_kvar),
         )
-        traces[name] = Trace(outcome, change(q), cycles.get(name))
+        traces[name] = Trace(trajectory, change(q), cycles.get(name))
         advance()
     return change(optimal), traces
 

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from kernelvar._backtest.conditions import ConditionsName, World, conditions_named
+from kernelvar._backtest.conditions import ConditionsName, GroundTruth, conditions_named
 from kernelvar._backtest.controllers.tuned import TUNED
 from kernelvar._backtest.cycle import Cycle, period_starts
-from kernelvar._backtest.loop import Loop
+from kernelvar._backtest.loop import ClosedLoop
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.record import BacktestRecord
 from kernelvar._backtest.replay_closed import replay_closed
 from kernelvar._backtest.replay_linear import replay_linear
 from kernelvar._backtest.result import Backtest
 from kernelvar._backtest.scored_rows import scored_rows
-from kernelvar._backtest.simulated_readings import Reports
+from kernelvar._backtest.simulated_readings import SimulatedReadings
 from kernelvar._backtest.supply import Supply, supply_notes
 from kernelvar._backtest.supply_file import read_supply
 from kernelvar._backtest.window import Hours
@@ -100,7 +100,7 @@ def record_backtest(
     gaps: bool = True,
 ) -> BacktestRecord:
     """`backtest` with all that it found. Without `gaps`, the optimum runs only if it is named."""
-    world, applied = World(feeder, conditions_named(conditions), seed), applied or {}
+    ground_truth, applied = GroundTruth(feeder, conditions_named(conditions), seed), applied or {}
     linear = conditions == "linear"
     if controllers is None:
         controllers = default_controllers(linear=linear)
@@ -116,7 +116,7 @@ def record_backtest(
     scored = snapshots.take(rows)
     methods: list[str] = [name for name in names if name in METHODS and name not in applied]
     designed = [name for name in names if name in (*METHODS, TUNED) and name not in applied]
-    cycles = {name: Cycle(feeder, name, world.conditions) for name in designed}
+    cycles = {name: Cycle(feeder, name, ground_truth.conditions) for name in designed}
     notes = [*readings.notes, *snapshots.coverage.notes]
     done = count(1)
 
@@ -135,18 +135,18 @@ def record_backtest(
             )
         else:
             first = min(t["time"].iloc[0] for t in (readings.sites, readings.telemetry) if len(t))
-            plant = Plant(world, snapshots, supply_file, int(first.timestamp()))
-            loop = Loop(plant, objective, rows)
+            plant = Plant(ground_truth, snapshots, supply_file, int(first.timestamp()))
+            loop = ClosedLoop(plant, objective, rows)
             periods, supplied = loop.seconds // DESIGN_PERIOD_S, plant.supply.take(loop.minutes)
-            notes += supply_notes(world, supplied)
+            notes += supply_notes(ground_truth, supplied)
             if objective.model.regulators is not None:
                 notes.append(
                     "the optimum takes each regulator to be in the middle of its band, so the gap "
                     "is rough and can be negative; compare tap operations and voltages too"
                 )
-            reports = cache(lambda: Reports(plant, readings, training))
+            simulated = cache(lambda: SimulatedReadings(plant, readings, training))
             optimal_change, traces = replay_closed(
-                objective, loop, names, cycles, applied, reports, advance, gaps
+                objective, loop, names, cycles, applied, simulated, advance, gaps
             )
 
     if without := len(feeder.inverters) - len(feeder.agents):
@@ -156,7 +156,7 @@ def record_backtest(
         )
     for name, trace in traces.items():
         notes += [f"{name}: {note}" for note in trace.notes()]
-    return BacktestRecord(objective, scored, optimal_change, traces, notes, world, supplied)
+    return BacktestRecord(objective, scored, optimal_change, traces, notes, ground_truth, supplied)
 
 
 def _checked_names(controllers: Sequence[str], applied: Mapping[str, object]) -> list[str]:

@@ -1,4 +1,4 @@
-"""What meters and agents would have told the operator, in a simulated world.
+"""What meters and agents would have told the operator, on the simulated feeder.
 
 Powers are the given readings', with their gaps and their coarseness. Voltages and the inverters'
 vars belong to the feeder that was measured, so the simulated ones take their place.
@@ -9,7 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
-from kernelvar._backtest.conditions import World
+from kernelvar._backtest.conditions import GroundTruth
 from kernelvar._backtest.plant import Log, Plant, minutes_of
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design import history_start
@@ -21,13 +21,13 @@ _SLOW_INTERVAL_S = 900
 _PAST_METER = ("pv_kw", "load_kw", "load_kvar", "net_kw")  # what no inverter's vars change
 
 
-class Reports:
+class SimulatedReadings:
     """`training` takes the place of the plant's own `readings` as the meters' powers."""
 
     def __init__(self, plant: Plant, readings: Readings, training: Readings | None = None) -> None:
-        self._plant, self._feeder = plant, plant.world.file
+        self._plant, self._feeder = plant, plant.ground_truth.file
         self._ids = tuple(site.id for site in self._feeder.sites)
-        self._slow = plant.world.conditions.slow_meters
+        self._slow = plant.ground_truth.conditions.slow_meters
         source = readings if training is None else training
         aligned = plant.truth
         if training is not None and (self._slow or "net_kvar" in training.sites):
@@ -114,21 +114,21 @@ class Reports:
 
     def _with_errors(self, rows: Rows) -> Rows:
         plant = self._plant
-        if not (plant.world.conditions.imperfect and len(rows)):
+        if not (plant.ground_truth.conditions.imperfect and len(rows)):
             return rows
         ones = np.ones((len(plant.seconds), len(self._ids)))
         active, reactive = (
             np.nan_to_num(interval_means(rows, self._columns(rows), plant.seconds, factor), nan=1.0)
-            for factor in plant.world.read_loads(plant.seconds, ones, ones)
+            for factor in plant.ground_truth.read_loads(plant.seconds, ones, ones)
         )
         factors = {"load_kw": active, "net_kw": active, "load_kvar": reactive}
         return replace(rows, values={n: v * factors.get(n, 1) for n, v in rows.values.items()})
 
 
-def reported_readings(world: World, readings: Readings) -> Readings:
-    """True loads and PV as the world's meters and agents report them, without control."""
-    plant = Plant(world, align(world.file, readings))
-    reported = Reports(plant, readings).made(plant.uncontrolled, None, None)
+def reported_readings(ground_truth: GroundTruth, readings: Readings) -> Readings:
+    """True loads and PV as the simulated meters and agents report them, without control."""
+    plant = Plant(ground_truth, align(ground_truth.file, readings))
+    reported = SimulatedReadings(plant, readings).made(plant.uncontrolled, None, None)
     return replace(reported, notes=readings.notes)
 
 

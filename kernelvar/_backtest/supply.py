@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from kernelvar._backtest.conditions import World
+from kernelvar._backtest.conditions import GroundTruth
 from kernelvar._backtest.supply_file import Series, SupplyFile
 from kernelvar._feeder import Feeder
 from kernelvar._grid import BatchFlow, linear_model
@@ -52,16 +52,20 @@ class Supply:
 
 
 def choose_supply(
-    world: World, truth: Snapshots, seconds: Seconds, file: SupplyFile | None, first_reading_s: int
+    ground_truth: GroundTruth,
+    truth: Snapshots,
+    seconds: Seconds,
+    file: SupplyFile | None,
+    first_reading_s: int,
 ) -> Supply:
     """The supply in each of the minutes that start at `seconds`."""
     unknown = np.full(len(seconds), np.nan)
-    drawn = world.supply_pu(seconds)
+    drawn = ground_truth.supply_pu(seconds)
     choices = np.array(
         [
-            _measured(world, truth).at(seconds),
-            unknown if file is None else file.at(seconds, world.file, first_reading_s),
-            drawn if world.conditions.imperfect else unknown,
+            _measured(ground_truth, truth).at(seconds),
+            unknown if file is None else file.at(seconds, ground_truth.file, first_reading_s),
+            drawn if ground_truth.conditions.imperfect else unknown,
             drawn,
         ]
     )
@@ -69,9 +73,9 @@ def choose_supply(
     return Supply(choices[origin, np.arange(len(seconds))], origin, file.name if file else None)
 
 
-def supply_notes(world: World, scored: Supply) -> list[str]:
+def supply_notes(ground_truth: GroundTruth, scored: Supply) -> list[str]:
     """What the user may not expect of the supply. Refuses a file of the wrong times."""
-    notes, origins, feeder = [], set(scored.minutes()), world.file
+    notes, origins, feeder = [], set(scored.minutes()), ground_truth.file
     if scored.file and origins == {"measured"}:
         notes.append(f"the readings have the source's voltage, so {scored.file} was not scored")
     elif scored.file and "file" not in origins:
@@ -86,8 +90,8 @@ def supply_notes(world: World, scored: Supply) -> list[str]:
     return notes
 
 
-def _measured(world: World, truth: Snapshots) -> Series:
-    feeder, source = world.feeder, world.feeder.source
+def _measured(ground_truth: GroundTruth, truth: Snapshots) -> Series:
+    feeder, source = ground_truth.feeder, ground_truth.feeder.source
     if truth.voltages is None or source.bus not in feeder.voltage_meters:
         return Series(np.zeros(0, np.int64), np.zeros(0))
     column = feeder.voltage_meters.index(source.bus)
@@ -99,6 +103,6 @@ def _measured(world: World, truth: Snapshots) -> Series:
         p, q = (read.pv_kw - read.load_kw) / feeder.base_kva, -read.load_kvar / feeder.base_kva
         load = read.load_kw / feeder.base_kva
         nodes = BatchFlow(feeder).solve(p, q, supply_pu=supply_pu, load_pu=load).voltage_pu
-        shown = (linear_model(world.file).meter_nodes @ nodes.T)[column]
+        shown = (linear_model(ground_truth.file).meter_nodes @ nodes.T)[column]
         supply_pu = supply_pu + np.nan_to_num(supply_pu - shown)
     return Series(read.times.astype("datetime64[s]").astype(np.int64), supply_pu)

@@ -12,9 +12,9 @@ from kernelvar._cli.readings import with_read_options
 from kernelvar._hosting import CONTROLLERS, SCOPE, Hosting, Trial, hosting
 from kernelvar._readings import ReadOptions, read_readings
 from kernelvar._report import (
+    hosting_capacities,
     hosting_comparisons,
     hosting_criterion,
-    hosting_findings,
     hosting_outcome,
 )
 
@@ -116,7 +116,7 @@ def _print_capacities(result: Hosting) -> None:
     for title, table in (("Each at its own capacity", own), ("All at today's size", today)):
         print(f"\n{title}\n")
         print_table(table)
-    sentences = [*hosting_findings(result), *hosting_comparisons(result)]
+    sentences = [*hosting_capacities(result), *hosting_comparisons(result)]
     print("", *sentences, f"\n{SCOPE}.", sep="\n")
 
 

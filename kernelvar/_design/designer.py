@@ -8,8 +8,14 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import Calibration, calibrate
-from kernelvar._design.curves.drafting import draft_curves, spans_a_day
-from kernelvar._design.drafting import PAPER_KERNELS, Draft, Order, ac_draft, linear_draft
+from kernelvar._design.curves.drafting import spans_a_day, train_curves
+from kernelvar._design.drafting import (
+    PAPER_KERNELS,
+    DesignRequest,
+    TrainedRules,
+    train_on_ac,
+    train_on_linear_model,
+)
 from kernelvar._design.history import history_before, usable_snapshots
 from kernelvar._design.holdout import band_warning
 from kernelvar._design.result import Design, DesignReport
@@ -94,22 +100,22 @@ def design_from_snapshots(
             if feeder.inverters
             else f"feeder {feeder.name!r} has no inverters; give at least one site an inverter"
         )
-    order = Order(at, list(inverters), without_load_meter, without_voltage, companion)
+    request = DesignRequest(at, list(inverters), without_load_meter, without_voltage, companion)
     curves, linear = curves and not linear, linear or feeder.design.method in PAPER_KERNELS
     calibration = calibration or calibration_for(feeder, snapshots, linear=linear)
     fit = calibration.report if calibration else None
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
         try:
-            draft = _checked_draft(feeder, snapshots, order, calibration, linear, curves)
+            trained = _checked_rules(feeder, snapshots, request, calibration, linear, curves)
         except DesignRefusedError as refusal:
             refusal.calibration = fit
             raise
-        check, outside = draft.unseen.check(), draft.usual.nodes_outside_band()
+        check, outside = trained.unseen.check(), trained.usual.nodes_outside_band()
 
     rules = {
         site: Rule(
-            **_rule_fields([expansions[n] for expansions in draft.expansions]),
+            **_rule_fields([expansions[n] for expansions in trained.expansions]),
             feeder=feeder.name,
             site=site,
             version=max(0, int(at.timestamp())) if version is None else version,
@@ -117,28 +123,28 @@ def design_from_snapshots(
             valid_until=at + valid_for,
             limits=InverterLimits(**limits.model_dump(include=set(InverterLimits.model_fields))),
             voltage_band_pu=feeder.objective.voltage_band_pu,
-            curve=draft.curves.get(site),
+            curve=trained.curves.get(site),
         )
         for n, (site, limits) in enumerate(inverters.items())
     }
     cautions = [_CAUTIOUS] if fit and fit.verdict == "unexplained" else []
     report = DesignReport(
         method=feeder.design.method,
-        scenarios=draft.scenarios,
+        scenarios=trained.scenarios,
         coverage=snapshots.coverage,
-        kernel=draft.fit.kernel,
-        mu=draft.fit.mu,
+        kernel=trained.fit.kernel,
+        mu=trained.fit.mu,
         check=check,
         buses_outside_band=outside,
         excluded=tuple(site for site in feeder.agents if site in exclude),
         warnings=(
             *snapshots.coverage.notes,
             *cautions,
-            *draft.warnings,
+            *trained.warnings,
             *band_warning(feeder, outside, "rules"),
         ),
         calibration=fit,
-        certificate=draft.certificate,
+        certificate=trained.certificate,
         without_feedback=tuple(s for s, rule in rules.items() if "voltage_pu" not in rule.inputs),
     )
     newest = max(rule.format_version for rule in rules.values())
@@ -153,60 +159,62 @@ def calibration_for(
     return None if as_given else calibrate(feeder, snapshots)
 
 
-def _checked_draft(
+def _checked_rules(
     feeder: Feeder,
     snapshots: Snapshots,
-    order: Order,
+    request: DesignRequest,
     calibration: Calibration | None,
     linear: bool,
     curves: bool,
-) -> Draft:
+) -> TrainedRules:
     if calibration is not None:
         feeder, snapshots = calibration.feeder, calibration.snapshots
-    usable = usable_snapshots(feeder, snapshots, order.at)
-    draft = (
-        linear_draft(feeder, usable, order)
+    usable = usable_snapshots(feeder, snapshots, request.at)
+    trained = (
+        train_on_linear_model(feeder, usable, request)
         if linear
-        else ac_draft(feeder, usable, order, calibration)
+        else train_on_ac(feeder, usable, request, calibration)
     )
-    if not draft.unseen.beats_no_control():
-        check = draft.unseen.check()
+    if not trained.unseen.beats_no_control():
+        check = trained.unseen.check()
         raise DesignRefusedError(
             f"the rules did worse than no control on {check.snapshots} readings that they were "
             f"not trained on (cost {check.cost_rules:.3g} against {check.cost_none:.3g})"
         )
     explained = calibration is None or calibration.report.verdict != "unexplained"
     if curves and explained and spans_a_day(usable):
-        return _with_curves(feeder, usable, order, calibration, draft)
-    return draft
+        return _with_curves(feeder, usable, request, calibration, trained)
+    return trained
 
 
 def _with_curves(
     feeder: Feeder,
     snapshots: Snapshots,
-    order: Order,
+    request: DesignRequest,
     calibration: Calibration | None,
-    draft: Draft,
-) -> Draft:
+    trained: TrainedRules,
+) -> TrainedRules:
     """Curves stay within the rules' budget of gain, so that any agents may fall back on theirs."""
-    able = [site for site in order.sites if site not in order.without_voltage]
-    main = dict(zip(order.sites, draft.expansions[0], strict=False))
+    able = [site for site in request.sites if site not in request.without_voltage]
+    main = dict(zip(request.sites, trained.expansions[0], strict=False))
     tuned = [site for site in able if "voltage_pu" in main[site].inputs] or able
     if not tuned:
-        return draft
+        return trained
     try:
-        curves = draft_curves(
-            feeder, snapshots, calibration, order.sites, tuned, order.absent(feeder)
+        curves = train_curves(
+            feeder, snapshots, calibration, request.sites, tuned, request.absent(feeder)
         )
     except DesignRefusedError as refusal:
         why = str(refusal)
     else:
-        rules = draft.expansions if draft.certificate else []
+        rules = trained.expansions if trained.certificate else []
         if certificate := certify(curves.objective, rules, curves.every):
-            both = draft.certificate and certificate
-            return replace(draft, curves=curves.curves, certificate=both)
+            both = trained.certificate and certificate
+            return replace(trained, curves=curves.curves, certificate=both)
         why = "no certificate of stability holds for tuned curves"
-    return replace(draft, warnings=(*draft.warnings, f"the fallback is the default curve: {why}"))
+    return replace(
+        trained, warnings=(*trained.warnings, f"the fallback is the default curve: {why}")
+    )
 
 
 def _rule_fields(expansions: Sequence[Expansion]) -> dict[str, Any]:

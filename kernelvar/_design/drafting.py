@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._design import paper
 from kernelvar._design.calibrating import Calibration
 from kernelvar._design.fit import Fit
-from kernelvar._design.holdout import Outcome, Replay, unseen_blocks
+from kernelvar._design.holdout import Evaluation, Replay, unseen_blocks
 from kernelvar._design.inputs import local_only, without_feedback
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.learner import learn_rules
@@ -40,7 +40,7 @@ _NO_VARS = Expansion(
 
 
 @dataclass(frozen=True)
-class Order:
+class DesignRequest:
     """What a design is asked for."""
 
     at: datetime
@@ -55,27 +55,29 @@ class Order:
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class TrainedRules:
     fit: Fit  # of the main rules
-    # The main rules, then each set of companions: by inverter, those of the order first.
+    # The main rules, then each set of companions: by inverter, those of the request first.
     expansions: list[list[Expansion]]
     scenarios: int
-    unseen: Outcome  # of the main rules, on readings that they were not trained on
-    usual: Outcome  # on readings like those that they were trained on
+    unseen: Evaluation  # of the main rules, on readings that they were not trained on
+    usual: Evaluation  # on readings like those that they were trained on
     certificate: Certificate | None = None
     warnings: tuple[str, ...] = ()
     curves: dict[str, Curve] = field(default_factory=dict)
 
 
-def linear_draft(feeder: Feeder, snapshots: Snapshots, order: Order) -> Draft:
+def train_on_linear_model(
+    feeder: Feeder, snapshots: Snapshots, request: DesignRequest
+) -> TrainedRules:
     """On the linear model of the file, with no regard to voltages."""
-    objective, method = Objective(feeder, order.sites), feeder.design.method
-    input_sets = _input_sets(feeder, snapshots, order, {})
+    objective, method = Objective(feeder, request.sites), feeder.design.method
+    input_sets = _input_sets(feeder, snapshots, request, {})
 
-    def outcome(snapshots: Snapshots, fit: Fit) -> Outcome:
-        rules = dict(zip(order.sites, fit.expansions(), strict=True))
+    def evaluation(snapshots: Snapshots, fit: Fit) -> Evaluation:
+        rules = dict(zip(request.sites, fit.expansions(), strict=True))
         q = rule_outputs_kvar(feeder, snapshots, rules) / feeder.base_kva
-        return Outcome(objective, objective.scenarios(snapshots), q, len(snapshots))
+        return Evaluation(objective, objective.scenarios(snapshots), q, len(snapshots))
 
     if method in PAPER_KERNELS:
         training = snapshots.take(slice(-paper.SCENARIOS, None))
@@ -83,56 +85,58 @@ def linear_draft(feeder: Feeder, snapshots: Snapshots, order: Order) -> Draft:
             paper.fit_paper(objective, training, x, PAPER_KERNELS[method]) for x in input_sets
         ]
         fits = [fit for fit, _ in trials]
-        unseen = Outcome(objective, objective.scenarios(training), trials[0][1], len(training))
+        unseen = Evaluation(objective, objective.scenarios(training), trials[0][1], len(training))
     else:
         newest = max(2, min(_LINEAR_UNSEEN_S // snapshots.step_s, len(snapshots) // 10))
         fits, training = learn_rules(
-            objective, snapshots.take(slice(-newest)), order.at, input_sets
+            objective, snapshots.take(slice(-newest)), request.at, input_sets
         )
-        unseen = outcome(snapshots.take(slice(-newest, None)), fits[0])
+        unseen = evaluation(snapshots.take(slice(-newest, None)), fits[0])
     expansions = [fit.expansions() for fit in fits]
-    return Draft(fits[0], expansions, len(training), unseen, outcome(training, fits[0]))
+    return TrainedRules(fits[0], expansions, len(training), unseen, evaluation(training, fits[0]))
 
 
-def ac_draft(
-    feeder: Feeder, snapshots: Snapshots, order: Order, calibration: Calibration | None
-) -> Draft:
+def train_on_ac(
+    feeder: Feeder, snapshots: Snapshots, request: DesignRequest, calibration: Calibration | None
+) -> TrainedRules:
     """On AC power flow, and in closed loop for the inverters whose voltage was calibrated."""
-    objective = Objective(feeder, with_autonomous(feeder, order.sites), ac=True)
+    objective = Objective(feeder, with_autonomous(feeder, request.sites), ac=True)
     sensors = Sensors.of(objective, calibration)
     cautious = calibration is not None and calibration.report.verdict == "unexplained"
     meters = sensors.meter_inputs()
     voltages = {
         site: [*meters, *(FEEDBACK_INPUTS if np.isfinite(offset) else ())]
-        for site, offset in zip(order.sites, sensors.own_offset_pu, strict=False)
-        if site not in order.without_voltage and not cautious
+        for site, offset in zip(request.sites, sensors.own_offset_pu, strict=False)
+        if site not in request.without_voltage and not cautious
     }
-    input_sets = _input_sets(feeder, snapshots, order, voltages)
+    input_sets = _input_sets(feeder, snapshots, request, voltages)
     if cautious:  # a line's flow means something else on a feeder that was switched
         input_sets = [local_only(input_sets[0])]
     closed = [
-        site for site, own in zip(order.sites, input_sets[0], strict=True) if "voltage_pu" in own
+        site for site, own in zip(request.sites, input_sets[0], strict=True) if "voltage_pu" in own
     ]
 
-    autonomous = len(objective.sites) - len(order.sites)
+    autonomous = len(objective.sites) - len(request.sites)
     input_sets = [[*names, *[[]] * autonomous] for names in input_sets]
 
     unseen = unseen_blocks(snapshots)
     takes_voltage = any(needs_voltage(name) for own in input_sets[0] for name in own)
     if takes_voltage or len(objective.on_curves):
-        budget = gain_budget(objective, closed, order.absent(feeder))
-        fits, scenarios = learn_loop_rules(sensors, snapshots, unseen, order.at, input_sets, budget)
+        budget = gain_budget(objective, closed, request.absent(feeder))
+        fits, scenarios = learn_loop_rules(
+            sensors, snapshots, unseen, request.at, input_sets, budget
+        )
     else:
-        fits, training = learn_rules(objective, snapshots.take(~unseen), order.at, input_sets)
+        fits, training = learn_rules(objective, snapshots.take(~unseen), request.at, input_sets)
         scenarios = len(training)
     if cautious:
         fits = [replace(fit, a=fit.a * _CAUTIOUS_SHARE, b=fit.b * _CAUTIOUS_SHARE) for fit in fits]
     expansions = [fit.expansions() for fit in fits]
 
-    relevance = sampling.relevance(snapshots, order.at.timestamp(), recent_weight=0.0)
+    relevance = sampling.relevance(snapshots, request.at.timestamp(), recent_weight=0.0)
     replay, warnings = Replay(sensors, snapshots, relevance * unseen), []
     for index in range(1, len(expansions)):
-        if not replay.outcome(expansions[index]).beats_no_control():
+        if not replay.evaluate(expansions[index]).beats_no_control():
             expansions[index] = [_NO_VARS] * len(objective.sites)
             lost = "voltage" if input_sets[index] == without_feedback(input_sets[index]) else "link"
             warnings.append(
@@ -141,28 +145,30 @@ def ac_draft(
             )
     certificate = certify(objective, expansions) if closed else None
     if closed and certificate is None:
-        barred = replace(order, without_voltage={*order.without_voltage, *closed})
-        draft = ac_draft(feeder, snapshots, barred, calibration)
+        barred = replace(request, without_voltage={*request.without_voltage, *closed})
+        trained = train_on_ac(feeder, snapshots, barred, calibration)
         warning = "the rules do not feed back: no certificate of stability holds for them"
-        return replace(draft, warnings=(*draft.warnings, warning))
+        return replace(trained, warnings=(*trained.warnings, warning))
     if len(objective.on_curves) and not closed and certify(objective, []) is None:
         warnings.append(
             "the curves of the inverters without an agent are too steep for a certificate of "
             "stability on this feeder, and may oscillate"
         )
-    usual = Replay(sensors, snapshots, relevance).outcome(expansions[0])
-    checked = replay.outcome(expansions[0])
-    return Draft(fits[0], expansions, scenarios, checked, usual, certificate, tuple(warnings))
+    usual = Replay(sensors, snapshots, relevance).evaluate(expansions[0])
+    checked = replay.evaluate(expansions[0])
+    return TrainedRules(
+        fits[0], expansions, scenarios, checked, usual, certificate, tuple(warnings)
+    )
 
 
 def _input_sets(
-    feeder: Feeder, snapshots: Snapshots, order: Order, voltages: dict[str, list[str]]
+    feeder: Feeder, snapshots: Snapshots, request: DesignRequest, voltages: dict[str, list[str]]
 ) -> list[list[list[str]]]:
     """Each inverter's inputs: for its rule, without the link, and without its voltage too."""
     unreported = snapshots.coverage.sites_without_load
-    names = select_inputs(feeder, order.sites, order.without_load_meter, unreported, voltages)
+    names = select_inputs(feeder, request.sites, request.without_load_meter, unreported, voltages)
     input_sets = [local_only(names) if feeder.design.method == "rules-local" else names]
     for fewer in (local_only(names), without_feedback(local_only(names))):
-        if order.companions and fewer not in input_sets:
+        if request.companions and fewer not in input_sets:
             input_sets.append(fewer)
     return input_sets

@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.descent import Singles
-from kernelvar._design.learned.loop import SETTLING_MINUTES, Loop, Run
+from kernelvar._design.learned.loop import SETTLING_MINUTES, LinearLoop, Run
 from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import HoldoutCheck
@@ -31,7 +31,7 @@ _STRAY_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Evaluation:
     """What rules output (N, T) in T scenarios, which came from so many distinct snapshots."""
 
     objective: Objective
@@ -84,10 +84,10 @@ class Replay:
         self._distinct = len(np.unique(rows[self._scored]))
         distinct, places = np.unique(rows, return_inverse=True)
         scenarios = objective.scenarios(snapshots.take(distinct)).take(places)
-        self._loop = Loop(sensors, scenarios, _MINUTES)
+        self._loop = LinearLoop(sensors, scenarios, _MINUTES)
         self._meter_pu = sensors.meters_pu(scenarios)
 
-    def outcome(self, expansions: Sequence[Expansion]) -> Outcome:
+    def evaluate(self, expansions: Sequence[Expansion]) -> Evaluation:
         """After each minute's first tick, from the very numbers that agents will get."""
         objective, loop = self._objective, self._loop
         feeder, names = objective.feeder, [each.inputs for each in expansions]
@@ -101,17 +101,19 @@ class Replay:
         wanted = ((at_no_voltage - gain_kvar[:, None]) / feeder.base_kva).astype(np.float32)
         return self._settled(partial(loop.run, wanted, gain_kvar / feeder.base_kva, memory))
 
-    def outcome_of_curves(self, curves: Curves) -> Outcome:
+    def evaluate_curves(self, curves: Curves) -> Evaluation:
         return self._settled(partial(self._loop.run_curves, curves))
 
-    def _settled(self, run: Callable[[Singles], Run]) -> Outcome:
+    def _settled(self, run: Callable[[Singles], Run]) -> Evaluation:
         loop = self._loop
         start = np.zeros((loop.shape[0], loop.shape[2]), dtype=np.float32)
         for _ in range(_SETTLING_RUNS):
             q = run(start).q
             start = q[:, 2, 0]
         scored = q[:, 1].reshape(len(q), -1)[:, self._scored].astype(np.float64)
-        return Outcome(self._objective, loop.scenarios.take(self._scored), scored, self._distinct)
+        return Evaluation(
+            self._objective, loop.scenarios.take(self._scored), scored, self._distinct
+        )
 
 
 def band_warning(feeder: Feeder, nodes: tuple[str, ...], what: str) -> tuple[str, ...]:

@@ -125,9 +125,9 @@ def _best_next_line(objective: Objective, seen: Snapshots, inputs: Floats, q: Fl
     gains = {}
     for row in largest[: max(_FEWEST_CANDIDATES, _RANKING_BUDGET // len(q) ** 2)]:
         flow = ((seen.load_kw - seen.pv_kw) @ shares[row]) * free
-        news = flow - (known @ (projector @ flow[:, :, None]))[:, :, 0]
-        if np.linalg.norm(news) > _NEW_INFORMATION * np.linalg.norm(flow):
-            curvature, pull = objective.g * (news @ news.T), np.vecdot(news, slope)
+        whole = flow - (known @ (projector @ flow[:, :, None]))[:, :, 0]
+        if np.linalg.norm(whole) > _NEW_INFORMATION * np.linalg.norm(flow):
+            curvature, pull = objective.g * (whole @ whole.T), np.vecdot(whole, slope)
             curvature += 1e-3 * np.diag(curvatures(curvature))
             gains[lines[row]] = float(pull @ np.linalg.solve(curvature, pull))
     return max(gains, key=gains.__getitem__, default=None)

@@ -11,8 +11,8 @@ from kernelvar._backtest import (
     TUNED,
     BacktestRecord,
     ConditionsName,
+    GroundTruth,
     Hours,
-    World,
     conditions_named,
     record_backtest,
     resolve_time,
@@ -59,7 +59,7 @@ def hosting(
     """
     controllers = _checked_controllers(controllers, conditions)
     _check_numbers(share_percent, max_factor, tolerance_percent)
-    real = World(feeder, conditions_named(conditions), seed).feeder
+    real = GroundTruth(feeder, conditions_named(conditions), seed).feeder
     readings = readings.between(end=None if end is None else resolve_time(end, feeder))
     truth = align(feeder, readings)
     if not feeder.inverters or not (truth.pv_kw > 0).any():

@@ -36,7 +36,7 @@ class Trial:
 
 def judge_trial(result: BacktestRecord, name: str, factor: float, share_percent: float) -> Trial:
     trace, score = result.traces[name], result.scores[name]
-    ac, notes = trace.outcome.ac, tuple(trace.notes())
+    ac, notes = trace.trajectory.ac, tuple(trace.notes())
     refused = len(trace.cycle.failures) if trace.cycle else 0
     if trace.cycle and not trace.cycle.designs:  # so the figures are those of the default curve
         return Trial(factor=factor, cause="design-refused", refused_designs=refused, notes=notes)

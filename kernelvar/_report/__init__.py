@@ -19,9 +19,9 @@ from kernelvar._report.charts import (
 )
 from kernelvar._report.hosting_page import write_hosting_report
 from kernelvar._report.hosting_wording import (
+    hosting_capacities,
     hosting_comparisons,
     hosting_criterion,
-    hosting_findings,
     hosting_outcome,
 )
 from kernelvar._report.numbers import amount, counted, fixed
@@ -55,9 +55,9 @@ __all__ = [
     "describe_supply",
     "figure",
     "fixed",
+    "hosting_capacities",
     "hosting_comparisons",
     "hosting_criterion",
-    "hosting_findings",
     "hosting_outcome",
     "line",
     "shared_files",

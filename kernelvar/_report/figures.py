@@ -57,8 +57,8 @@ def envelope_figure(result: BacktestRecord, shown: Collection[str]) -> Figure:
     axis = TimeAxis(starts, step_s, result.times[0])
     data = []
     for name, trace in result.traces.items():
-        lowest = np.fmin.reduceat(trace.outcome.ac.min_voltage_pu, first_rows)
-        highest = np.fmax.reduceat(trace.outcome.ac.max_voltage_pu, first_rows)
+        lowest = np.fmin.reduceat(trace.trajectory.ac.min_voltage_pu, first_rows)
+        highest = np.fmax.reduceat(trace.trajectory.ac.max_voltage_pu, first_rows)
         for series in axis.envelope(name, lowest, highest, describe(name).colour, width=1.2):
             data.append(series | {"visible": True if name in shown else "legendonly"})
     x_axis = _without_unscored_hours(axis, starts, step_s)

@@ -10,9 +10,9 @@ from kernelvar._report.charts import ALARM, INK, Figure, Series, as_text, figure
 from kernelvar._report.controllers import describe
 from kernelvar._report.hosting_wording import (
     CAUSES,
+    hosting_capacities,
     hosting_comparisons,
     hosting_criterion,
-    hosting_findings,
     hosting_outcome,
 )
 from kernelvar._report.numbers import amount
@@ -30,7 +30,7 @@ def write_hosting_report(result: Hosting, path: str | PathLike[str], *, sources:
         feeder=result.feeder,
         summary=result.summary(),
         criterion=hosting_criterion(result),
-        findings=hosting_findings(result),
+        capacity_sentences=hosting_capacities(result),
         comparisons=hosting_comparisons(result),
         causes=CAUSES,
         conditions=describe_conditions(result.without_pv),

@@ -30,15 +30,15 @@ def hosting_outcome(trial: Trial) -> str:
     return f"{CAUSES[trial.cause]}{share}"
 
 
-def hosting_findings(result: Hosting) -> list[str]:
+def hosting_capacities(result: Hosting) -> list[str]:
     """Each controller's capacity, with all that makes it less than it seems."""
     return [
-        f"With {describe(name).phrase}, {_finding(found, result.peak_kw)}."
+        f"With {describe(name).phrase}, {_capacity(found, result.peak_kw)}."
         for name, found in result.capacities.items()
     ]
 
 
-def _finding(found: Capacity, peak_kw: float) -> str:
+def _capacity(found: Capacity, peak_kw: float) -> str:
     held, exceeded = found.held, found.exceeded
     if found.today.cause == "design-refused":
         return "the capacity is unknown: every design was refused at today's size, as a note says"

@@ -15,9 +15,9 @@ _VERDICTS = {
 
 
 def describe_conditions(result: BacktestRecord) -> str:
-    world = result.world
-    seed = f", seed {world.seed}" if world.conditions.imperfect else ""
-    return f"{world.conditions.name}{seed} ({world.conditions.meaning})"
+    ground_truth = result.ground_truth
+    seed = f", seed {ground_truth.seed}" if ground_truth.conditions.imperfect else ""
+    return f"{ground_truth.conditions.name}{seed} ({ground_truth.conditions.meaning})"
 
 
 def describe_supply(result: BacktestRecord) -> str:
@@ -47,7 +47,7 @@ def describe_fleet(feeder: Feeder) -> str | None:
 
 
 def describe_gap(result: BacktestRecord) -> str:
-    if result.world.conditions.name == "linear":
+    if result.ground_truth.conditions.name == "linear":
         best = "the linear model's optimum, recomputed every minute"
     else:
         best = "a dispatcher that knows everything and acts at the same ticks"
@@ -61,7 +61,7 @@ def describe_calibrations(result: BacktestRecord) -> dict[str, str]:
     for name, trace in result.traces.items():
         if (cycle := trace.cycle) is None or (last := cycle.calibration) is None:
             continue
-        if result.world.conditions.imperfect or set(cycle.verdicts) != {"explained"}:
+        if result.ground_truth.conditions.imperfect or set(cycle.verdicts) != {"explained"}:
             verdicts = (f"{_VERDICTS[each]} in {count}" for each, count in cycle.verdicts.items())
             texts[name] = (
                 f"of {cycle.verdicts.total()} designs it {', '.join(verdicts)}; the last took the "

@@ -6,27 +6,15 @@ import subprocess
 import time
 from datetime import UTC, datetime
 
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._feeder.feeder_file import dump_feeder
+from tests.operator_service.processes import environment, wait_for
 
 NOON = datetime(2025, 6, 21, 12, tzinfo=UTC)
 
 
 def world(feeder, conditions="field", seed=0):
-    return World(feeder, conditions_named(conditions), seed)
-
-
-def wait_for(condition, timeout_s=120, pause_s=0.02):
-    """The condition's first true value."""
-    give_up_at = time.monotonic() + timeout_s
-    while not (value := condition()):
-        assert time.monotonic() < give_up_at, "gave up waiting"
-        time.sleep(pause_s)
-    return value
-
-
-def plain_environment():
-    return {name: value for name, value in os.environ.items() if not name.startswith("KERNELVAR_")}
+    return GroundTruth(feeder, conditions_named(conditions), seed)
 
 
 def run(*command, cwd=None, status=0, **variables):
@@ -34,7 +22,7 @@ def run(*command, cwd=None, status=0, **variables):
     done = subprocess.run(
         list(map(str, command)),
         cwd=cwd,
-        env=plain_environment() | variables,
+        env=environment() | variables,
         capture_output=True,
         text=True,
     )
@@ -52,7 +40,7 @@ class Background:
             self.process = subprocess.Popen(
                 list(map(str, command)),
                 cwd=folder,
-                env=plain_environment() | variables,
+                env=environment() | variables,
                 stdout=out,
                 stderr=err,
                 start_new_session=True,

@@ -7,7 +7,7 @@ import numpy as np
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import readings_from_frame
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._design.objective.gap import gap_percent
 from kernelvar._design.objective.objective import Objective
@@ -77,4 +77,6 @@ def gaps(result):
 @cache
 def measured_readings(feeder, conditions="field"):
     """`day_of_readings` as meters and agents report it, with voltages, on a real feeder."""
-    return reported_readings(World(feeder, conditions_named(conditions)), day_of_readings(feeder))
+    return reported_readings(
+        GroundTruth(feeder, conditions_named(conditions)), day_of_readings(feeder)
+    )

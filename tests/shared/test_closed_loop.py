@@ -9,7 +9,7 @@ import pytest
 from feeder_lab._feeders import demo_feeder, random_feeder
 from feeder_lab._synthetic import synthetic_profiles, synthetic_readings
 from kernelvar import design_rules
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._feeder.feeder_file import amend_feeder
 from kernelvar._grid.added_inverters import add_inverters
@@ -42,7 +42,7 @@ class Case:
 def designed_case():
     """Local rules, which lean on feedback the most, from a day on a feeder unlike its file."""
     feeder = amend_feeder(demo_feeder(), design={"method": "rules-local"})
-    world, at = World(feeder, conditions_named("field"), 0), NOON - timedelta(hours=2)
+    world, at = GroundTruth(feeder, conditions_named("field"), 0), NOON - timedelta(hours=2)
     history = reported_readings(world, synthetic_readings(feeder, at - timedelta(days=1), 1440))
     design = design_rules(feeder, history, at)
     assert design.report.certificate.inverters > 0

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import Loop, Tick
-from kernelvar._backtest.simulated_readings import Reports
+from kernelvar._backtest.loop import ClosedLoop, Tick
+from kernelvar._backtest.simulated_readings import SimulatedReadings
 from shared._control_law import ControlLaw, Step, VarRange
 from shared._curve import Curve
 from shared._rule import DESIGN_PERIOD_S, SITE_FIELDS, flow_input, site_input, voltage_input
@@ -21,12 +21,12 @@ _GUARDED = "the voltage guard limited its output"
 class Agents:
     """A controller. With no `rules` it is the agents' fallback: `curves`, or the default curve."""
 
-    def __init__(self, loop: Loop) -> None:
-        self._loop, self._feeder = loop, loop.plant.world.file
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._loop, self._feeder = loop, loop.plant.ground_truth.file
         self._metered = loop.plant.metered(loop.minutes)
         self._kva = [inverter.kva for inverter in self._feeder.agents.values()]
         # Slow meters are of no use from minute to minute, and only an inverter knows its PV.
-        slow = loop.plant.world.conditions.slow_meters
+        slow = loop.plant.ground_truth.conditions.slow_meters
         self._fields = ("pv_kw",) if slow else SITE_FIELDS
         self._columns = loop.plant.columns[loop.plant.agents]
         self._live = self._columns.tolist() if slow else list(range(len(self._feeder.sites)))
@@ -75,13 +75,17 @@ class Agents:
         return dict(zip(names, values, strict=True))
 
 
-class Operated:
+class OperatedAgents:
     """A controller: agents whose rules are designed every half hour from what was reported."""
 
     def __init__(
-        self, loop: Loop, cycle: Cycle, reports: Reports, advance: Callable[[], None]
+        self,
+        loop: ClosedLoop,
+        cycle: Cycle,
+        simulated: SimulatedReadings,
+        advance: Callable[[], None],
     ) -> None:
-        self._loop, self._cycle, self._reports, self._advance = loop, cycle, reports, advance
+        self._loop, self._cycle, self._reports, self._advance = loop, cycle, simulated, advance
         self._agents = Agents(loop)
         self._log = loop.plant.uncontrolled.copy()
         self._period = self._index = -1
@@ -106,7 +110,7 @@ class Operated:
             for step in self._agents.steps:
                 calming = step.feedback_share is not None and step.feedback_share < 1
                 if reason := "it was calming an oscillation" if calming else step.reason:
-                    cycle.mishaps.setdefault(reason.partition(":")[0], set()).add(tick.minute)
+                    cycle.fallbacks.setdefault(reason.partition(":")[0], set()).add(tick.minute)
                 if step.guard:
-                    cycle.mishaps.setdefault(_GUARDED, set()).add(tick.minute)
+                    cycle.fallbacks.setdefault(_GUARDED, set()).add(tick.minute)
         return q_kvar

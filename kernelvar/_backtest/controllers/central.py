@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from kernelvar._backtest.conditions import LOAD_NOISE, METER_ERROR_PU, SITE_ERROR_PU
-from kernelvar._backtest.loop import Loop, Tick
+from kernelvar._backtest.loop import ClosedLoop, Tick
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design import Objective, optimal_output
 from kernelvar._grid import BatchFlow, flow_shares
@@ -30,23 +30,25 @@ class Central:
     where A (measurements, errors) is the effect of one standard deviation of each error.
     """
 
-    def __init__(self, loop: Loop, objective: Objective) -> None:
-        world, model = loop.plant.world, objective.model
-        self._objective, self._flow = objective, BatchFlow(world.file)
-        slow, imperfect = world.conditions.slow_meters, world.conditions.imperfect
+    def __init__(self, loop: ClosedLoop, objective: Objective) -> None:
+        ground_truth, model = loop.plant.ground_truth, objective.model
+        self._objective, self._flow = objective, BatchFlow(ground_truth.file)
+        slow, imperfect = ground_truth.conditions.slow_meters, ground_truth.conditions.imperfect
         self._known = _guessed_loads(loop) if slow else loop.plant.metered(loop.minutes)
         self._load_share = _GUESSED_LOAD_SHARE if slow else LOAD_NOISE * imperfect
         self._sites = (
-            loop.plant.columns[loop.plant.agents] if slow else np.arange(len(world.file.sites))
+            loop.plant.columns[loop.plant.agents]
+            if slow
+            else np.arange(len(ground_truth.file.sites))
         )
         self._sensors = np.vstack(
             [model.site_nodes[self._sites].toarray(), model.meter_nodes.toarray()]
         )
-        counts = len(self._sites), len(world.file.voltage_meters)
+        counts = len(self._sites), len(ground_truth.file.voltage_meters)
         errors = np.repeat([SITE_ERROR_PU, METER_ERROR_PU], counts)
         self._noise_pu = errors * imperfect + _PERFECT_SENSOR_PU
         # Beside live loads, a flow tells nothing new.
-        self._shares = flow_shares(world.file, world.file.flow_meters if slow else ())
+        self._shares = flow_shares(ground_truth.file, ground_truth.file.flow_meters if slow else ())
 
     def __call__(self, tick: Tick) -> Floats:
         objective, feeder = self._objective, self._objective.feeder
@@ -109,13 +111,13 @@ class Central:
         return shift, load_p * errors[: len(p)], load_q * errors[: len(p)]
 
 
-def _guessed_loads(loop: Loop) -> Snapshots:
+def _guessed_loads(loop: ClosedLoop) -> Snapshots:
     """With each load as its mean in that hour of the reported days, or else its nominal load."""
     plant, live = loop.plant, loop.plant.snapshots(loop.minutes)
-    kw = np.tile(np.nan_to_num(nominal_loads_kw(plant.world.file)), (len(live), 1))
-    kvar = kw * kvar_per_kw(plant.world.file)
+    kw = np.tile(np.nan_to_num(nominal_loads_kw(plant.ground_truth.file)), (len(live), 1))
+    kvar = kw * kvar_per_kw(plant.ground_truth.file)
     for hour in np.unique(loop.seconds // _HOUR_S).tolist():
-        reported = plant.seconds < midnight_before(hour * _HOUR_S, plant.world.file)
+        reported = plant.seconds < midnight_before(hour * _HOUR_S, plant.ground_truth.file)
         alike = np.flatnonzero(reported & ((plant.seconds - hour * _HOUR_S) % _DAY_S < _HOUR_S))
         if len(alike):
             past, within = plant.metered(alike), loop.seconds // _HOUR_S == hour

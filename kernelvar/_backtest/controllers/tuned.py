@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 from kernelvar._backtest.controllers.agents import Agents
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import Loop, Tick
-from kernelvar._backtest.simulated_readings import Reports
+from kernelvar._backtest.loop import ClosedLoop, Tick
+from kernelvar._backtest.simulated_readings import SimulatedReadings
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design import LEAST_HOURS
 from kernelvar._grid import Curves
@@ -18,8 +18,8 @@ class Tuned:
     """It trains on the days before the first scored one. Until a design succeeds, the default
     curve stands in, and each new day brings another try."""
 
-    def __init__(self, loop: Loop, cycle: Cycle, reports: Reports) -> None:
-        self._loop, self._cycle, self._reports = loop, cycle, reports
+    def __init__(self, loop: ClosedLoop, cycle: Cycle, simulated: SimulatedReadings) -> None:
+        self._loop, self._cycle, self._reports = loop, cycle, simulated
         self._default = Agents(loop)
         self._curves: Curves | None = None
         self._midnight = self._index = -1

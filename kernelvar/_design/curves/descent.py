@@ -5,7 +5,7 @@ from scipy import optimize
 
 from kernelvar._design.curves.shapes import REACHES, REFERENCE, SLOPES, Shapes
 from kernelvar._design.learned.descent import Singles, StepCost, minimise, nodes_to_watch
-from kernelvar._design.learned.loop import Loop, Run
+from kernelvar._design.learned.loop import LinearLoop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
 from kernelvar._grid import Curves
@@ -30,7 +30,7 @@ class CurveCost:
     def __init__(
         self,
         objective: Objective,
-        loop: Loop,
+        loop: LinearLoop,
         shapes: Shapes,
         tuned: Flags,
         shape: Floats,
@@ -91,7 +91,7 @@ class CurveCost:
         return np.column_stack(changes) / (2 * _NUDGE)
 
 
-def descend_curves(objective: Objective, loop: Loop, shapes: Shapes, tuned: Flags) -> Floats:
+def descend_curves(objective: Objective, loop: LinearLoop, shapes: Shapes, tuned: Flags) -> Floats:
     """Shapes (n, 6) for the n inverters that are `tuned`, which lower the loop's cost."""
     scenarios, (low, high) = loop.scenarios, shapes.bounds()
     # Start from lines through the mean of the optima.

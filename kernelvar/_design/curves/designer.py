@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import calibrate
 from kernelvar._design.curves.curve_file import CurveDesign, CurveReport
-from kernelvar._design.curves.drafting import LEAST_HOURS, draft_curves, spans_a_day
+from kernelvar._design.curves.drafting import LEAST_HOURS, spans_a_day, train_curves
 from kernelvar._design.history import history_before, usable_snapshots
 from kernelvar._design.holdout import Replay, band_warning
 from kernelvar._design.sensors import Sensors
@@ -85,10 +85,10 @@ def curves_from_snapshots(
     sites, most_share = list(feeder.agents), _STANDARD_SHARE if reactive_priority else 1.0
     # BLAS sums in another order on each number of threads, and a design must be repeatable.
     with threadpool_limits(1):
-        draft = draft_curves(feeder, usable, calibration, sites, sites, most_share=most_share)
-        replay = Replay(Sensors.of(draft.objective, calibration), usable, np.ones(len(usable)))
-        outside = replay.outcome_of_curves(draft.every).nodes_outside_band()
-        certificate = certify(draft.objective, [], draft.every)
+        trained = train_curves(feeder, usable, calibration, sites, sites, most_share=most_share)
+        replay = Replay(Sensors.of(trained.objective, calibration), usable, np.ones(len(usable)))
+        outside = replay.evaluate_curves(trained.every).nodes_outside_band()
+        certificate = certify(trained.objective, [], trained.every)
     if certificate is None:
         raise DesignRefusedError(
             "no certificate of stability holds beside the curves that the feeder file gives; "
@@ -101,18 +101,18 @@ def curves_from_snapshots(
     if hours < 24 * _FEW_DAYS - 1:
         warnings.append(f"the readings span only {hours:.0f} hours; a week shows more weather")
     ratings = {site: inverter.kva for site, inverter in feeder.agents.items()}
-    asked = max(max(map(abs, c.q_kvar)) / ratings[site] for site, c in draft.curves.items())
+    asked = max(max(map(abs, c.q_kvar)) / ratings[site] for site, c in trained.curves.items())
     if asked > _STANDARD_SHARE + 1e-6:
         warnings.append(
             f"the curves ask for up to {asked:.0%} of the rating in vars, and count on active "
             "power coming first. For inverters that put vars first, design with reactive priority"
         )
-    check = draft.unseen.check()
+    check = trained.unseen.check()
     report = CurveReport(
-        scenarios=draft.scenarios,
+        scenarios=trained.scenarios,
         coverage=snapshots.coverage,
         cost_curves=check.cost_rules,
-        cost_default_curve=draft.cost_default,
+        cost_default_curve=trained.cost_default,
         cost_none=check.cost_none,
         certificate=certificate,
         calibration=fit,
@@ -120,7 +120,7 @@ def curves_from_snapshots(
         warnings=tuple(warnings),
     )
     return CurveDesign(
-        feeder=feeder.name, curves=draft.curves, ratings_kva=ratings, time=at, report=report
+        feeder=feeder.name, curves=trained.curves, ratings_kva=ratings, time=at, report=report
     )
 
 

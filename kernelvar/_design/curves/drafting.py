@@ -8,7 +8,7 @@ import numpy as np
 from kernelvar._design.calibrating import Calibration
 from kernelvar._design.curves.descent import descend_curves
 from kernelvar._design.curves.shapes import REFERENCE, Shapes
-from kernelvar._design.holdout import Outcome, Replay, unseen_blocks
+from kernelvar._design.holdout import Evaluation, Replay, unseen_blocks
 from kernelvar._design.learned.loop_learner import MINUTES, training_loop, training_stretches
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
@@ -29,12 +29,12 @@ _SUPPLY_STEP_PU = 0.001
 
 
 @dataclass(frozen=True, eq=False)
-class CurveDraft:
+class TrainedCurves:
     curves: dict[str, Curve]
     objective: Objective
     every: Curves  # of each of the objective's inverters
     scenarios: int
-    unseen: Outcome  # on readings that they were not trained on
+    unseen: Evaluation  # on readings that they were not trained on
     cost_default: float  # of the default curve, on the same
 
 
@@ -42,7 +42,7 @@ def spans_a_day(snapshots: Snapshots) -> bool:
     return bool(snapshots.times[-1] - snapshots.times[0] >= np.timedelta64(LEAST_HOURS, "h"))
 
 
-def draft_curves(
+def train_curves(
     feeder: Feeder,
     snapshots: Snapshots,
     calibration: Calibration | None,
@@ -50,7 +50,7 @@ def draft_curves(
     tuned_sites: Collection[str],
     absent: Collection[str] = (),
     most_share: float = 1.0,
-) -> CurveDraft:
+) -> TrainedCurves:
     """Curves for the `tuned_sites` among `sites`, which leave a share of the gain to `absent`.
 
     None asks for more than `most_share` of its inverter's rating.
@@ -79,16 +79,16 @@ def draft_curves(
         Replay(sensors, snapshots, np.where(unseen, 1.0, 0.0)),
         every([*curves.values()]),
     )
-    outcome = replay.outcome_of_curves(published)
+    evaluation = replay.evaluate_curves(published)
     default = every([default_curve(inverters[site].kva) for site in names])
-    check, cost_default = outcome.check(), replay.outcome_of_curves(default).check().cost_rules
-    if check.cost_rules - min(check.cost_none, cost_default) > outcome.negligible_cost:
+    check, cost_default = evaluation.check(), replay.evaluate_curves(default).check().cost_rules
+    if check.cost_rules - min(check.cost_none, cost_default) > evaluation.negligible_cost:
         raise DesignRefusedError(
             f"tuned curves gain nothing on {check.snapshots} readings that they were not trained "
             f"on (cost {check.cost_rules:.3g}, against {cost_default:.3g} for the default curve "
             f"and {check.cost_none:.3g} for no control)"
         )
-    return CurveDraft(curves, objective, published, seen, outcome, cost_default)
+    return TrainedCurves(curves, objective, published, seen, evaluation, cost_default)
 
 
 def _moving_supply(feeder: Feeder, stretches: Snapshots) -> Floats:

@@ -43,8 +43,8 @@ class Basis:
         sample = self._standardised(values[:, :: 1 + values.shape[1] // _CLUSTERED_SCENARIOS])
         self._landmarks = _centres(sample, int(np.clip(affordable, 0, _MAX_LANDMARKS))).round(2)
         self.size = self.linear_size + self._landmarks.shape[1]
-        self._bell = Kernel(type="gaussian", gamma=_GAMMA_PER_INPUT * max(width, 1))
-        lengths, axes = np.linalg.eigh(self._bell.matrix(self._landmarks, self._landmarks))
+        self._gaussian = Kernel(type="gaussian", gamma=_GAMMA_PER_INPUT * max(width, 1))
+        lengths, axes = np.linalg.eigh(self._gaussian.matrix(self._landmarks, self._landmarks))
         self._whitening = axes / np.sqrt(np.maximum(lengths, 0.0) + _JITTER)[:, None]
 
     def _standardised(self, values: Floats) -> Floats:
@@ -64,8 +64,8 @@ class Basis:
         features[:, 1 : self.linear_size] = inputs.mT
         for first in range(0, len(values), _BATCH):
             batch = slice(first, first + _BATCH)
-            bells = self._bell.matrix(self._landmarks[batch], inputs[batch])
-            features[batch, self.linear_size :] = self._whitening[batch].mT @ bells
+            similarities = self._gaussian.matrix(self._landmarks[batch], inputs[batch])
+            features[batch, self.linear_size :] = self._whitening[batch].mT @ similarities
         return features
 
     def fit(self, weights_kvar: Floats, mu: float, feedback: Floats | None = None) -> Fit:
@@ -76,7 +76,7 @@ class Basis:
         slope = weights_kvar[:, 1 : self.linear_size]
         kernel, landmarks, a = Kernel(type="linear"), self._landmarks[:, :0], slope[:, :0]
         if weights_kvar.shape[1] > self.linear_size:
-            kernel = Kernel(type="linear+gaussian", gamma=self._bell.gamma)
+            kernel = Kernel(type="linear+gaussian", gamma=self._gaussian.gamma)
             landmarks = self._landmarks
             bell_weights = weights_kvar[:, self.linear_size :, None]
             a = _rounded((self._whitening @ bell_weights)[:, :, 0], 8)

@@ -33,7 +33,7 @@ class Run:
     within: Flags  # False where the curve asked for more than the limits
 
 
-class Loop:
+class LinearLoop:
     """q_next = clip(wanted + m q - k v), where v = `uncontrolled` + X q is what the sensors show.
 
     An inverter on a curve has q_next = q + CURVE_STEP (clip(curve(v)) - q) instead. The scenarios

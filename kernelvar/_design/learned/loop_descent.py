@@ -13,7 +13,7 @@ from kernelvar._design.learned.descent import (
     outputs,
     whitening,
 )
-from kernelvar._design.learned.loop import Loop, Run
+from kernelvar._design.learned.loop import LinearLoop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.stability import MAX_MEMORY
 from shared._types import Floats, Indices
@@ -45,7 +45,7 @@ class LoopCost:
     def __init__(
         self,
         objective: Objective,
-        loop: Loop,
+        loop: LinearLoop,
         features: Singles,
         gram: Floats,
         ridge: Floats,
@@ -67,8 +67,8 @@ class LoopCost:
         size = 0.1 * objective.rating
         self._unit = float(np.mean(curvature * size**2))
         self._steps = np.sqrt(self._unit / curvature)[:, None]
-        news = start.weights + self._explained(start.gain, start.memory)
-        white = np.linalg.solve(self._whitening, news[:, :, None])[:, :, 0] / self._steps
+        whole = start.weights + self._explained(start.gain, start.memory)
+        white = np.linalg.solve(self._whitening, whole[:, :, None])[:, :, 0] / self._steps
 
         def variables(white: Floats, share: Floats | float, memory: Floats | float) -> Floats:
             feedback = np.column_stack([share * (budget > 0), memory * (budget > 0)])
@@ -117,7 +117,7 @@ class LoopCost:
 
 def descend_loop(
     objective: Objective,
-    loop: Loop,
+    loop: LinearLoop,
     features: Singles,
     ridge: Floats,
     budget: Floats,

@@ -10,7 +10,7 @@ from kernelvar._design.fit import Fit
 from kernelvar._design.inputs import input_values, without_feedback
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
-from kernelvar._design.learned.loop import Loop
+from kernelvar._design.learned.loop import LinearLoop
 from kernelvar._design.learned.loop_descent import descend_loop
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.tap_price import with_tap_price
@@ -76,9 +76,9 @@ def training_stretches(
     return replace(drawn, band_position=np.tile(resting, (MINUTES, 1))), len(np.unique(rows))
 
 
-def training_loop(sensors: Sensors, stretches: Snapshots) -> tuple[Objective, Loop]:
+def training_loop(sensors: Sensors, stretches: Snapshots) -> tuple[Objective, LinearLoop]:
     """The objective with its price on taps, and the loop over `training_stretches`."""
     objective, positions = sensors.objective, stretches.band_position
     assert positions is not None
     priced, scenarios = with_tap_price(objective, objective.scenarios(stretches), positions)
-    return priced, Loop(sensors, scenarios, MINUTES)
+    return priced, LinearLoop(sensors, scenarios, MINUTES)

@@ -6,7 +6,7 @@ import pytest
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import InputError, backtest, readings_from_frame
-from kernelvar._backtest.conditions import CONDITIONS, World
+from kernelvar._backtest.conditions import CONDITIONS, GroundTruth
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._snapshots.alignment import align
@@ -35,7 +35,7 @@ def run(controllers, feeder=FEEDER, readings=READINGS, **options):
     return backtest(feeder, readings, controllers=controllers, **options)
 
 
-def mishaps(result):
+def fallbacks(result):
     return [note for note in result.notes if note not in READINGS.notes and "no gap" not in note]
 
 
@@ -54,7 +54,7 @@ def test_controllers_rank_in_the_field(field):
     assert (summary["conditions"], summary["seed"]) == ("field", 0)
     assert summary["supply"]["minutes"] == {"synthetic": 60}
     assert summary["controllers"]["rules"]["calibration_verdicts"] == {"explained": 2}
-    assert not mishaps(field)
+    assert not fallbacks(field)
 
 
 def test_exact_is_the_default_and_there_central_dispatch_is_the_optimum():
@@ -67,7 +67,7 @@ def test_exact_is_the_default_and_there_central_dispatch_is_the_optimum():
 def test_rules_and_central_dispatch_work_with_day_old_meters():
     result = run(["central", "rules"], conditions="sparse")
     assert max(gaps(result).values()) < 10
-    assert not mishaps(result)
+    assert not fallbacks(result)
 
 
 def test_a_minute_is_scored_before_between_and_after_its_ticks():
@@ -77,8 +77,14 @@ def test_a_minute_is_scored_before_between_and_after_its_ticks():
     end = SECOND_NOON + 2 * MINUTE
     result = run([], applied={"own": table}, end=end, seed=3)
 
-    world, loads = World(FEEDER, CONDITIONS["field"], 3), align(FEEDER, READINGS, SECOND_NOON, end)
-    supply, flow = world.supply_pu(loads.times.astype(np.int64)), PowerFlow(world.feeder)
+    ground_truth, loads = (
+        GroundTruth(FEEDER, CONDITIONS["field"], 3),
+        align(FEEDER, READINGS, SECOND_NOON, end),
+    )
+    supply, flow = (
+        ground_truth.supply_pu(loads.times.astype(np.int64)),
+        PowerFlow(ground_truth.feeder),
+    )
     stretches = [(0, 10, 45), (0, 20, 15), (1, 20, 15), (1, -30, 30), (1, 40, 15)]
     loss_kwh = 0.0
     for t, q_kvar, seconds in stretches:

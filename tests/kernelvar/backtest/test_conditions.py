@@ -2,19 +2,19 @@ import numpy as np
 import pytest
 
 from feeder_lab._feeders import random_feeder
-from kernelvar._backtest.conditions import CONDITIONS, World
+from kernelvar._backtest.conditions import CONDITIONS, GroundTruth
 from tests.kernelvar.backtest.support import FEEDER
 
 WEEK_S = 1_718_000_040 + 60 * np.arange(7 * 1440)
 
 
-def world(seed=0, name="field", feeder=FEEDER):
-    return World(feeder, CONDITIONS[name], seed)
+def ground_truth(seed=0, name="field", feeder=FEEDER):
+    return GroundTruth(feeder, CONDITIONS[name], seed)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_supply_moves_as_a_measured_one_does(seed):
-    supply = world(seed).supply_pu(WEEK_S)
+    supply = ground_truth(seed).supply_pu(WEEK_S)
     assert supply.mean() == pytest.approx(1, abs=0.002)
     assert supply.std() == pytest.approx(0.0056, rel=0.2)
     assert np.diff(supply).std() == pytest.approx(0.0013, rel=0.1)
@@ -22,7 +22,7 @@ def test_the_supply_moves_as_a_measured_one_does(seed):
 
 def test_any_span_can_be_made_alone_and_each_seed_has_its_own():
     def series(seed, seconds):
-        own, ones = world(seed), np.ones((len(seconds), 4))
+        own, ones = ground_truth(seed), np.ones((len(seconds), 4))
         voltages = own.read_site_voltages(seconds, ones), own.read_meter_voltages(seconds, 1.0)
         return np.c_[own.supply_pu(seconds), *voltages, *own.read_loads(seconds, ones, ones)]
 
@@ -33,7 +33,7 @@ def test_any_span_can_be_made_alone_and_each_seed_has_its_own():
 
 def test_impedances_and_sensors_are_off_by_the_stated_amounts():
     feeder = random_feeder(400, 10, seed=1)
-    real, seconds = world(feeder=feeder), WEEK_S[:200]
+    real, seconds = ground_truth(feeder=feeder), WEEK_S[:200]
     pairs = zip(real.feeder.lines, feeder.lines, strict=True)
     logs = np.log([(a.r_ohm / b.r_ohm, a.x_ohm / b.x_ohm) for a, b in pairs])
     assert logs.mean(axis=0) == pytest.approx([0.15, 0.10], abs=0.03)
@@ -46,7 +46,7 @@ def test_impedances_and_sensors_are_off_by_the_stated_amounts():
 
 
 def test_exact_conditions_change_nothing():
-    exact, ones = world(name="exact"), np.ones((10, 4))
+    exact, ones = ground_truth(name="exact"), np.ones((10, 4))
     assert exact.feeder is FEEDER
     assert (exact.supply_pu(WEEK_S[:10]) == 1).all()
     assert (exact.read_site_voltages(WEEK_S[:10], ones) == 1).all()

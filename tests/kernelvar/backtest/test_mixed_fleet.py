@@ -16,7 +16,7 @@ from kernelvar import (
     design_rules,
     readings_from_frame,
 )
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._design.calibrating import calibrate
 from kernelvar._design.objective.objective import Objective
@@ -111,17 +111,17 @@ def test_the_certificate_covers_the_given_curves_and_the_rules_together():
     cliff = steeper | {"voltage_pu": [0.97, 0.9995, 1.0005, 1.03]}
     assert 0 < budget(mixed(one={"curve": steeper})) < 0.95 * budget(mixed(one={}))
     feeder = mixed(one={"curve": cliff})
-    readings = reported_readings(World(mixed(one={}), conditions_named("exact")), READINGS)
+    readings = reported_readings(GroundTruth(mixed(one={}), conditions_named("exact")), READINGS)
     report = design_rules(feeder, readings.between(SECOND_NOON - timedelta(hours=2)), SECOND_NOON)
     assert report.report.certificate is None
     assert any("may oscillate" in warning for warning in report.report.warnings)
 
 
 def test_calibration_counts_the_vars_that_nobody_reports():
-    world = World(MIXED, conditions_named("field"), seed=1)
-    fit = calibrate(MIXED, align(MIXED, reported_readings(world, READINGS)))
+    ground_truth = GroundTruth(MIXED, conditions_named("field"), seed=1)
+    fit = calibrate(MIXED, align(MIXED, reported_readings(ground_truth, READINGS)))
     assert fit.report.verdict == "explained"
-    real, fitted = (Objective(f, list(f.inverters)).x for f in (world.feeder, fit.feeder))
+    real, fitted = (Objective(f, list(f.inverters)).x for f in (ground_truth.feeder, fit.feeder))
     assert np.linalg.norm(fitted - real) < 0.1 * np.linalg.norm(real)
 
 

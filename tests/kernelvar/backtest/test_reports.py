@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from kernelvar import readings_from_frame
-from kernelvar._backtest.conditions import CONDITIONS, World
-from kernelvar._backtest.controllers.agents import Operated
+from kernelvar._backtest.conditions import CONDITIONS, GroundTruth
+from kernelvar._backtest.controllers.agents import OperatedAgents
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import Loop
+from kernelvar._backtest.loop import ClosedLoop
 from kernelvar._backtest.plant import Plant
-from kernelvar._backtest.simulated_readings import Reports, reported_readings
+from kernelvar._backtest.simulated_readings import SimulatedReadings, reported_readings
 from kernelvar._design.objective.objective import Objective
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._snapshots.alignment import align
@@ -23,22 +23,27 @@ NOON_ROW = 36 * 60
 
 
 def known(conditions, readings=READINGS, training=None):
-    plant = Plant(World(FEEDER, CONDITIONS[conditions]), align(FEEDER, readings))
-    return Reports(plant, readings, training).known(plant.uncontrolled, MIDNIGHT, SECOND_NOON)
+    plant = Plant(GroundTruth(FEEDER, CONDITIONS[conditions]), align(FEEDER, readings))
+    return SimulatedReadings(plant, readings, training).known(
+        plant.uncontrolled, MIDNIGHT, SECOND_NOON
+    )
 
 
 def test_field_readings_are_the_real_feeders_with_the_sensors_errors():
-    world = World(FEEDER, CONDITIONS["field"], 2)
-    seen = align(FEEDER, reported_readings(world, READINGS))
+    ground_truth = GroundTruth(FEEDER, CONDITIONS["field"], 2)
+    seen = align(FEEDER, reported_readings(ground_truth, READINGS))
     assert np.std(seen.load_kw / TRUTH.load_kw) == pytest.approx(0.01, rel=0.1)
     assert np.array_equal(seen.pv_kw, TRUTH.pv_kw)
-    flow, supply = PowerFlow(world.feeder), world.supply_pu(TRUTH.times.astype(np.int64))
+    flow, supply = (
+        PowerFlow(ground_truth.feeder),
+        ground_truth.supply_pu(TRUTH.times.astype(np.int64)),
+    )
     true = [
         flow.solve(TRUTH.pv_kw[t] - TRUTH.load_kw[t], -TRUTH.load_kvar[t], supply_pu=supply[t])
         for t in range(600, 900)
     ]
     error = seen.voltages.site_pu[600:900] - [state.site_voltage_pu for state in true]
-    assert error.mean(axis=0) == pytest.approx(world.site_bias_pu, abs=1e-4)
+    assert error.mean(axis=0) == pytest.approx(ground_truth.site_bias_pu, abs=1e-4)
     assert error.std(axis=0) == pytest.approx(0.0005, rel=0.15)
     assert seen.voltages.meter_pu[:, 0] == pytest.approx(supply, abs=0.003)
 
@@ -95,10 +100,10 @@ def test_a_design_sees_its_own_controllers_vars_with_the_voltages_that_they_made
             pasts.append(past)
             super().design(past, at)
 
-    plant = Plant(World(FEEDER, CONDITIONS["exact"]), TRUTH)
-    loop = Loop(plant, Objective(FEEDER, list(FEEDER.inverters)), NOON_ROW + np.arange(31))
-    cycle = Watched(FEEDER, "paper-linear", plant.world.conditions)
-    loop.run(Operated(loop, cycle, Reports(plant, READINGS), lambda: None))
+    plant = Plant(GroundTruth(FEEDER, CONDITIONS["exact"]), TRUTH)
+    loop = ClosedLoop(plant, Objective(FEEDER, list(FEEDER.inverters)), NOON_ROW + np.arange(31))
+    cycle = Watched(FEEDER, "paper-linear", plant.ground_truth.conditions)
+    loop.run(OperatedAgents(loop, cycle, SimulatedReadings(plant, READINGS), lambda: None))
     first, second = pasts
     assert (len(first), len(second)) == (NOON_ROW, NOON_ROW + 30)
     assert not second.voltages.q_kvar[:NOON_ROW].any()

@@ -7,7 +7,7 @@ import pytest
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import InputError, backtest, readings_from_frame
-from kernelvar._backtest.conditions import CONDITIONS, World
+from kernelvar._backtest.conditions import CONDITIONS, GroundTruth
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._backtest.supply_file import read_supply
@@ -54,7 +54,9 @@ def test_a_profile_scales_the_files_voltage_from_the_first_midnight_and_repeats(
 def test_the_supply_is_measured_else_from_the_file_else_synthetic(saved):
     path = saved("time,voltage_pu\n" + "".join(f"2024-06-11 12:0{i},0.99{i}\n" for i in range(4)))
     result = run(readings=measured(2), supply=path, conditions="field")
-    drawn = World(FEEDER, CONDITIONS["field"]).supply_pu(SECOND_NOON.timestamp() + np.r_[240, 300])
+    drawn = GroundTruth(FEEDER, CONDITIONS["field"]).supply_pu(
+        SECOND_NOON.timestamp() + np.r_[240, 300]
+    )
     assert result._record.supply.voltage_pu == pytest.approx([1.02, 1.021, 0.992, 0.993, *drawn])
     assert result.summary()["supply"]["minutes"] == {"measured": 2, "file": 2, "synthetic": 2}
     assert any("pieced together" in note for note in result.notes)
@@ -72,10 +74,10 @@ def test_the_drop_in_the_sources_impedance_is_not_counted_twice():
     feeder = model("services")
     source = feeder.source.model_copy(update={"z1_ohm": (20, 60), "z0_ohm": (20, 60)})
     feeder = feeder.model_copy(update={"source": source, "voltage_meters": [source.bus]})
-    world = World(feeder, CONDITIONS["exact"])
-    readings = reported_readings(world, synthetic_readings(feeder, MIDNIGHT, 60))
+    ground_truth = GroundTruth(feeder, CONDITIONS["exact"])
+    readings = reported_readings(ground_truth, synthetic_readings(feeder, MIDNIGHT, 60))
     assert abs(readings.voltages["voltage_pu"] - source.voltage_pu).max() > 0.002
-    supply = Plant(world, align(feeder, readings)).supply
+    supply = Plant(ground_truth, align(feeder, readings)).supply
     assert supply.minutes() == {"measured": 60}
     assert supply.voltage_pu == pytest.approx(source.voltage_pu, abs=3e-4)
 

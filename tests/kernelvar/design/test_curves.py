@@ -25,7 +25,7 @@ from kernelvar._design.curves import drafting
 from kernelvar._design.curves.descent import CurveCost
 from kernelvar._design.curves.shapes import SLOPES, Shapes
 from kernelvar._design.learned import sampling
-from kernelvar._design.learned.loop import Loop
+from kernelvar._design.learned.loop import LinearLoop
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, certify, gain_budget
@@ -48,7 +48,7 @@ SNAPSHOTS = align(FEEDER, day_of_readings(FEEDER))
 OBJECTIVE = Objective(FEEDER, list(FEEDER.inverters))
 ROWS = sampling.stretches(SNAPSHOTS, np.ones(len(SNAPSHOTS)), 30, 5)
 SENSORS = Sensors(OBJECTIVE, np.array([0.003, 0, -0.002]), np.full(3, 5e-4), *np.zeros((2, 0)))
-LOOP = Loop(SENSORS, OBJECTIVE.scenarios(SNAPSHOTS.take(ROWS.ravel())), 5)
+LOOP = LinearLoop(SENSORS, OBJECTIVE.scenarios(SNAPSHOTS.take(ROWS.ravel())), 5)
 STEEPEST = SLOPE_PER_BUDGET * gain_budget(OBJECTIVE, OBJECTIVE.sites, ())
 SHAPES = Shapes(OBJECTIVE.rating, OBJECTIVE.rating, STEEPEST, OBJECTIVE.rating, OBJECTIVE.band)
 

@@ -11,7 +11,7 @@ from feeder_lab._feeders import random_feeder
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import outputs
-from kernelvar._design.learned.loop import Loop
+from kernelvar._design.learned.loop import LinearLoop
 from kernelvar._design.learned.loop_descent import LoopCost, LoopRules
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
@@ -27,7 +27,7 @@ OBJECTIVE = Objective(FEEDER, list(FEEDER.inverters))
 MINUTES, STRETCHES = 5, 20
 ROWS = sampling.stretches(SNAPSHOTS, np.ones(len(SNAPSHOTS)), STRETCHES, MINUTES)
 SENSORS = Sensors(OBJECTIVE, np.array([0.003, 0, -0.002]), np.full(3, 5e-4), *np.zeros((2, 0)))
-LOOP = Loop(SENSORS, OBJECTIVE.scenarios(SNAPSHOTS.take(ROWS.ravel())), MINUTES)
+LOOP = LinearLoop(SENSORS, OBJECTIVE.scenarios(SNAPSHOTS.take(ROWS.ravel())), MINUTES)
 BUDGET = gain_budget(OBJECTIVE, OBJECTIVE.sites, ())
 
 

@@ -17,7 +17,7 @@ from kernelvar._hosting.study import hosting
 from kernelvar._hosting.trial import Trial
 from kernelvar._readings.writer import write_readings
 from kernelvar._report.hosting_page import write_hosting_report
-from kernelvar._report.hosting_wording import hosting_comparisons, hosting_findings
+from kernelvar._report.hosting_wording import hosting_capacities, hosting_comparisons
 from tests.browsing import (
     MARKUP,
     Document,
@@ -97,7 +97,7 @@ def test_an_inverter_without_an_agent_keeps_its_power_factor(result):
 def test_a_band_that_is_left_today_gives_a_capacity_under_one():
     result = run(["none"], line_feeder(r=0.3))
     assert 0.7 < result.capacities["none"].held.factor < 0.8
-    assert "Today's size fails: overvoltage, 100.00 % outside" in hosting_findings(result)[0]
+    assert "Today's size fails: overvoltage, 100.00 % outside" in hosting_capacities(result)[0]
 
 
 def test_a_band_that_is_left_without_pv_is_said_to_be():
@@ -117,7 +117,8 @@ def test_no_capacity_is_given_where_no_size_holds(tmp_path):
 def test_a_limit_that_is_not_found_is_not_claimed():
     result = run(["none", "volt-var"], max_factor=1.5)
     assert (
-        "at least 1.5 times today's PV (450 kW): no limit was found" in hosting_findings(result)[0]
+        "at least 1.5 times today's PV (450 kW): no limit was found"
+        in hosting_capacities(result)[0]
     )
     assert hosting_comparisons(result) == []
 
@@ -144,7 +145,7 @@ def test_the_default_curve_is_not_passed_off_as_a_refused_design():
     result = run(["volt-var-tuned"], start=MIDNIGHT, end=MIDNIGHT + timedelta(days=1))
     found = result.summary()["controllers"]["volt-var-tuned"]
     assert (found["capacity"], found["today"]["cause"]) == (None, "design-refused")
-    assert "the capacity is unknown" in hosting_findings(result)[0]
+    assert "the capacity is unknown" in hosting_capacities(result)[0]
     assert any("at 1 times: 1 designs were not published" in note for note in result.notes)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import readings_from_frame
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.simulated_readings import reported_readings
 from kernelvar._grid.flow_meters import flow_shares
@@ -91,12 +91,12 @@ def test_the_supply_stays_behind_the_sources_impedance_and_other_voltages_go(tmp
     feeder = import_model(tmp_path / "weak.dss").feeder
     sites = [feeder.sites[0].model_dump() | {"inverter": {"kva": 500}}]
     feeder = feeder.model_copy(update={"sites": sites, "voltage_meters": ("src", "a")})
-    world = World(feeder, conditions_named("exact"))
-    truth, scaled = both(feeder, reported_readings(world, day_of_readings(feeder)), 3)
+    ground_truth = GroundTruth(feeder, conditions_named("exact"))
+    truth, scaled = both(feeder, reported_readings(ground_truth, day_of_readings(feeder)), 3)
     assert np.nanmax(scaled.voltages.meter_pu[:, 0] - truth.voltages.meter_pu[:, 0]) > 0.01
     assert np.isnan(scaled.voltages.meter_pu[:, 1]).all()
     assert np.isnan(scaled.voltages.site_pu).all()
-    supply = Plant(World(scaled_feeder(feeder, 3), world.conditions), scaled).supply
+    supply = Plant(GroundTruth(scaled_feeder(feeder, 3), ground_truth.conditions), scaled).supply
     assert supply.minutes() == {"measured": 24 * 60}
     np.testing.assert_allclose(supply.voltage_pu, feeder.source.voltage_pu, atol=0.001)
 

@@ -86,7 +86,7 @@ def test_thinning_an_envelope_keeps_its_extremes(result, tmp_path, monkeypatch):
 
 def test_traffic_counts_two_real_downloads_an_hour_and_the_polls(result):
     dispatch, rules = hourly_traffic(result)
-    reported = reported_readings(result.world, READINGS)
+    reported = reported_readings(result.ground_truth, READINGS)
     designed = design_rules(FEEDER, reported, FIRST).rules.values()
     assert all("voltage:650" in rule.remote_inputs for rule in designed)
     sizes = [len(gzip.compress(rule.model_dump_json().encode())) for rule in designed]

@@ -10,7 +10,7 @@ import pandas as pd
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_profiles
 from kernelvar import Feeder, readings_from_frame
-from kernelvar._backtest.conditions import World, conditions_named
+from kernelvar._backtest.conditions import GroundTruth, conditions_named
 from kernelvar._grid.batch.flow import BatchFlow
 from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._grid.linear.cache import linear_model
@@ -27,7 +27,7 @@ TO_NOON = 2 * 1440 + 12 * 60
 class History:
     """The true series (T, S), and the voltages as the sensors read them."""
 
-    world: World
+    world: GroundTruth
     real: Feeder
     seconds: np.ndarray
     load_kw: np.ndarray
@@ -78,7 +78,7 @@ class History:
 
 def simulate(feeder=FEEDER, minutes=TO_NOON, *, conditions="field", seed=0, real=None, gain=0.0):
     """With a loop `gain`, the inverters' vars answer the voltage as their sensors show it."""
-    world = World(feeder, conditions_named(conditions), seed)
+    world = GroundTruth(feeder, conditions_named(conditions), seed)
     real = real or world.feeder
     profiles = synthetic_profiles(feeder, START, minutes, seed=seed)
     load_kw, load_kvar, pv_kw = profiles.load_kw, profiles.load_kvar, profiles.pv_kw
