@@ -4,10 +4,10 @@ import codecs
 import json
 from typing import Any
 
-import yaml
-
 from kernelvar._errors import FeederError
 from kernelvar._feeder import limits
+from shared._errors import InputError
+from shared._yaml import parse_yaml
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,11 +15,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_YAML_NULLS = ("", "~", "null", "Null", "NULL")
-
-
-class _MalformedError(Exception):
-    pass
 
 
 def decode_text(data: bytes, origin: str, *, fallback: str | None = None) -> str:
@@ -44,13 +39,12 @@ def decode_document(data: bytes, origin: str) -> object:
     text = decode_text(data, origin)
     if not text.strip():
         raise FeederError(f"{origin} is empty")
-    repeated: list[str] = []
     try:
-        document = _from_json(text, repeated) if _is_json(text) else _from_yaml(text, repeated)
-    except _MalformedError as error:
-        raise FeederError(f"{origin} cannot be read: {error}") from None
-    if repeated:
-        raise FeederError(f"{origin} is not valid", repeated)
+        document = _from_json(text) if _is_json(text) else _from_yaml(text)
+    except InputError as error:
+        raise FeederError(f"{origin} cannot be read: {error.summary}", error.problems) from None
+    if document is None:
+        raise FeederError(f"{origin} holds no data")
     return document
 
 
@@ -72,91 +66,25 @@ def _mapping(pairs: list[tuple[str, Any]], repeated: list[str]) -> dict[str, Any
     return mapping
 
 
-def _from_json(text: str, repeated: list[str]) -> object:
+def _from_json(text: str) -> object:
     if sum(map(text.count, ",[{")) > limits.MAX_VALUES:
-        raise _MalformedError(f"it holds more than {limits.MAX_VALUES:,} values")
+        raise InputError(f"it holds more than {limits.MAX_VALUES:,} values")
+    repeated: list[str] = []
     try:
-        return json.loads(text, object_pairs_hook=lambda pairs: _mapping(pairs, repeated))
+        document = json.loads(text, object_pairs_hook=lambda pairs: _mapping(pairs, repeated))
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
-        raise _MalformedError(f"not valid JSON at {where}: {error.msg}") from None
+        raise InputError(f"not valid JSON at {where}: {error.msg}") from None
     except RecursionError:
-        raise _MalformedError("it is nested too deeply") from None
+        raise InputError("it is nested too deeply") from None
     except ValueError:
-        raise _MalformedError("it holds a number with too many digits") from None
+        raise InputError("it holds a number with too many digits") from None
+    if repeated:
+        raise InputError("it repeats keys", repeated)
+    return document
 
 
-def _from_yaml(text: str, repeated: list[str]) -> object:
+def _from_yaml(text: str) -> object:
     if len(text) > limits.MAX_YAML_BYTES:
-        raise _MalformedError(f"YAML is limited to {limits.MAX_YAML_BYTES >> 20} MiB; use JSON")
-    try:
-        return _YamlBuilder(text, repeated).document()
-    except yaml.MarkedYAMLError as error:
-        where = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise _MalformedError(f"not valid YAML{where}: {error.problem}") from None
-    except yaml.YAMLError:
-        raise _MalformedError("it is neither JSON nor YAML text") from None
-
-
-class _YamlBuilder:
-    """Builds from parser events, so that aliases count at their full size and tags do nothing.
-
-    Scalars stay text for the schema to convert: YAML's own guesses would turn a bus called 010
-    into 8 and a site called no into False.
-    """
-
-    def __init__(self, text: str, repeated: list[str]) -> None:
-        self._events = yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        self._repeated = repeated
-        self._anchors: dict[str, tuple[object, int]] = {}
-        self._values = 0
-
-    def document(self) -> object:
-        documents = [
-            self._value(next(self._events), 0)
-            for event in self._events
-            if isinstance(event, yaml.DocumentStartEvent)
-        ]
-        documents = [document for document in documents if document is not None]
-        if len(documents) != 1:
-            raise _MalformedError(f"it holds {len(documents)} YAML documents, not one")
-        return documents[0]
-
-    def _value(self, event: Any, depth: int) -> object:
-        before = self._values
-        value: object
-        if isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise _MalformedError(f"unknown YAML alias *{event.anchor}")
-            value, size = self._anchors[event.anchor]
-            self._count(size)
-            return value
-        self._count(1)
-        if isinstance(event, yaml.ScalarEvent):
-            value = None if not event.style and event.value in _YAML_NULLS else event.value
-        elif depth >= limits.MAX_DEPTH:
-            raise _MalformedError("it is nested too deeply")
-        else:
-            items = []
-            while not isinstance(inner := next(self._events), yaml.CollectionEndEvent):
-                items.append(self._value(inner, depth + 1))
-            value = items if isinstance(event, yaml.SequenceStartEvent) else self._pairs(items)
-        if event.anchor:
-            self._anchors[event.anchor] = (value, self._values - before)
-        return value
-
-    def _count(self, values: int) -> None:
-        self._values += values
-        if self._values > limits.MAX_VALUES:
-            raise _MalformedError(f"it expands to more than {limits.MAX_VALUES:,} values")
-
-    def _pairs(self, items: list[Any]) -> dict[str, Any]:
-        if not all(isinstance(key, str) for key in items[::2]):
-            raise _MalformedError("a YAML key is not plain text")
-        mapping = _mapping(list(zip(items[::2], items[1::2], strict=True)), self._repeated)
-        merged = mapping.pop("<<", [])
-        for defaults in merged if isinstance(merged, list) else [merged]:
-            if not isinstance(defaults, dict):
-                raise _MalformedError("a YAML merge (<<) takes a mapping")
-            mapping = defaults | mapping
-        return mapping
+        raise InputError(f"YAML is limited to {limits.MAX_YAML_BYTES >> 20} MiB; use JSON")
+    return parse_yaml(text, max_depth=limits.MAX_DEPTH, max_values=limits.MAX_VALUES)

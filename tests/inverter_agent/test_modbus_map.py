@@ -194,7 +194,7 @@ def test_text_is_kept_or_refused_but_never_garbled(tmp_path):
     path.write_text(json.dumps(yaml.safe_load(TEXT) | {"model": name}))
     assert read_map(path, RegisterMap).model == name
     path.write_text(TEXT.replace("Example rig", "Prüfstand"), encoding="cp1252")
-    with pytest.raises(InputError, match="line 3 is not UTF-8"):
+    with pytest.raises(InputError, match="line 3: this is not UTF-8"):
         read_map(path, RegisterMap)
 
 
@@ -214,7 +214,7 @@ def test_text_is_kept_or_refused_but_never_garbled(tmp_path):
         ("holding, address: 1}", "holding, address: 0}", "setpoint and heartbeat overlap"),
         ("address: 4,", "address: 400001,", "voltage_v: address 400001 is outside the table"),
         ("first_address: 0", "first_address: 1", "pv_kw: address 0 is outside the table"),
-        ("q_kvar", "pv_kw", "line 13: pv_kw is given twice"),
+        ("q_kvar", "pv_kw", "line 13: duplicate key 'pv_kw'"),
         ("load_kvar", "net_kvar", "not as both"),
         ("{table: coil, address: 0}", "7", "enable: must hold names and values"),
         ("  pv_kw", "\tpv_kw", "Indent with spaces"),
@@ -231,8 +231,8 @@ def test_text_is_kept_or_refused_but_never_garbled(tmp_path):
         ("scale: 0.01", "refresh_s: 60, flash_interval_s: 60", "would wear the flash"),
         ("  q_kvar", "  rating_kva", "not in both"),
         (TEXT, "", "it must be YAML or JSON"),
-        (TEXT, "a: &a [*a]", "nested too deeply"),
-        (TEXT, "[" * 600, "not YAML or JSON"),
+        (TEXT, "a: &a [*a]", "unknown YAML alias *a"),
+        (TEXT, "[" * 600, "nested too deeply"),
     ],
     ids=lambda text: text[:16],
 )

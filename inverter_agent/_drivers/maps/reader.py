@@ -4,7 +4,7 @@ import difflib
 import json
 from itertools import filterfalse
 from pathlib import Path
-from typing import TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 import yaml
 from pydantic import BaseModel, ValidationError
@@ -12,12 +12,13 @@ from pydantic_core import ErrorDetails
 
 from inverter_agent._drivers.maps.shipped import SHIPPED
 from shared._errors import InputError
+from shared._yaml import NULLS, fault_at, parse_yaml
 
 FORMAT_VERSION = 2
 
 _MAX_BYTES = 2**20
-_MAX_DEPTH = 8
-_NULLS = ("", "~", "null", "Null", "NULL")
+_MAX_DEPTH = 9
+_MAX_VALUES = 10_000
 
 MapT = TypeVar("MapT", bound=BaseModel)
 
@@ -31,8 +32,8 @@ def read_map(path: Path | None, kind: type[MapT]) -> MapT:
         document = _document(path)
     except OSError as error:
         raise InputError(f"The map {path} cannot be read: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"{summary}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{summary}: {error.summary}", error.problems) from None
     try:
         return kind.model_validate(document)
     except ValidationError as error:
@@ -43,15 +44,15 @@ def _document(path: Path) -> dict[str, object]:
     """Format 2 only adds names to format 1."""
     document = _parse(_read_text(path))
     if not isinstance(document, dict):
-        raise ValueError("it must be YAML or JSON with `measurements` and `setpoint`")
+        raise InputError("it must be YAML or JSON with `measurements` and `setpoint`")
     if (version := document.pop("format_version", "1")) not in ("1", "1.0", "2", "2.0"):
-        raise ValueError(
+        raise InputError(
             f"it has format {version!r:.20} and this agent reads 1 to {FORMAT_VERSION}"
         )
     if (name := document.pop("extends", None)) is None:
         return document
     if (shipped := SHIPPED.get(str(name).lower())) is None:
-        raise ValueError(f"extends must be one of {', '.join(SHIPPED)} (found {name!r:.40})")
+        raise InputError(f"extends must be one of {', '.join(SHIPPED)} (found {name!r:.40})")
     base = _document(shipped)
     for key, own in document.items():
         inherited = base.get(key)
@@ -65,7 +66,7 @@ def _read_text(path: Path) -> str:
     with path.open("rb") as file:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
-        raise ValueError("it is larger than 1 MiB")
+        raise InputError("it is larger than 1 MiB")
     # A legacy code page does no harm in a comment. In a value it is refused later.
     text = data.decode(json.detect_encoding(data), errors="replace")
     return text.rstrip("\x1a\0").replace("\N{NO-BREAK SPACE}", " ")
@@ -74,50 +75,19 @@ def _read_text(path: Path) -> str:
 def _parse(text: str) -> object:
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")  # JSON is YAML, except that it may be indented with tabs
-    try:
-        return _plain(yaml.compose(text, Loader=yaml.BaseLoader), depth=0, seen=[])
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = ". Indent with spaces" if r"'\t'" in (error.problem or "") else ""
-        if "\N{REPLACEMENT CHARACTER}" in text:
-            hint += ". Save the file as UTF-8"
-        cause = ", ".join(filter(None, (error.context, error.problem)))
-        raise ValueError(f"line {line}: {cause}{hint}") from None
-    except (yaml.YAMLError, RecursionError):
-        raise ValueError("it is not YAML or JSON text") from None
+    # libyaml refuses the two halves in which JSON escapes an emoji.
+    return parse_yaml(
+        text, max_depth=_MAX_DEPTH, max_values=_MAX_VALUES, scalar=_scalar, loader=yaml.BaseLoader
+    )
 
 
-def _plain(node: yaml.Node | None, depth: int, seen: list[yaml.Node]) -> object:
-    """Scalars stay text for the schema to convert: YAML would read the address 0100 as octal."""
-    if node is None:
-        return None
-    seen.append(node)
-    if depth > _MAX_DEPTH or len(seen) > 10_000:
-        raise ValueError("it is nested too deeply, or holds too much, to be a map")
-    if isinstance(node, yaml.ScalarNode):
-        return _scalar(node)
-    if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, depth + 1, seen) for item in node.value]
-    fields: dict[str, object] = {}
-    for key, value in node.value:
-        name = str(_plain(key, depth + 1, seen))
-        if name.isdigit():  # what is left of 0,001 between braces
-            raise ValueError(f"line {key.start_mark.line + 1}: write ,{name} with a decimal point")
-        if name in fields:
-            raise ValueError(f"line {key.start_mark.line + 1}: {name} is given twice")
-        fields[name] = _plain(value, depth + 1, seen)
-    inherited = fields.pop("<<", {})
-    if not isinstance(inherited, dict):
-        raise ValueError(f"line {node.start_mark.line + 1}: << takes one alias")
-    return inherited | fields
-
-
-def _scalar(node: yaml.ScalarNode) -> str | None:
-    # JSON escapes an emoji as two halves, which YAML leaves apart.
-    text: str = node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace").strip()
+def _scalar(event: Any, is_key: bool) -> str | None:
+    text: str = event.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace").strip()
     if "\N{REPLACEMENT CHARACTER}" in text:
-        raise ValueError(f"line {node.start_mark.line + 1} is not UTF-8: save the file as UTF-8")
-    return None if text in _NULLS else text
+        raise fault_at(event, "this is not UTF-8 text; save the file as UTF-8")
+    if is_key and text.isdigit():  # what is left of 0,001 between braces
+        raise fault_at(event, f"write ,{text} with a decimal point")
+    return None if text in NULLS else text
 
 
 def _explain(kind: type[BaseModel], fault: ErrorDetails) -> str:
