@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._backtest.ac_series import run_power_flow
+from kernelvar._backtest.closed_loop import Trajectory
 from kernelvar._backtest.conditions import GroundTruth
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import Trajectory
 from kernelvar._backtest.supply import Supply
 from kernelvar._design import Gain, Objective, gap_percent
 from kernelvar._feeder import Feeder

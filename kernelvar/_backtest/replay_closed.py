@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from kernelvar._backtest.closed_loop import ClosedLoop, Controller, Trajectory
 from kernelvar._backtest.controllers.agents import Agents, OperatedAgents
 from kernelvar._backtest.controllers.applied import applied_kvar
 from kernelvar._backtest.controllers.baselines import STALE_BY
 from kernelvar._backtest.controllers.central import Central
 from kernelvar._backtest.controllers.tuned import TUNED, Tuned
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import ClosedLoop, Controller, Trajectory
 from kernelvar._backtest.plant import TICKS_S, Plant
 from kernelvar._backtest.record import Trace
 from kernelvar._backtest.simulated_readings import SimulatedReadings

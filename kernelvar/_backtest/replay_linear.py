@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from kernelvar._backtest.ac_series import resumptions, run_power_flow
+from kernelvar._backtest.closed_loop import Trajectory
 from kernelvar._backtest.controllers.applied import applied_kvar
 from kernelvar._backtest.controllers.baselines import stale_output, volt_var_output
 from kernelvar._backtest.cycle import Cycle, period_starts
-from kernelvar._backtest.loop import Trajectory
 from kernelvar._backtest.plant import TICKS_S
 from kernelvar._backtest.record import Trace
 from kernelvar._design import Objective, history_start, optimal_output, rule_outputs_kvar

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from kernelvar._backtest.closed_loop import ClosedLoop
 from kernelvar._backtest.conditions import ConditionsName, GroundTruth, conditions_named
 from kernelvar._backtest.controllers.tuned import TUNED
 from kernelvar._backtest.cycle import Cycle, period_starts
-from kernelvar._backtest.loop import ClosedLoop
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.record import BacktestRecord
 from kernelvar._backtest.replay_closed import replay_closed

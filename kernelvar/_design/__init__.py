@@ -3,9 +3,9 @@
 from kernelvar._design.calibrating import Calibration, calibrate
 from kernelvar._design.curves.curve_file import CurveDesign, read_curves, write_curves
 from kernelvar._design.curves.designer import curves_from_snapshots, design_curves
-from kernelvar._design.curves.drafting import LEAST_HOURS
 from kernelvar._design.curves.exports.epri import write_epri
 from kernelvar._design.curves.exports.opendss import feeder_script_path, write_opendss
+from kernelvar._design.curves.training import LEAST_HOURS
 from kernelvar._design.designer import calibration_for, design_from_snapshots, design_rules
 from kernelvar._design.history import history_start
 from kernelvar._design.meter_placement import suggest_meters

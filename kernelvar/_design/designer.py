@@ -8,18 +8,18 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import Calibration, calibrate
-from kernelvar._design.curves.drafting import spans_a_day, train_curves
-from kernelvar._design.drafting import (
+from kernelvar._design.curves.training import spans_a_day, train_curves
+from kernelvar._design.history import history_before, usable_snapshots
+from kernelvar._design.holdout import band_warning
+from kernelvar._design.result import Design, DesignReport
+from kernelvar._design.stability import certify
+from kernelvar._design.training import (
     PAPER_KERNELS,
     DesignRequest,
     TrainedRules,
     train_on_ac,
     train_on_linear_model,
 )
-from kernelvar._design.history import history_before, usable_snapshots
-from kernelvar._design.holdout import band_warning
-from kernelvar._design.result import Design, DesignReport
-from kernelvar._design.stability import certify
 from kernelvar._errors import DesignRefusedError
 from kernelvar._feeder import Feeder
 from kernelvar._readings import Readings

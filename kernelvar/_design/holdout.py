@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._design.inputs import input_values
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.descent import Singles
-from kernelvar._design.learned.loop import SETTLING_MINUTES, LinearLoop, Run
+from kernelvar._design.learned.linear_loop import SETTLING_MINUTES, LinearLoop, Run
 from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import HoldoutCheck

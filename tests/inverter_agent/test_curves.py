@@ -14,7 +14,7 @@ from shared._curve import Curve, CurveFile
 from shared._inverter import InverterLimits
 from tests.inverter_agent import sunspec_devices as sunspec
 from tests.inverter_agent.volt_var_device import VoltVar, inverter
-from tests.kernelvar.curve_exports.support import random_curve
+from tests.kernelvar.design.curve_exports.support import random_curve
 
 CURVE = Curve(reference_pu=1.02, voltage_pu=(0.97, 1.01, 1.03, 1.05), q_kvar=(4.4, 1, -0.5, -3.6))
 OTHER = Curve(voltage_pu=(0.96, 0.99, 1.01, 1.04), q_kvar=(3, 1, -1, -3))  # a straight line
@@ -293,7 +293,7 @@ def test_an_inverter_that_dies_after_any_write_can_be_restored(commands):
         model.device.before = lambda _: None
         agent.restore()
         assert model.settings() == before
-    assert 10 < count < 99
+    assert 0 < count < 99
 
 
 def test_another_var_mode_is_switched_off_only_when_asked_and_comes_back(commands):

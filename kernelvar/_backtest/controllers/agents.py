@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from kernelvar._backtest.closed_loop import ClosedLoop, Tick
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import ClosedLoop, Tick
 from kernelvar._backtest.simulated_readings import SimulatedReadings
 from shared._control_law import ControlLaw, Step, VarRange
 from shared._curve import Curve

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from kernelvar._backtest.closed_loop import ClosedLoop, Tick
 from kernelvar._backtest.conditions import LOAD_NOISE, METER_ERROR_PU, SITE_ERROR_PU
-from kernelvar._backtest.loop import ClosedLoop, Tick
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design import Objective, optimal_output
 from kernelvar._grid import BatchFlow, flow_shares

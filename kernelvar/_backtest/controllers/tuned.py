@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime
 
+from kernelvar._backtest.closed_loop import ClosedLoop, Tick
 from kernelvar._backtest.controllers.agents import Agents
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import ClosedLoop, Tick
 from kernelvar._backtest.simulated_readings import SimulatedReadings
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design import LEAST_HOURS

@@ -5,7 +5,7 @@ from scipy import optimize
 
 from kernelvar._design.curves.shapes import REACHES, REFERENCE, SLOPES, Shapes
 from kernelvar._design.learned.descent import Singles, StepCost, minimise, nodes_to_watch
-from kernelvar._design.learned.loop import LinearLoop, Run
+from kernelvar._design.learned.linear_loop import LinearLoop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
 from kernelvar._grid import Curves

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from kernelvar._design.calibrating import calibrate
 from kernelvar._design.curves.curve_file import CurveDesign, CurveReport
-from kernelvar._design.curves.drafting import LEAST_HOURS, spans_a_day, train_curves
+from kernelvar._design.curves.training import LEAST_HOURS, spans_a_day, train_curves
 from kernelvar._design.history import history_before, usable_snapshots
 from kernelvar._design.holdout import Replay, band_warning
 from kernelvar._design.sensors import Sensors

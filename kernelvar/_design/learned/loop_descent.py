@@ -13,7 +13,7 @@ from kernelvar._design.learned.descent import (
     outputs,
     whitening,
 )
-from kernelvar._design.learned.loop import LinearLoop, Run
+from kernelvar._design.learned.linear_loop import LinearLoop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.stability import MAX_MEMORY
 from shared._types import Floats, Indices

@@ -10,7 +10,7 @@ from kernelvar._design.fit import Fit
 from kernelvar._design.inputs import input_values, without_feedback
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
-from kernelvar._design.learned.loop import LinearLoop
+from kernelvar._design.learned.linear_loop import LinearLoop
 from kernelvar._design.learned.loop_descent import descend_loop
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.tap_price import with_tap_price

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from kernelvar import readings_from_frame
+from kernelvar._backtest.closed_loop import ClosedLoop
 from kernelvar._backtest.conditions import CONDITIONS, GroundTruth
 from kernelvar._backtest.controllers.agents import OperatedAgents
 from kernelvar._backtest.cycle import Cycle
-from kernelvar._backtest.loop import ClosedLoop
 from kernelvar._backtest.plant import Plant
 from kernelvar._backtest.simulated_readings import SimulatedReadings, reported_readings
 from kernelvar._design.objective.objective import Objective

@@ -8,7 +8,7 @@ import pytest
 
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import backtest, design_rules, evaluate_rule
-from kernelvar._design import drafting
+from kernelvar._design import training
 from kernelvar._design.holdout import unseen_blocks
 from kernelvar._errors import DesignRefusedError
 from kernelvar._snapshots.alignment import align
@@ -28,7 +28,7 @@ READINGS = day_of_readings(FEEDER)
 
 def spoil(monkeypatch, learner, index):
     """Add the rating to the rules or to a set of companions, as a bug in training might."""
-    learn = getattr(drafting, learner)
+    learn = getattr(training, learner)
 
     def spoilt(*arguments):
         fits, rest = learn(*arguments)
@@ -36,7 +36,7 @@ def spoil(monkeypatch, learner, index):
         fits[index] = replace(fit, b=fit.b + np.array([220, 110, 330]))
         return fits, rest
 
-    monkeypatch.setattr(drafting, learner, spoilt)
+    monkeypatch.setattr(training, learner, spoilt)
 
 
 def test_five_quiet_minutes_do_not_sway_it():

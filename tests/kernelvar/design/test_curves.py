@@ -21,11 +21,11 @@ from kernelvar import (
     write_curves,
 )
 from kernelvar._cli.main import app
-from kernelvar._design.curves import drafting
+from kernelvar._design.curves import training
 from kernelvar._design.curves.descent import CurveCost
 from kernelvar._design.curves.shapes import SLOPES, Shapes
 from kernelvar._design.learned import sampling
-from kernelvar._design.learned.loop import LinearLoop
+from kernelvar._design.learned.linear_loop import LinearLoop
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, certify, gain_budget
@@ -72,7 +72,7 @@ def test_every_shape_is_a_curve_of_category_b_within_its_limits_and_its_slope(se
     shapes = Shapes(absorbed, injected, rating * 10 ** random.uniform(-1, 3, count), rating, band)
     low, high = shapes.bounds()
     shape = low + (high - low) * random.uniform(-0.3, 1.3, low.shape).clip(0, 1)
-    for n, curve in enumerate(drafting._published(shapes, shape, FEEDER)):
+    for n, curve in enumerate(training._published(shapes, shape, FEEDER)):
         assert not range_problems(curve, absorbed[n] * 1000, injected[n] * 1000)
         assert curve.steepest_kvar_per_pu <= 1000 * (shapes.steepest[n] + 0.1 * rating[n])
         assert curve.kvar(band[0]) >= -0.2 * rating[n]
@@ -157,11 +157,11 @@ def test_curves_that_are_too_steep_have_no_certificate():
 
 def test_the_supply_moves_in_training_even_where_none_was_measured():
     stretches = SNAPSHOTS.take(sampling.stretches(SNAPSHOTS, np.ones(1440), 400, 8).ravel())
-    made = drafting._moving_supply(FEEDER, stretches)
+    made = training._moving_supply(FEEDER, stretches)
     assert (made.mean(), made.std()) == pytest.approx((1, 0.005), abs=0.0005)
     assert np.diff(made.reshape(8, -1), axis=0).std() == pytest.approx(0.001, rel=0.1)
     lively = 1.02 + 3 * (made - 1)
-    assert drafting._moving_supply(FEEDER, replace(stretches, supply_pu=lively)) == pytest.approx(
+    assert training._moving_supply(FEEDER, replace(stretches, supply_pu=lively)) == pytest.approx(
         lively
     )
 

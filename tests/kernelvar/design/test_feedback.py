@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from kernelvar import InputError, backtest, design_rules, evaluate_rule, read_design, write_design
-from kernelvar._design import drafting
+from kernelvar._design import training
 from kernelvar._design.objective.objective import Objective
 from shared._rule import POWER_INPUTS, Evaluator, expansions_of
 from tests.kernelvar.support import (
@@ -104,8 +104,8 @@ def test_without_voltages_and_in_the_papers_methods_rules_stay_in_format_1(metho
 
 @pytest.mark.parametrize("barred", [(), ("one",)])
 def test_no_certificate_no_feedback(monkeypatch, barred):
-    budget = drafting.gain_budget
-    monkeypatch.setattr(drafting, "gain_budget", lambda *arguments: 200 * budget(*arguments))
+    budget = training.gain_budget
+    monkeypatch.setattr(training, "gain_budget", lambda *arguments: 200 * budget(*arguments))
     design = design_rules(FEEDER, READINGS, NOON, without_voltage=barred)
     assert design.report.certificate is None
     assert design.report.without_feedback == ("one", "two", "three")

@@ -11,7 +11,7 @@ from feeder_lab._feeders import random_feeder
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
 from kernelvar._design.learned.descent import outputs
-from kernelvar._design.learned.loop import LinearLoop
+from kernelvar._design.learned.linear_loop import LinearLoop
 from kernelvar._design.learned.loop_descent import LoopCost, LoopRules
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.sensors import Sensors

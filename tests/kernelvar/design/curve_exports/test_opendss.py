@@ -16,7 +16,7 @@ from kernelvar._grid.opendss.engine import lend_engine, phasors
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from kernelvar._importers.opendss.homes import pair_legs
 from shared._curve import CURVE_STEP, Curve
-from tests.kernelvar.curve_exports.support import random_curves
+from tests.kernelvar.design.curve_exports.support import random_curves
 from tests.kernelvar.grid.support import MODEL_NAMES, edited_model, fork, line, model
 from tests.kernelvar.support import MIDNIGHT, small_feeder
 

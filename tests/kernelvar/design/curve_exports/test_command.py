@@ -6,7 +6,7 @@ import pytest
 from kernelvar._cli.main import main
 from kernelvar._feeder.feeder_file import dump_feeder
 from shared._curve import CurveFile
-from tests.kernelvar.curve_exports.support import random_curves
+from tests.kernelvar.design.curve_exports.support import random_curves
 from tests.kernelvar.support import small_feeder
 
 

@@ -9,7 +9,7 @@ from kernelvar import InputError
 from kernelvar._design.curves.exports.epri import write_epri
 from kernelvar._design.curves.exports.names import dss_names, file_stems
 from shared._curve import Curve, default_curve
-from tests.kernelvar.curve_exports.support import random_curves
+from tests.kernelvar.design.curve_exports.support import random_curves
 from tests.kernelvar.grid.support import model
 from tests.kernelvar.support import small_feeder
 
