@@ -1,1 +1,1 @@
-"""What the operator and the agents agree on: wire models, kernels, rules and the clock."""
+"""What all packages agree on: messages, rules, the control law, the clock, and file handling."""

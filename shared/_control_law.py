@@ -181,7 +181,10 @@ class ControlLaw:
             self._ceiling.lower(gain, at_s)
 
     def _ramped(self, target: float, present: float, allowed: VarRange, elapsed_s: float) -> float:
-        """The limits come before the ramp: headroom can vanish faster than it allows."""
+        """|target - present| <= ramp / 100 kva elapsed_s, in kvar.
+
+        The limits come before the ramp: headroom can vanish faster than it allows.
+        """
         if not self._settings.ramp_percent_per_s:
             return target
         most = self._settings.ramp_percent_per_s / 100 * allowed.kva * elapsed_s

@@ -53,6 +53,7 @@ class Curve(BaseModel):
 
     @property
     def steepest_kvar_per_pu(self) -> float:
+        """max (Q_n - Q_n+1) / (V_n+1 - V_n) over the segments."""
         rises, falls = np.diff(self.voltage_pu), -np.diff(self.q_kvar)
         return float((falls[rises > 0] / rises[rises > 0]).max(initial=0.0))
 

@@ -5,6 +5,7 @@ import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -27,11 +28,9 @@ def atomic_file(
     if mode is None and target.exists():
         mode = stat.S_IMODE(target.stat().st_mode)
     temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
-    first_mode = 0o666 if mode is None else 0o600
+    opener = partial(os.open, mode=0o666 if mode is None else 0o600)
     try:
-        with open(
-            temporary, "xb", opener=lambda name, flags: os.open(name, flags, first_mode)
-        ) as file:
+        with open(temporary, "xb", opener=opener) as file:
             yield file
             if durable and not file.closed:
                 file.flush()

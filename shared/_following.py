@@ -11,8 +11,9 @@ _TOLERANCE_OF_SETPOINT = 0.2
 
 
 def followed(setpoint_kvar: float, reachable_kvar: float, q_kvar: float, kva: float) -> bool | None:
-    """None if it shows nothing: an inverter that ignores us gives no vars either.
+    """|q - setpoint| <= max(0.05 kva, 0.2 |reachable|), for the setpoint as given or as reachable.
 
+    None if it shows nothing: an inverter that ignores us gives no vars either.
     `reachable_kvar` is the setpoint within the limits that held when `q_kvar` was measured.
     """
     least = _TOLERANCE_OF_RATING * kva

@@ -34,7 +34,7 @@ class InverterLimits(BaseModel):
         return min(absorb, self.kva), min(inject, self.kva)
 
     def var_range_kvar(self, pv_kw: ArrayLike) -> tuple[Floats, Floats]:
-        """The lowest (<= 0) and highest (>= 0) reactive power at this active power."""
+        """-min(headroom, most absorbed) and min(headroom, most injected), shaped as `pv_kw`."""
         headroom = self.headroom_kvar(pv_kw)
         if self.min_active_kw > 0:
             headroom = np.where(np.asarray(pv_kw) >= self.min_active_kw, headroom, 0.0)
@@ -47,7 +47,7 @@ class InverterLimits(BaseModel):
 
 
 def volt_var_kvar(voltage_pu: ArrayLike, kva: ArrayLike) -> Floats:
-    """The default volt-var curve's output, before clipping."""
+    """kva share(voltage_pu) on the default curve, before clipping. The arrays broadcast."""
     voltage = np.asarray(voltage_pu, dtype=np.float64)
     share = np.interp(voltage, VOLT_VAR_VOLTAGE_PU, VOLT_VAR_SHARE)
     return np.asarray(share * np.asarray(kva, dtype=np.float64))

@@ -65,7 +65,11 @@ class NetMeterWatch:
         self.needs_step = in_doubt and not self._proven and abs(step.imag) < _LEAST_STEP
 
     def _weigh(self, fault: str, moved: float, step: float, response: float) -> None:
-        """Small changes of load are likelier than large ones. Which meter needs the smaller?"""
+        """Small changes of load are likelier than large ones. Which meter needs the smaller?
+
+        evidence += log(|moved + step| / |moved + response step|), where `response` is the share
+        of our step that a meter with this fault sees.
+        """
         evidence = self._evidence[fault]
         if abs(step) >= _LEAST_STEP:
             odds = (abs(moved + step) + _NOISE) / (abs(moved + response * step) + _NOISE)

@@ -114,6 +114,7 @@ class GainCeiling:
         self._held_until_s = -math.inf
 
     def share(self, gain_kvar_per_pu: float, at_s: float) -> float:
+        """ceiling / gain, doubled for every two hours since the hold ended; from 1/16 to 1."""
         if gain_kvar_per_pu <= self._kvar_per_pu:
             return 1.0
         doublings = max(at_s - self._held_until_s, 0.0) / _DOUBLING_S

@@ -21,6 +21,7 @@ from inverter_agent._drivers import VRef
 from inverter_agent._settings import DeviceSettings, load_settings
 from shared._curve import CurveFile
 from shared._errors import InputError
+from shared._wording import some
 
 app = typer.Typer(
     help="Give an inverter a volt-var curve of its own, through SunSpec model 705.",
@@ -71,9 +72,8 @@ def _read(path: Path, site: str) -> CurveFile:
         faults = [": ".join([*map(str, fault["loc"]), fault["msg"]]) for fault in error.errors()]
         raise InputError(f"{path} is not a file of `kernelvar curves`", faults) from None
     if site not in file.curves:
-        known = ", ".join(map(repr, list(file.curves)[:10]))
         lacking = f"has no curve for site {site!r}" if site else "needs a --site"
-        raise InputError(f"{path} {lacking}; its sites include {known}")
+        raise InputError(f"{path} {lacking}; its sites include {some(file.curves)}")
     return file
 
 

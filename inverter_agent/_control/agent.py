@@ -1,4 +1,4 @@
-"""The agent: a control loop and a network loop, each on its own thread and timer."""
+"""The agent: a control loop and a link loop, each on its own thread and timer."""
 
 import logging
 import os

@@ -8,9 +8,12 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 
 from inverter_agent._alerts import Alerts
 from inverter_agent._settings import AgentSettings
+
+_PRIVATE = partial(os.open, mode=0o600)
 
 
 class Spool:
@@ -35,7 +38,7 @@ class Spool:
         """Without room the rows still wait in memory."""
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with open(self._path, "ab" if self.rows else "wb", opener=_private) as file:
+            with open(self._path, "ab" if self.rows else "wb", opener=_PRIVATE) as file:
                 file.write(b"\n".join([b"" if self.rows else self._heading, *rows]))
         except OSError as error:
             self._alerts.report(self._topic, f"cannot write {self._path}: {error.strerror}")
@@ -48,10 +51,6 @@ class Spool:
             with suppress(OSError):  # rows that are sent twice do no harm
                 self._path.unlink()
         self.rows = 0
-
-
-def _private(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)
 
 
 def _is_whole(line: bytes) -> bool:

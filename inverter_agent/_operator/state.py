@@ -51,7 +51,7 @@ class HeldRule(ReadyRule):
 
 @dataclass(frozen=True)
 class OperatorState:
-    """Replaced whole by the network thread, so a tick never sees half of a change."""
+    """Replaced whole by the link's thread, so a tick never sees half of a change."""
 
     held: HeldRule | None = None
     stopped: bool = False

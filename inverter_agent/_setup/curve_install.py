@@ -43,7 +43,7 @@ def install(inverter: CurveInverter, job: Installation) -> dict[str, Any]:
     volt_var, saved = inverter.volt_var, inverter.backup.read()
     before = volt_var.state()
     if before.other_modes and not job.replace_modes:
-        on = ", ".join(dict.fromkeys(map(mode_name, before.other_modes)))
+        on = ", ".join(_other_modes(before))
         raise DeviceError(f"Switched on, and may override the curve: {on}. See --replace-modes")
     allowed_kvar = job.max_error_percent / 100 * kva
     forms = _forms(inverter, job, before, allowed_kvar)
@@ -72,7 +72,7 @@ def install(inverter: CurveInverter, job: Installation) -> dict[str, Any]:
         **inverter.describe(after),
         "largest_error_kvar": round(error_kvar, 6),
         "largest_error_percent": round(100 * error_kvar / kva, 4),
-        "switched_off": list(dict.fromkeys(map(mode_name, before.other_modes))),
+        "switched_off": _other_modes(before),
         "warnings": warnings,
     }
 
@@ -94,9 +94,13 @@ def restore(inverter: CurveInverter, *, dry_run: bool) -> dict[str, Any]:
         "result": "dry run" if dry_run else "restored",
         "saved_at": saved.time.isoformat(timespec="seconds"),
         **inverter.describe(state),
-        "switched_on": list(dict.fromkeys(map(mode_name, saved.state.other_modes))),
+        "switched_on": _other_modes(saved.state),
         "warnings": warnings,
     }
+
+
+def _other_modes(state: VoltVarState) -> list[str]:
+    return list(dict.fromkeys(map(mode_name, state.other_modes)))
 
 
 def _check_inverter(inverter: CurveInverter, job: Installation) -> float:

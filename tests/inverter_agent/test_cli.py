@@ -2,6 +2,8 @@
 
 import re
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -97,3 +99,17 @@ def test_a_mistake_gets_one_clear_message(closes, arguments, message):
 def test_the_manual_lists_every_setting():
     manual = (MAPS.parent / "inverters.md").read_text()
     assert [name for name in AgentSettings.model_fields if f"`{name.upper()}`" not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("modules", "unneeded"),
+    [
+        (["_cli", "_status", "_setup.commission"], {"httpx", "pymodbus", "helics"}),
+        (["_control"], {"pymodbus", "helics"}),
+    ],
+)
+def test_a_command_loads_no_library_that_it_may_not_need(modules, unneeded):
+    names = ", ".join(f"inverter_agent.{module}" for module in modules)
+    program = f"import sys, {names}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not unneeded.intersection(loaded)

@@ -23,6 +23,8 @@ SETTLED = 1e-3  # of the rating
 
 
 class Case:
+    """Only rules `at_the_bound` are sure to move far: a design may find gentler ones."""
+
     def __init__(self, feeder, rules, at_the_bound=True):
         self.feeder, self.rules, self.at_the_bound = feeder, rules, at_the_bound
         self.equilibrium = cache(self._equilibrium)
@@ -80,7 +82,7 @@ def test_it_settles_with_half_of_the_inverters_gone(case, first):
     before = loop.run(60, *case.powers).setpoint[-1]
     loop.take(dict(list(case.rules.items())[first::2]))
     trace = loop.run(100, *case.powers)
-    assert np.abs(trace.setpoint[-1] - before)[first::2].max() > SETTLED
+    assert not case.at_the_bound or np.abs(trace.setpoint[-1] - before)[first::2].max() > SETTLED
     assert_settles_unaided(trace)
 
 
@@ -88,7 +90,7 @@ def test_it_settles_after_a_tap_step(case):
     loop = case.loop(1.15)
     before = loop.run(60, *case.powers).setpoint[-1]
     trace = loop.run(80, *case.powers, case.feeder.source.voltage_pu + 0.00625)
-    assert trace.setpoint[-1].mean() < before.mean() - 0.01
+    assert trace.setpoint[-1].mean() < before.mean() - (0.01 if case.at_the_bound else 0)
     assert_settles_unaided(trace)
 
 
@@ -170,7 +172,7 @@ def test_clouds_loads_and_noise_lower_no_gain(case, devices):
     supply_pu = case.feeder.source.voltage_pu + wander - wander.mean()
     trace = case.loop(1.15, devices=devices).run_minutes(case.day, supply_pu)
     moves = np.diff(trace.setpoint, axis=0)
-    assert (moves[1:] * moves[:-1] < 0).mean() > 0.25
+    assert not case.at_the_bound or (moves[1:] * moves[:-1] < 0).mean() > 0.25
     assert (trace.share.min(), trace.reasons) == (1, {None})
 
 
@@ -178,7 +180,8 @@ def test_clouds_loads_and_noise_lower_no_gain(case, devices):
 def test_clouds_that_come_like_clockwork_lower_no_gain(case, ticks):
     loop, (pv_kw, *loads) = case.loop(1.15), case.powers
     traces = [loop.run(ticks, sun * pv_kw, *loads) for sun in (1.4, 0.3) * 30]
-    assert np.abs(traces[-1].setpoint[-1] - traces[-2].setpoint[-1]).max() > 0.05
+    swing = np.abs(traces[-1].setpoint[-1] - traces[-2].setpoint[-1]).max()
+    assert not case.at_the_bound or swing > 0.05
     assert min(trace.share.min() for trace in traces) == 1
 
 

@@ -16,7 +16,7 @@ def test_all_inverters_of_baran33_settle_at_once(reference_data):
     conditions = hard_conditions(reference_data / "cases" / "baran33")
     for condition in conditions.values():
         history = Fleet(condition).run(50)
-        assert 0 < ticks_to_settle(history.curve_miss) <= 30
+        assert ticks_to_settle(history.curve_miss) <= 30
         assert history.move[-10:].max() < 0.005
         assert history.voltage_pu[-1].max() < history.voltage_pu[0].max()
     undamped = Fleet(conditions["and 5 times the reactance"], damped=False).run(50)

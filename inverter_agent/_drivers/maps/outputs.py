@@ -53,7 +53,7 @@ class Setpoint(ScaledLocation):
         return not self.type.startswith("float")
 
     def reach_kvar(self, pv_kw: float) -> float:
-        """The most that a power factor gives at this output."""
+        """P tan(arccos(lowest_power_factor)): the most that a power factor gives at this output."""
         return max(pv_kw, 0.0) * math.tan(math.acos(self.lowest_power_factor))
 
     def words(self, q_kvar: float, count: float, base: float) -> list[int]:

@@ -42,7 +42,10 @@ class Scaling:
     vref: VRef
 
     def points(self, stored: Stored) -> tuple[Floats, Floats] | None:
-        """Voltages in the feeder's per unit, and percentages. None if some are not shown."""
+        """(V + shift) / 100 / nominal_ratio in pu, and Var in percent, each (ActPt,).
+
+        None if some are not shown.
+        """
         numbers = range(1, int(stored.get("ActPt", 0)) + 1)
         pairs = np.array([[stored.get(f"{x}{n}", np.nan) for n in numbers] for x in ("V", "Var")])
         if not numbers or np.isnan(pairs).any():
