@@ -12,11 +12,11 @@ from inverter_agent._setup.commission import commission
 from inverter_agent._site import Site
 from shared._clock import SystemClock
 from tests.inverter_agent import sunspec_devices as sunspec
+from tests.inverter_agent.drivers.test_field_faults import check, wired_site
+from tests.inverter_agent.drivers.test_sunspec import probed
 from tests.inverter_agent.installation import Installation, Inverter
 from tests.inverter_agent.sunspec_devices import Device, newer_inverter, older_inverter
 from tests.inverter_agent.support import SteppedClock
-from tests.inverter_agent.test_field_faults import check, wired_site
-from tests.inverter_agent.test_sunspec import probed
 
 
 def test_a_sag_does_not_change_the_voltage_base(connect):

@@ -7,9 +7,9 @@ import pytest
 
 from shared._control_law import ControlLaw, TickSettings, VarRange
 from shared._curve import CURVE_STEP, Curve
+from tests.inverter_agent.control.test_agent import World
+from tests.inverter_agent.control.test_control import Bench
 from tests.inverter_agent.support import rule
-from tests.inverter_agent.test_agent import World
-from tests.inverter_agent.test_control import Bench
 
 # At 1 pu it asks for -2 kvar, where the default curve asks for none.
 CURVE = {"reference_pu": 0.99, "voltage_pu": [0.96, 0.99, 0.99, 1.02], "q_kvar": [6, 0, 0, -6]}

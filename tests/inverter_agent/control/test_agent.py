@@ -33,7 +33,7 @@ from tests.inverter_agent.support import (
     rule,
 )
 
-RELEASED_API = Path(__file__).parents[1] / "operator_service/fixtures/0.1.0/openapi.json"
+RELEASED_API = Path(__file__).parents[2] / "operator_service/fixtures/0.1.0/openapi.json"
 
 
 class World:

@@ -11,7 +11,7 @@ from inverter_agent._operator.state import OperatorState, parse_rule
 from tests.inverter_agent.support import feedback_document
 
 # Written by version 0.1.0. Never rewrite it: add a file for each new format.
-FIXTURE = Path(__file__).parent / "fixtures" / "cache-0.1.0.json"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "cache-0.1.0.json"
 
 
 def load(path, site="home"):

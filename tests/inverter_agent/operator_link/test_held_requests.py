@@ -14,7 +14,7 @@ from inverter_agent._control import Agent
 from inverter_agent._operator.reporting import ChangeWatch, rounded
 from shared._clock import SystemClock
 from shared._messages import Telemetry
-from tests.inverter_agent.proxies import Nat, Nginx
+from tests.inverter_agent.operator_link.proxies import Nat, Nginx
 from tests.inverter_agent.sunspec_devices import newer_inverter
 from tests.inverter_agent.support import MemoryDriver, agent_settings
 from tests.operator_service.conftest import postgres, postgres_url, sqlite_url  # noqa: F401

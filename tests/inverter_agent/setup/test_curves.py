@@ -13,7 +13,7 @@ from inverter_agent._drivers.record import Record
 from shared._curve import Curve, CurveFile
 from shared._inverter import InverterLimits
 from tests.inverter_agent import sunspec_devices as sunspec
-from tests.inverter_agent.volt_var_device import VoltVar, inverter
+from tests.inverter_agent.setup.volt_var_device import VoltVar, inverter
 from tests.kernelvar.design.curve_exports.support import random_curve
 
 CURVE = Curve(reference_pu=1.02, voltage_pu=(0.97, 1.01, 1.03, 1.05), q_kvar=(4.4, 1, -0.5, -3.6))

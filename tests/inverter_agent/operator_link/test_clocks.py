@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from tests.feeder_lab.support import NOON
-from tests.inverter_agent.test_agent import World
+from tests.inverter_agent.control.test_agent import World
 
 SECOND = timedelta(seconds=1)
 

@@ -9,9 +9,9 @@ from inverter_agent._drivers.maps.shipped import SHIPPED
 from inverter_agent._settings import DeviceSettings
 from inverter_agent._setup.probe import probe
 from shared._errors import InputError
+from tests.inverter_agent.drivers.test_map_writes import Run, signed
 from tests.inverter_agent.modbus_server import Registers
 from tests.inverter_agent.support import MAPS, command_json
-from tests.inverter_agent.test_map_writes import Run, signed
 
 
 def huawei(mode=0):

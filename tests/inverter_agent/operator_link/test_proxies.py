@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from inverter_agent._operator.proxy import find_proxy
-from tests.inverter_agent.test_agent import World
+from tests.inverter_agent.control.test_agent import World
 
 OPERATOR = "http://operator.invalid:8000"
 

@@ -203,7 +203,7 @@ def test_a_damaged_record_is_kept_and_named_and_the_vars_go_off(install, damage)
 
 def test_the_first_format_of_the_record_opens(tmp_path):
     path = tmp_path / "record"
-    path.write_bytes((Path(__file__).parent / "fixtures/record-1.json").read_bytes())
+    path.write_bytes((Path(__file__).parents[1] / "fixtures/record-1.json").read_bytes())
     record = Record(path)
     assert (record.damage, record.found["705.Ena"], record.needs_release) == (None, [1], True)
 

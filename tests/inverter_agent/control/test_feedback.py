@@ -5,8 +5,8 @@ import math
 import pytest
 
 from inverter_agent import DeviceError
+from tests.inverter_agent.control.test_control import Bench
 from tests.inverter_agent.support import feedback_document, linear
-from tests.inverter_agent.test_control import Bench
 
 RULE = feedback_document(100, 0.9, hours=24)
 OPEN_LOOP_KVAR = 1.0

@@ -75,7 +75,7 @@ def test_an_agent_controls_the_rig_through_a_released_map_and_hands_it_back(
     operator.rule, operator.signals = rule(operator.now()), {"flow:trunk": -500}
     agent = run_agent(
         driver="modbus",
-        map_file=Path(__file__).parent / "fixtures" / "modbus-map-0.1.0.yaml",
+        map_file=Path(__file__).parents[1] / "fixtures" / "modbus-map-0.1.0.yaml",
         device=serve(rig).address,
         operator_url=operator.url,
         period_s=0.1,
