@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._backtest.ac_series import AcRecorder, AcSeries, resumptions
 from kernelvar._backtest.plant import TICKS_S, Plant
 from kernelvar._design import Objective
-from kernelvar._grid import Curves, FlowState, PowerFlow
+from kernelvar._grid import CurveArrays, FlowState, PowerFlow
 from shared._curve import CURVE_STEP
 from shared._types import Floats, Indices
 
@@ -58,7 +58,7 @@ class ClosedLoop:
         self._stepped = self._resumed | np.isin(self.minutes, plant.changes(self.minutes)[0])
         self._errors_pu: dict[int, tuple[Floats, Floats]] = {}  # by tick, the same for every run
 
-    def towards(self, curves: Curves, rows: Indices, tick: Tick) -> Floats:
+    def towards(self, curves: CurveArrays, rows: Indices, tick: Tick) -> Floats:
         """The outputs (N,) once those in `rows` have taken a step towards their `curves`."""
         q_kvar, voltage_pu = tick.q_kvar.copy(), tick.site_pu[self.plant.columns[rows], None]
         limits = self.lowest_kvar[tick.minute, rows], self.highest_kvar[tick.minute, rows]

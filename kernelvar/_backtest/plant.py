@@ -10,7 +10,14 @@ from kernelvar._backtest.supply import choose_supply
 from kernelvar._backtest.supply_file import SupplyFile
 from kernelvar._errors import PowerFlowError
 from kernelvar._feeder import network_of
-from kernelvar._grid import BatchFlow, Curves, FlowState, PowerFlow, linear_model, var_ranges_kvar
+from kernelvar._grid import (
+    BatchFlow,
+    CurveArrays,
+    FlowState,
+    PowerFlow,
+    linear_model,
+    var_ranges_kvar,
+)
 from kernelvar._readings import Seconds
 from kernelvar._snapshots import Snapshots
 from shared._types import Floats, Indices
@@ -58,7 +65,9 @@ class Plant:
         inverters = ground_truth.file.inverters.values()
         self.agents = np.flatnonzero([each.agent for each in inverters])  # among the inverters
         self.on_curves = np.flatnonzero([each.curve is not None for each in inverters])
-        self.curves = Curves.of([curve for each in inverters if (curve := each.own_curve)], 1.0)
+        self.curves = CurveArrays.of(
+            [curve for each in inverters if (curve := each.own_curve)], 1.0
+        )
         self._site_nodes = linear_model(ground_truth.file).site_nodes
 
     def snapshots(self, minutes: Indices) -> Snapshots:

@@ -17,7 +17,7 @@ from kernelvar._backtest.plant import TICKS_S, Plant
 from kernelvar._backtest.record import Trace
 from kernelvar._backtest.simulated_readings import SimulatedReadings
 from kernelvar._design import Objective, ac_optimum
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from shared._types import Floats, Indices
 
 _BEYOND_LIMITS = 0.01  # of the rating: more than a device's rounding
@@ -93,7 +93,7 @@ def _optimum_kvar(plant: Plant, minutes: Indices) -> Floats:
         objective.curves,
         plant.ground_truth.site_bias_pu[plant.columns[plant.on_curves]],
     )
-    objective.curves = Curves(curves.voltage - bias_pu[:, None], curves.q)
+    objective.curves = CurveArrays(curves.voltage - bias_pu[:, None], curves.q)
     q = ac_optimum(objective, plant.snapshots(distinct))
     return np.asarray(q.T[last] * feeder.base_kva)
 

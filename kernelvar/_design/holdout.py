@@ -15,7 +15,7 @@ from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import HoldoutCheck
 from kernelvar._design.sensors import Sensors
 from kernelvar._feeder import Feeder
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from kernelvar._snapshots import Snapshots
 from shared._rule import Evaluator, Expansion
 from shared._types import Flags, Floats
@@ -101,7 +101,7 @@ class Replay:
         wanted = ((at_no_voltage - gain_kvar[:, None]) / feeder.base_kva).astype(np.float32)
         return self._settled(partial(loop.run, wanted, gain_kvar / feeder.base_kva, memory))
 
-    def evaluate_curves(self, curves: Curves) -> Evaluation:
+    def evaluate_curves(self, curves: CurveArrays) -> Evaluation:
         return self._settled(partial(self._loop.run_curves, curves))
 
     def _settled(self, run: Callable[[Singles], Run]) -> Evaluation:

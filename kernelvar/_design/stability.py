@@ -17,7 +17,7 @@ from scipy import linalg
 
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.result import Certificate
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from shared._curve import CURVE_STEP
 from shared._rule import Evaluator, Expansion
 from shared._types import Floats
@@ -46,7 +46,9 @@ def contraction(gain: Floats, memory: Floats, reactances: Sequence[Floats]) -> f
 
 
 def certify(
-    objective: Objective, expansions: Sequence[Sequence[Expansion]], curves: Curves | None = None
+    objective: Objective,
+    expansions: Sequence[Sequence[Expansion]],
+    curves: CurveArrays | None = None,
 ) -> Certificate | None:
     """The certificate of the rules, each set of companions and `curves`, if one holds.
 

@@ -26,7 +26,7 @@ from kernelvar._grid.opendss.power_flow import FlowState, PowerFlow
 from kernelvar._grid.opendss.script import Script
 from kernelvar._grid.sensor_nodes import site_nodes
 from kernelvar._grid.summary import CHECK_POINTS, check_feeder
-from kernelvar._grid.volt_var import Curves, var_ranges_kvar, with_autonomous
+from kernelvar._grid.volt_var import CurveArrays, var_ranges_kvar, with_autonomous
 from kernelvar._grid.voltage_bases import MAX_BASE_LOG_RATIO, set_bases, voltage_zones
 
 __all__ = [
@@ -36,7 +36,7 @@ __all__ = [
     "BatchFlow",
     "CalibrationReport",
     "Circuit",
-    "Curves",
+    "CurveArrays",
     "Engine",
     "FlowState",
     "Flows",

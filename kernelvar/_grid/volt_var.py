@@ -20,7 +20,7 @@ _STEPS_PER_GAIN = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class CurveArrays:
     """N volt-var curves, by their four points."""
 
     voltage: Floats  # (N, 4)

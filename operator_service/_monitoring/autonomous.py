@@ -3,7 +3,7 @@
 import numpy as np
 
 from kernelvar._feeder import Feeder
-from kernelvar._grid import Curves, LinearModel, var_ranges_kvar, with_autonomous
+from kernelvar._grid import CurveArrays, LinearModel, var_ranges_kvar, with_autonomous
 from shared._curve import default_curve
 from shared._types import Floats
 
@@ -20,7 +20,7 @@ class Autonomous:
             own = [inverter for site, inverter in model.inverters.items() if site in sites]
             # One on a power factor has a range of a single value, so any curve will do.
             curves = [each.own_curve or default_curve(each.kva) for each in own]
-            self._curves = Curves.of(curves, model.base_kva)
+            self._curves = CurveArrays.of(curves, model.base_kva)
             ranges = var_ranges_kvar(own, pv_kw[:, self.columns].T)
             self._lowest, self._highest = (each / model.base_kva for each in ranges)
 

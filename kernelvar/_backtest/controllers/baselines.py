@@ -3,7 +3,7 @@
 import numpy as np
 
 from kernelvar._design import Objective, Scenarios, optimal_output
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from kernelvar._snapshots import Snapshots
 from shared._curve import default_curve
 from shared._types import Floats, Indices
@@ -27,7 +27,7 @@ def stale_output(
 def volt_var_output(objective: Objective, scenarios: Scenarios) -> Floats:
     """Where the default volt-var curves and the linear model settle."""
     agents, base_kva = objective.has_agent, objective.feeder.base_kva
-    default = Curves.of([default_curve(kva) for kva in objective.kva[agents]], base_kva)
+    default = CurveArrays.of([default_curve(kva) for kva in objective.kva[agents]], base_kva)
     terminals, limits = objective.terminals, (scenarios.lower, scenarios.upper)
     curves = objective.every_curve(agents, default)
     return curves.settled(terminals @ scenarios.voltage, terminals @ objective.x, *limits)

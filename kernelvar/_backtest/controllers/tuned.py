@@ -8,7 +8,7 @@ from kernelvar._backtest.cycle import Cycle
 from kernelvar._backtest.simulated_readings import SimulatedReadings
 from kernelvar._backtest.window import midnight_before
 from kernelvar._design import LEAST_HOURS
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from shared._types import Floats
 
 TUNED = "volt-var-tuned"
@@ -21,7 +21,7 @@ class Tuned:
     def __init__(self, loop: ClosedLoop, cycle: Cycle, simulated: SimulatedReadings) -> None:
         self._loop, self._cycle, self._reports = loop, cycle, simulated
         self._default = Agents(loop)
-        self._curves: Curves | None = None
+        self._curves: CurveArrays | None = None
         self._midnight = self._index = -1
 
     def __call__(self, tick: Tick) -> Floats:
@@ -43,4 +43,4 @@ class Tuned:
         at = datetime.fromtimestamp(midnight if enough else now_s, UTC)
         cycle.design_curves(self._reports.history(plant.uncontrolled, at), at)
         if cycle.curves:
-            self._curves = Curves.of([cycle.curves[site] for site in cycle.feeder.agents], 1.0)
+            self._curves = CurveArrays.of([cycle.curves[site] for site in cycle.feeder.agents], 1.0)

@@ -8,7 +8,7 @@ from kernelvar._design.learned.descent import Singles, StepCost, minimise, nodes
 from kernelvar._design.learned.linear_loop import LinearLoop, Run
 from kernelvar._design.objective.objective import Objective
 from kernelvar._design.objective.rough_optimum import rough_optimum
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from shared._curve import CURVE_STEP
 from shared._types import Flags, Floats, Indices
 
@@ -55,7 +55,7 @@ class CurveCost:
     def shape(self, variables: Floats) -> Floats:
         return self._shape + self._steps * variables.reshape(self._shape.shape)
 
-    def curves(self, shape: Floats) -> Curves:
+    def curves(self, shape: Floats) -> CurveArrays:
         return self._objective.every_curve(self._tuned, self._shapes.curves(shape))
 
     def __call__(self, variables: Floats) -> tuple[float, Floats]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from shared._curve import (
     INNER_REACH_PU,
     LEAST_OUTER_WIDTH_PU,
@@ -50,7 +50,7 @@ class Shapes:
         low[:, SLOPES] = high[:, SLOPES] + np.log(_FLATTEST_SHARE)
         return low, high
 
-    def curves(self, shape: Floats, *, rounded: bool = False) -> Curves:
+    def curves(self, shape: Floats, *, rounded: bool = False) -> CurveArrays:
         """An outer segment ends where the capability does, and is flattened if that is too soon."""
 
         def on_grid(voltage: Floats) -> Floats:
@@ -69,4 +69,4 @@ class Shapes:
         sides = np.array([-1.0, -1.0, 1.0, 1.0])
         distance = np.column_stack([(reach + width)[:, 0], *reach.T, (reach + width)[:, 1]])
         size = np.column_stack([end[:, 0], *inner.T, end[:, 1]])
-        return Curves(reference + sides * distance, -sides * size)
+        return CurveArrays(reference + sides * distance, -sides * size)

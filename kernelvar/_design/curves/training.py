@@ -15,7 +15,7 @@ from kernelvar._design.sensors import Sensors
 from kernelvar._design.stability import SLOPE_PER_BUDGET, gain_budget
 from kernelvar._errors import DesignRefusedError
 from kernelvar._feeder import Feeder
-from kernelvar._grid import Curves, with_autonomous
+from kernelvar._grid import CurveArrays, with_autonomous
 from kernelvar._snapshots import Snapshots
 from shared._curve import Curve, default_curve
 from shared._types import Floats
@@ -32,7 +32,7 @@ _SUPPLY_STEP_PU = 0.001
 class TrainedCurves:
     curves: dict[str, Curve]
     objective: Objective
-    every: Curves  # of each of the objective's inverters
+    every: CurveArrays  # of each of the objective's inverters
     scenarios: int
     unseen: Evaluation  # on readings that they were not trained on
     cost_default: float  # of the default curve, on the same
@@ -72,8 +72,8 @@ def train_curves(
     shape = descend_curves(*training_loop(sensors, stretches), shapes, tuned)
     curves = dict(zip(names, _published(shapes, shape, feeder), strict=True))
 
-    def every(own: Sequence[Curve]) -> Curves:
-        return objective.every_curve(tuned, Curves.of(own, feeder.base_kva))
+    def every(own: Sequence[Curve]) -> CurveArrays:
+        return objective.every_curve(tuned, CurveArrays.of(own, feeder.base_kva))
 
     replay, published = (
         Replay(sensors, snapshots, np.where(unseen, 1.0, 0.0)),

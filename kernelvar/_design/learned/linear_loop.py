@@ -8,7 +8,7 @@ import numpy as np
 from kernelvar._design.learned.descent import Singles
 from kernelvar._design.objective.cost import Scenarios
 from kernelvar._design.sensors import Sensors
-from kernelvar._grid import Curves
+from kernelvar._grid import CurveArrays
 from shared._curve import CURVE_STEP
 from shared._types import Flags, Floats, Indices
 
@@ -28,7 +28,7 @@ class Run:
     transition: Singles  # (N, N)
     # Of the C inverters in `rows`, which run `curves`, at each tick (C, 2, L, B):
     rows: Indices | slice
-    curves: Curves  # with voltages measured from 1 pu
+    curves: CurveArrays  # with voltages measured from 1 pu
     voltage: Singles
     within: Flags  # False where the curve asked for more than the limits
 
@@ -69,13 +69,13 @@ class LinearLoop:
         transition = np.diag(m.astype(np.float32)) - k[:, None] * self.x
         return self._ticks(asked, transition, start, objective.on_curves, objective.curves)
 
-    def run_curves(self, curves: Curves, start: Singles) -> Run:
+    def run_curves(self, curves: CurveArrays, start: Singles) -> Run:
         """With every inverter on its one of `curves`."""
         asked = np.zeros((self.shape[0], 3, *self.shape[1:]), dtype=np.float32)
         transition = np.eye(len(curves), dtype=np.float32) * (1 - CURVE_STEP)
         return self._ticks(asked, transition, start, slice(None), curves)
 
-    def settled(self, curves: Curves) -> Singles:
+    def settled(self, curves: CurveArrays) -> Singles:
         """The outputs (N, B) at which `curves` come to rest in each stretch's first minute."""
         first = 1 + self.uncontrolled[:, 0, 0].astype(np.float64)
         lower, upper = self._lower[:, 0].astype(np.float64), self._upper[:, 0].astype(np.float64)
@@ -87,10 +87,10 @@ class LinearLoop:
         transition: Singles,
         last: Singles,
         rows: Indices | slice,
-        curves: Curves,
+        curves: CurveArrays,
     ) -> Run:
         single: Any = np.float32
-        curves = Curves((curves.voltage - 1).astype(single), curves.q.astype(single))
+        curves = CurveArrays((curves.voltage - 1).astype(single), curves.q.astype(single))
         q, x, voltage = np.empty_like(asked), self.x[rows], self.uncontrolled[rows].copy()
         within = np.empty(voltage.shape, dtype=bool)
         for minute in range(self.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from kernelvar._feeder import Feeder
-from kernelvar._grid import Curves, linear_model
+from kernelvar._grid import CurveArrays, linear_model
 from shared._types import Flags, Floats, Indices
 
 # The penalty starts this far inside the band, to absorb the errors of the model and the rule.
@@ -69,7 +69,7 @@ class Cost:
         self.has_agent = np.array([inverter.agent for inverter in self._limits])
         curves = [inverter.own_curve for inverter in self._limits]
         self.on_curves = np.flatnonzero([curve is not None for curve in curves])
-        self.curves = Curves.of([curve for curve in curves if curve], feeder.base_kva)
+        self.curves = CurveArrays.of([curve for curve in curves if curve], feeder.base_kva)
 
         weight = feeder.objective.voltage_weight
         losses = self.model.loss_qq[np.ix_(self.columns, self.columns)]
@@ -127,12 +127,12 @@ class Cost:
             )
         return q
 
-    def every_curve(self, chosen: Flags, curves: Curves) -> Curves:
+    def every_curve(self, chosen: Flags, curves: CurveArrays) -> CurveArrays:
         """A curve for each inverter: `curves` for the `chosen`, else its own or a level one."""
         voltage, q = np.tile(np.arange(4.0), (len(chosen), 1)), np.zeros((len(chosen), 4))
         for rows, own in ((self.on_curves, self.curves), (chosen, curves)):
             voltage[rows], q[rows] = own.voltage, own.q
-        return Curves(voltage, q)
+        return CurveArrays(voltage, q)
 
     def change(self, scenarios: Scenarios, q: Floats) -> Floats:
         """J(q) - J(0) in each scenario, for outputs (N, T)."""

@@ -32,7 +32,7 @@ from kernelvar._design.stability import SLOPE_PER_BUDGET, certify, gain_budget
 from kernelvar._feeder.feeder_file import dump_feeder
 from kernelvar._grid.impedances import scaled_impedances
 from kernelvar._grid.opendss.power_flow import PowerFlow
-from kernelvar._grid.volt_var import Curves
+from kernelvar._grid.volt_var import CurveArrays
 from kernelvar._readings.writer import write_readings
 from kernelvar._snapshots.alignment import align
 from shared._control_law import ControlLaw, TickSettings, VarRange
@@ -81,7 +81,9 @@ def test_every_shape_is_a_curve_of_category_b_within_its_limits_and_its_slope(se
 
 def test_the_agent_makes_the_ticks_that_were_trained():
     curves, base = list(tuned().curves.values()), FEEDER.base_kva
-    trained = LOOP.run_curves(Curves.of(curves, base), np.zeros((3, 30), np.float32)).q[..., 15]
+    trained = LOOP.run_curves(CurveArrays.of(curves, base), np.zeros((3, 30), np.float32)).q[
+        ..., 15
+    ]
     laws = [ControlLaw(TickSettings(deadband_percent=0)) for _ in curves]
     q = np.zeros(3)
     for minute, tick in np.ndindex(5, 2):
@@ -147,7 +149,7 @@ def test_any_mix_of_curves_and_rules_settles_on_a_feeder_with_more_reactance(on_
 def test_curves_that_are_too_steep_have_no_certificate():
     def line(share):
         slopes = share * STEEPEST[:, None]
-        return Curves(
+        return CurveArrays(
             np.tile([0.96, 0.99, 1.01, 1.04], (3, 1)), slopes * [0.04, 0.01, -0.01, -0.04]
         )
 
