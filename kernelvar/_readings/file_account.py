@@ -45,7 +45,7 @@ CODES = {reason: code for code, reason in enumerate(REASONS, 1)}  # 0 is no reas
 
 
 def power_tally(power_kw: Floats, interval_s: Seconds) -> Floats:
-    """Of mean powers and instants. NaN is no value."""
+    """(4,) of (N,) readings, with kWh = sum of kW interval_s / 3600. NaN is no value."""
     if (empty := np.isnan(power_kw)).any():
         power_kw, interval_s = power_kw[~empty], interval_s[~empty]
     if not interval_s.any():

@@ -12,7 +12,7 @@ import pandas as pd
 from kernelvar._feeder import Feeder
 from kernelvar._readings.aggregation.by_site import aggregate
 from kernelvar._readings.errors import Problem, ProblemLog, quoted
-from kernelvar._readings.limits import LARGEST_KW
+from kernelvar._readings.limits import ABSURD_S, LARGEST_KW
 from kernelvar._readings.meter_index import MeterIndex
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.raw_rows import UNREAD_TIME, RawRows, check_values
@@ -31,7 +31,6 @@ from shared._types import Floats
 from shared._wording import listed
 
 FIELDS = {key: (*own, VOLTS) if VOLTAGE in own else own for key, own in VALUES.items()}
-_HUGE_S = 1e15
 
 Describe = Callable[[int, str, str], Problem]
 
@@ -117,8 +116,12 @@ def meter_name(cell: object) -> str:
     return str(cell) if isinstance(cell, int | np.integer) and not isinstance(cell, bool) else ""
 
 
+def _clipped(seconds: Floats) -> Floats:
+    return np.nan_to_num(seconds).clip(-ABSURD_S, ABSURD_S)
+
+
 def whole_seconds(seconds: Floats, describe: Describe, log: ProblemLog) -> Seconds:
-    seconds = np.clip(np.nan_to_num(seconds), -_HUGE_S, _HUGE_S)
+    seconds = _clipped(seconds)
     log.add_each(
         seconds != np.round(seconds),
         lambda i: describe(i, "interval_s", f"{seconds[i]:g} is not a whole number of seconds"),
@@ -188,11 +191,9 @@ def _frame_rows(
         return values.copy()
 
     cells = frame["time"]
-    if isinstance(cells.dtype, pd.DatetimeTZDtype) or pd.api.types.is_numeric_dtype(cells):
-        if isinstance(cells.dtype, pd.DatetimeTZDtype):
-            time = epoch_seconds(cells).copy()
-        else:
-            time = np.clip(np.nan_to_num(numbers("time")), -_HUGE_S, _HUGE_S).astype(np.int64)
+    is_zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
+    if is_zoned or pd.api.types.is_numeric_dtype(cells):
+        time = (epoch_seconds(cells) if is_zoned else _clipped(numbers("time"))).astype(np.int64)
         absent = cells.isna().to_numpy()
         time[absent] = UNREAD_TIME
         log.add_each(absent, lambda i: describe(i, "time", "is missing"))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from kernelvar._readings.errors import ReadingsTooLargeError
 
 LARGEST_KW = 1e7
+# Values and times are clipped to these, so that they cannot overflow before they are refused.
+ABSURD, ABSURD_S = 1e100, 1e15
 LONGEST_INTERVAL_S = 25 * 3600
 EARLIEST_S, LATEST_S = 315_532_800, 4_102_444_800  # 1980 and 2100
 

@@ -8,7 +8,7 @@ import numpy as np
 from kernelvar._readings.errors import Problem, ProblemLog
 from kernelvar._readings.file_account import FileAccount, Reason, power_tally
 from kernelvar._readings.limits import EARLIEST_S, LARGEST_KW, LATEST_S, LONGEST_INTERVAL_S
-from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
+from kernelvar._readings.table import VOLTAGE_FIELDS, Rows, Seconds
 from shared._types import Flags
 
 UNREAD_TIME = np.iinfo(np.int64).min  # stands for a time whose fault is already in the log
@@ -32,12 +32,16 @@ class RawRows:
     unasked: bool = False
     account: FileAccount | None = None  # of its file
 
+    @property
+    def is_voltage(self) -> bool:
+        return self.rows.values.keys() <= {*VOLTAGE_FIELDS}
+
     def leave_out(self, rows: Flags, reason: Reason, field: str) -> None:
         """Say in the account why the values of `field` in these rows are not used."""
         if self.account is None:
             return
         rows = rows & ~np.isnan(self.rows.values[field])
-        if field in (VOLTAGE, VOLTS):
+        if field in VOLTAGE_FIELDS:
             self.account.pass_over(reason, self.row_numbers[rows], self.part)
         else:
             tally = power_tally(self.rows.values[field][rows], self.rows.interval[rows])

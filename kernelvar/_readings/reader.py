@@ -17,7 +17,7 @@ from kernelvar._readings.meter_index import MeterIndex
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.raw_rows import UNNAMED, RawRows, check_values, side_by_side
 from kernelvar._readings.source import Source
-from kernelvar._readings.table import TABLES, VOLTAGE, VOLTS, Readings
+from kernelvar._readings.table import TABLES, Readings
 from kernelvar._readings.unpacking import ZIP_MAGIC, File, Unpacker
 from kernelvar._readings.voltage_bases import VoltageBases
 from shared._wording import listed
@@ -40,7 +40,7 @@ def read_paths(
     """`read_readings` for several paths at once, with the account of their rows and energy."""
     unpacker = Unpacker(Limits())
     files = (file for path in paths for file in unpacker.from_path(path))
-    return _read(files, unpacker, feeder, options or ReadOptions(), Limits())
+    return _read(files, unpacker, feeder, options)
 
 
 def parse_readings(
@@ -53,20 +53,19 @@ def parse_readings(
     default_site: str | None = None,
 ) -> Readings:
     """`read_readings` for the bytes of a file. `default_site` is for one that names none."""
-    limits = limits or Limits()
-    unpacker = Unpacker(limits)
+    unpacker = Unpacker(limits or Limits())
     files = unpacker.from_file(File(origin, "", data))
-    return _read(files, unpacker, feeder, options or ReadOptions(), limits, default_site)[0]
+    return _read(files, unpacker, feeder, options, default_site)[0]
 
 
 def _read(
     files: Iterable[File],
     unpacker: Unpacker,
     feeder: Feeder | None,
-    options: ReadOptions,
-    limits: Limits,
+    options: ReadOptions | None,
     default_site: str | None = None,
 ) -> tuple[Readings, Account]:
+    options, limits = options or ReadOptions(), unpacker.limits
     indexes = {key: MeterIndex(feeder, key) for key in TABLES}
     zone = feeder.timezone if feeder else None
     bases = VoltageBases(feeder, indexes, options.nominal_voltage)
@@ -75,16 +74,8 @@ def _read(
     accounts: list[tuple[str, FileAccount]] = []
     count = 0
     for file in files:
-        whole = Source(
-            ProblemLog(file.origin),
-            file.stem,
-            options,
-            limits,
-            indexes,
-            zone,
-            bases,
-            default_site,
-        )
+        log = ProblemLog(file.origin)
+        whole = Source(log, file.stem, options, limits, indexes, zone, bases, default_site)
         for source, own in _parts(file, whole):
             raws += [replace(raw, account=source.account) for raw in _checked(own, source)]
             accounts.append((source.log.origin, source.account))
@@ -161,11 +152,8 @@ def _checked(raws: list[RawRows], source: Source) -> list[RawRows]:
 
 def _of_bus(raw: RawRows, source: Source) -> RawRows:
     """Voltages under the name of a voltage meter, and of no site, are that bus's."""
-    is_voltage = raw.key == "site" and raw.rows.values.keys() <= {VOLTAGE, VOLTS}
-    names = raw.rows.names
-    if is_voltage and all(source.knows(n, "bus") and not source.knows(n) for n in names):
-        return replace(raw, key="bus")
-    return raw
+    of_bus = (source.knows(name, "bus") and not source.knows(name) for name in raw.rows.names)
+    return replace(raw, key="bus") if raw.key == "site" and raw.is_voltage and all(of_bus) else raw
 
 
 def _with_site(raws: list[RawRows], source: Source) -> list[RawRows]:
@@ -182,7 +170,7 @@ def _with_site(raws: list[RawRows], source: Source) -> list[RawRows]:
     if not site and len(names) == 1 and not source.knows(names[0]):
         has_feeder = bool(source.indexes["site"].ids)
         is_anonymous = names == [UNNAMED]
-        only_voltage = all(raw.rows.values.keys() <= {VOLTAGE, VOLTS} for raw in own)
+        only_voltage = all(raw.is_voltage for raw in own)
         is_bus = is_anonymous and only_voltage and source.knows(source.stem, "bus")
         if source.knows(source.stem) or is_bus or (is_anonymous and not has_feeder):
             site = source.stem

@@ -18,6 +18,7 @@ SITE_VALUES = ("load_kw", "load_kvar", "pv_kw", "net_kw", "net_kvar", "q_kvar")
 FLOW_VALUES = ("flow_kw",)
 VOLTAGE = "voltage_pu"
 VOLTS = "voltage_v"  # as sent; it is left in a table only if there was no feeder to give a base
+VOLTAGE_FIELDS = (VOLTAGE, VOLTS)
 # By the column that names a row's meter: the values of its table, and the table.
 VALUES = {"site": (*SITE_VALUES, VOLTAGE), "line": FLOW_VALUES, "bus": (VOLTAGE,)}
 TABLES = {"site": "sites", "line": "flows", "bus": "voltages"}
@@ -101,6 +102,9 @@ class Rows:
         rows = Rows(self.time, self.interval, self.names, self.code, values)
         return rows if sent.all() else rows.take(sent)
 
+    def powers(self) -> "Rows":
+        return self.only(name for name in self.values if name not in VOLTAGE_FIELDS)
+
     def merged(self) -> "Rows":
         """Sorted, with one row for each time, name and interval. The last value sent wins."""
         rows = self.only(self.values)
@@ -156,11 +160,7 @@ class Rows:
 
 @cache
 def _blank(key: str) -> pd.DataFrame:
-    return Rows.empty().to_table(key)
-
-
-def _empty_table(key: str) -> pd.DataFrame:
-    return _blank(key).copy()  # far quicker than making one
+    return Rows.empty().to_table(key)  # a copy of it is far quicker than a new one
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,11 +174,11 @@ class Readings:
     from the feeder's `voltage_meters`. `notes` says what the reader assumed or left out.
     """
 
-    sites: pd.DataFrame = field(default_factory=lambda: _empty_table("site"))
-    flows: pd.DataFrame = field(default_factory=lambda: _empty_table("line"))
-    telemetry: pd.DataFrame = field(default_factory=lambda: _empty_table("site"))
+    sites: pd.DataFrame = field(default_factory=lambda: _blank("site").copy())
+    flows: pd.DataFrame = field(default_factory=lambda: _blank("line").copy())
+    telemetry: pd.DataFrame = field(default_factory=lambda: _blank("site").copy())
     notes: tuple[str, ...] = ()
-    voltages: pd.DataFrame = field(default_factory=lambda: _empty_table("bus"))
+    voltages: pd.DataFrame = field(default_factory=lambda: _blank("bus").copy())
 
     def __len__(self) -> int:
         return len(self.sites) + len(self.flows) + len(self.voltages)

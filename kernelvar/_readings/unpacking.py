@@ -51,7 +51,7 @@ class Unpacker:
     """Opens one path or body. What it unpacks counts against one limit in all."""
 
     def __init__(self, limits: Limits) -> None:
-        self._limits = limits
+        self.limits = limits
         self._room = limits.decompressed_bytes
         self.notes: list[str] = []
 
@@ -59,7 +59,7 @@ class Unpacker:
         for each in self._folder(path) if path.is_dir() else [path]:
             try:
                 self._check_size(each.stat().st_size, str(each))
-                data = _read_at_most(each, self._limits.file_bytes + 1)
+                data = _read_at_most(each, self.limits.file_bytes + 1)
             except OSError as error:
                 raise ProblemLog(str(each)).refusal(error.strerror or str(error)) from None
             yield from self.from_file(File(str(each), each.name, data))
@@ -104,9 +104,9 @@ class Unpacker:
         return list(wanted)
 
     def _check_size(self, size: int, origin: str) -> None:
-        if size > self._limits.file_bytes:
+        if size > self.limits.file_bytes:
             raise ReadingsTooLargeError(
-                f"{origin} is larger than the limit of {self._limits.file_bytes:,} bytes: "
+                f"{origin} is larger than the limit of {self.limits.file_bytes:,} bytes: "
                 "split it by time"
             )
 
@@ -115,7 +115,7 @@ class Unpacker:
         if self._room < 0:
             raise ReadingsTooLargeError(
                 f"{origin} unpacks to more than the limit of "
-                f"{self._limits.decompressed_bytes:,} bytes: split it by time"
+                f"{self.limits.decompressed_bytes:,} bytes: split it by time"
             )
 
     def _unpack(self, file: File, depth: int) -> Iterator[File]:

@@ -46,7 +46,7 @@ class VoltageBases:
             self._stated[known[0] if name else None] = volts
 
     def in_per_unit(self, raw: RawRows, log: ProblemLog, notes: list[str]) -> RawRows:
-        """`raw` with its volts as per unit. Without a feeder, those of no stated base are kept."""
+        """`raw` with pu = volts / base. Without a feeder, volts of no stated base are kept."""
         rows = raw.rows
         if VOLTS not in rows.values:
             return raw

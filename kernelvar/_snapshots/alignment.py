@@ -34,7 +34,7 @@ def align(
     ids = [site.id for site in feeder.sites]
     notes, ranges = Notes(), physical_ranges(feeder)
     tracks, sensors = _site_tracks(feeder, readings)
-    remove_bad_data(feeder.sites, tracks, ranges, notes)
+    remove_bad_data(feeder, tracks, ranges, notes)
     _recover_load(feeder, tracks, notes)
 
     every = [t for own in tracks for field in own if field != "q_kvar" for t in own[field]]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kernelvar._feeder import Site
+from kernelvar._feeder import Feeder
 from kernelvar._readings import SITE_VALUES
-from kernelvar._snapshots.estimates import PV_OVER_RATING
+from kernelvar._snapshots.estimates import PV_OVER_RATING, ratings_kva
 from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.plausibility import (
     PlausibleRange,
@@ -16,23 +16,22 @@ from kernelvar._snapshots.plausibility import (
     longest_hold_s,
 )
 from kernelvar._snapshots.signs import correct_signs
-from kernelvar._snapshots.tracks import Track, Tracks
+from kernelvar._snapshots.tracks import DAY_S, HOUR_S, Track, Tracks
 from shared._types import Flags
 
-_HOUR_S, _DAY_S = 3600, 86_400
 _APPLIANCE_KW = 25.0  # no household's own reading is a spike below this
 _OVERSIZED = 10.0  # times the nominal load, for most of the time
-_CLIPPED = 0.98  # of a roof's highest output
+_CLIPPED = {"pv_kw": 0.98, "load_kw": 1.0}  # the share of its highest that is read at a limit
 # (seconds of data, how many times the usual peak is a spike). A short span has not seen every
 # appliance yet. Measured homes reach about half of each factor.
-_SPIKE_FACTORS = ((2 * _DAY_S, 6.0), (_DAY_S, 10.0), (6 * _HOUR_S, 35.0), (0, 75.0))
+_SPIKE_FACTORS = ((2 * DAY_S, 6.0), (DAY_S, 10.0), (6 * HOUR_S, 35.0), (0, 75.0))
 
 
 def remove_bad_data(
-    sites: Sequence[Site], tracks: Sequence[Tracks], ranges: PlausibleRanges, notes: Notes
+    feeder: Feeder, tracks: Sequence[Tracks], ranges: PlausibleRanges, notes: Notes
 ) -> None:
     """Take spikes and frozen values out of `tracks`, turn flipped signs back, narrow `ranges`."""
-    kva = [site.inverter.kva if site.inverter else 0.0 for site in sites]
+    sites, kva = feeder.sites, ratings_kva(feeder).tolist()
     floors = [
         max(_APPLIANCE_KW, PV_OVER_RATING * rating, 2 * (site.nominal_load_kw or 0.0))
         for site, rating in zip(sites, kva, strict=True)
@@ -47,30 +46,30 @@ def remove_bad_data(
         rated, known = field in ("pv_kw", "q_kvar"), ranges[field]
         limits = spike_limits(tracks, field, floors, [known[site.id] for site in sites])
         for site, own, rating, limit in zip(sites, tracks, kva, limits, strict=True):
-            plausible = known[site.id] if rated and rating else known[site.id]._replace(most=limit)
-            known[site.id] = drop_faulty(own, field, plausible, site.id, notes)
+            bounds = known[site.id] if rated and rating else known[site.id]._replace(most=limit)
+            known[site.id] = drop_faulty(own, field, bounds, site.id, notes)
     for site, own, rating in zip(sites, tracks, kva, strict=True):
         correct_signs(site.id, own, rating, notes)
 
 
 def spike_limits(
-    tracks: Sequence[Tracks],
-    field: str,
-    floors: Sequence[float],
-    physical: Sequence[PlausibleRange],
+    tracks: Sequence[Tracks], field: str, floors: Sequence[float], ranges: Sequence[PlausibleRange]
 ) -> list[float]:
-    """For each meter, the size from which a value is a spike: far above its peak and others'."""
+    """Each meter's spike size in kW or kvar: max(floor, f min(max(peak, mean peak), 5 peak)).
+
+    f is from `_SPIKE_FACTORS`, and each meter's range caps the result.
+    """
     peaks = [
-        max((_usual_peak(track, plausible) for track in own.get(field, ())), default=np.nan)
-        for own, plausible in zip(tracks, physical, strict=True)
+        max((_usual_peak(track, bounds) for track in own.get(field, ())), default=np.nan)
+        for own, bounds in zip(tracks, ranges, strict=True)
     ]
     typical = 0.0 if np.isnan(peaks).all() else float(np.nanmean(peaks))
     limits = []
-    for own, peak, floor, plausible in zip(tracks, peaks, floors, physical, strict=True):
+    for own, peak, floor, bounds in zip(tracks, peaks, floors, ranges, strict=True):
         seen_s = max((len(track.time) * track.reach_s for track in own.get(field, ())), default=0)
         factor = next(factor for least_s, factor in _SPIKE_FACTORS if seen_s >= least_s)
         usual = max(floor, factor * min(max(peak, typical), 5 * peak)) if seen_s else math.inf
-        limits.append(min(usual, float(plausible.most)))
+        limits.append(min(usual, float(bounds.most)))
     return limits
 
 
@@ -79,7 +78,7 @@ def _usual_peak(track: Track, physical: PlausibleRange) -> float:
     size, impossible = np.abs(track.value), physical.spikes(track.value)
     if impossible.sum() > 1:
         # A meter that sends watts has small readings too, which must not set its usual peak.
-        hour = (track.time - track.time[0]) // _HOUR_S
+        hour = (track.time - track.time[0]) // HOUR_S
         size = size[(np.bincount(hour, impossible) <= 0.1 * np.bincount(hour))[hour]]
     if not (count := len(size)):
         return 0.0
@@ -89,7 +88,7 @@ def _usual_peak(track: Track, physical: PlausibleRange) -> float:
 
 
 def drop_faulty(
-    own: Tracks, field: str, plausible: PlausibleRange, name: str, notes: Notes
+    own: Tracks, field: str, bounds: PlausibleRange, name: str, notes: Notes
 ) -> PlausibleRange:
     """Take out spikes and frozen values. The range returned has the meter's hold time."""
 
@@ -102,23 +101,16 @@ def drop_faulty(
                 own.setdefault(field, []).append(track)
 
     is_flow = field == "flow_kw"
-    drop(lambda t: plausible.spikes(t.value), Note.FLOW_SPIKE if is_flow else Note.SPIKE)
+    spike, frozen = (Note.FLOW_SPIKE, Note.FLOW_FROZEN) if is_flow else (Note.SPIKE, Note.FROZEN)
+    drop(lambda t: bounds.spikes(t.value), spike)
     if field == "q_kvar" or field not in own:
-        return plausible
-    if field == "pv_kw":
-        plausible = plausible._replace(
-            clipped=_CLIPPED * max(float(t.value.max()) for t in own[field])
-        )
-    elif not is_flow:
-        plausible = plausible._replace(
-            quiet=max(float(plausible.quiet), *map(base_load_kw, own[field]))
-        )
-    if field == "load_kw":  # one that is held at a limit reads exactly its highest
-        plausible = plausible._replace(clipped=max(float(t.value.max()) for t in own[field]))
-    plausible = plausible._replace(hold_s=longest_hold_s(own[field], plausible))
+        return bounds
+    if field in _CLIPPED:
+        highest = max(float(track.value.max()) for track in own[field])
+        bounds = bounds._replace(clipped=_CLIPPED[field] * highest)
+    if field != "pv_kw" and not is_flow:
+        bounds = bounds._replace(quiet=max(float(bounds.quiet), *map(base_load_kw, own[field])))
+    bounds = bounds._replace(hold_s=longest_hold_s(own[field], bounds))
     if any(np.count_nonzero(t.value[1:] == t.value[:-1]) for t in own[field]):
-        drop(
-            lambda t: plausible.frozen(t.time, t.value),
-            Note.FLOW_FROZEN if is_flow else Note.FROZEN,
-        )
-    return plausible
+        drop(lambda t: bounds.frozen(t.time, t.value), Note.FLOW_FROZEN if is_flow else Note.FROZEN)
+    return bounds

@@ -20,7 +20,7 @@ def nominal_loads_kw(feeder: Feeder) -> Floats:
 
 
 def kvar_per_kw(feeder: Feeder) -> Floats:
-    """(S,): tan(acos(power factor)), lagging."""
+    """(S,): q / p = tan(acos(power factor)), lagging."""
     return np.asarray(np.tan(np.arccos([site.power_factor for site in feeder.sites])))
 
 
@@ -34,5 +34,5 @@ def share_of_size(values: Floats, known: Flags, sizes: Floats) -> Floats:
 
 
 def load_level(load_kw: Floats, known: Flags, nominal_kw: Floats) -> Floats:
-    """(T,): the share of their nominal load that metered sites draw; 1 if none has one."""
+    """(T,): sum of known `load_kw` (S, T) / sum of their `nominal_kw` (S,); 1 if there is none."""
     return np.nan_to_num(share_of_size(load_kw, known, nominal_kw), nan=1.0).clip(min=0.0)

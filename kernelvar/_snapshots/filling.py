@@ -3,9 +3,9 @@
 import numpy as np
 
 from kernelvar._readings import Seconds
+from kernelvar._snapshots.tracks import DAY_S
 from shared._types import Floats, Indices
 
-_DAY_S = 86_400
 _PROFILE_BIN_S = 1800
 _NEIGHBOUR_COUNTS_S, _NEIGHBOUR_FADES_S = 1800, 3600
 
@@ -13,9 +13,9 @@ _NEIGHBOUR_COUNTS_S, _NEIGHBOUR_FADES_S = 1800, 3600
 def fill(values: Floats, seconds: Seconds, guide: Floats | None = None) -> Floats:
     """`values` (T,) with each NaN estimated. At least one value must be known.
 
-    An estimate is the `guide`, plus the difference from it interpolated between the nearest
-    readings. That difference fades from half an hour away. Without a guide, the series' own mean
-    at that time of day is used.
+    estimate = guide + w interp(values - guide), in the unit of `values`. w falls from 1 to 0 as
+    the nearest reading goes from 30 to 90 minutes away. Without a `guide` (T,), it is
+    w interp(values) + (1 - w) the series' own mean at that time of day.
     """
     absent = np.isnan(values)
     if not absent.any():
@@ -38,7 +38,7 @@ def fill(values: Floats, seconds: Seconds, guide: Floats | None = None) -> Float
 
 
 def fill_in_proportion(values: Floats, seconds: Seconds, shape: Floats, ratio: float) -> Floats:
-    """`fill`, guided by `shape` scaled to the known values, or by `ratio` if it is zero there."""
+    """`fill`, guided by k `shape` (T,): k = sum(values) / sum|shape| where known, or `ratio`."""
     known = ~np.isnan(values)
     if known.all():
         return values
@@ -56,8 +56,8 @@ def interval_means(values: Floats, snapshot: Indices, reading: Indices) -> Float
 
 
 def _daily_profile(values: Floats, seconds: Seconds, wanted_s: Seconds) -> Floats:
-    slot = seconds % _DAY_S // _PROFILE_BIN_S
+    slot = seconds % DAY_S // _PROFILE_BIN_S
     count = np.bincount(slot)
     seen = np.flatnonzero(count)
     mean = np.bincount(slot, values)[seen] / count[seen]
-    return np.interp(wanted_s, (seen + 0.5) * _PROFILE_BIN_S, mean, period=_DAY_S)
+    return np.interp(wanted_s, (seen + 0.5) * _PROFILE_BIN_S, mean, period=DAY_S)

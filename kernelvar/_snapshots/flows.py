@@ -13,7 +13,7 @@ from kernelvar._snapshots.plausibility import PlausibleRanges
 from kernelvar._snapshots.signs import looks_flipped
 from kernelvar._snapshots.site_series import SiteSeries
 from kernelvar._snapshots.timeline import Timeline
-from kernelvar._snapshots.tracks import Track, split_tracks
+from kernelvar._snapshots.tracks import Track, first_known, split_tracks
 from shared._types import Floats
 
 _MOST_OVER_ESTIMATE = 4.0
@@ -28,7 +28,10 @@ def line_flows_kw(
     ranges: PlausibleRanges,
     notes: Notes,
 ) -> Floats:
-    """(F, T). What a line's meter shows beyond its sites goes to the unmetered ones in `series`."""
+    """(F, T) in kW: as metered, else shares (F, S) @ (load_kw - pv_kw) (S, T).
+
+    What a line's meter shows beyond its sites goes to the unmetered ones in `series`.
+    """
     lines = feeder.flow_meters
     if not lines:
         return np.zeros((0, len(timeline)))
@@ -45,7 +48,7 @@ def line_flows_kw(
         known[line] = drop_faulty(own, "flow_kw", known[line]._replace(most=limit), line, notes)
         if "flow_kw" not in own:
             continue
-        flow = _placed(own["flow_kw"], timeline, summed)
+        flow = first_known((_placed(t, timeline, summed) for t in own["flow_kw"]), len(timeline))
         flipped = looks_flipped(flow, summed) & (np.abs(flow) > _TELLING_FLOW * largest)
         if _is_flipped(flow, summed):
             notes.add(Note.FLOW_FLIPPED, line)
@@ -65,15 +68,12 @@ def line_flows_kw(
     return sums
 
 
-def _placed(tracks: list[Track], timeline: Timeline, summed: Floats) -> Floats:
+def _placed(track: Track, timeline: Timeline, summed: Floats) -> Floats:
     """A slow meter's mean takes the shape of the sum."""
-    flow = np.full(len(timeline), np.nan)
-    for track in tracks:
-        placed = timeline.values(track)
-        if track.interval_s > timeline.step_s:
-            snapshot, reading = timeline.spread(track)
-            placed[snapshot] += summed[snapshot] - interval_means(summed, snapshot, reading)
-        flow = np.where(np.isnan(flow), placed, flow)
+    flow = timeline.values(track)
+    if track.interval_s > timeline.step_s:
+        snapshot, reading = timeline.spread(track)
+        flow[snapshot] += summed[snapshot] - interval_means(summed, snapshot, reading)
     return flow
 
 

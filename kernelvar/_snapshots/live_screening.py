@@ -97,12 +97,12 @@ class LiveScreening:
                 # Only named, since its own screening needs it whole. Inverters read 0 at night.
                 faulty = (own.value != own.value.clip(*POSSIBLE_PU)) & (own.value >= DEAD_PU)
             else:
-                plausible = PlausibleRange(*self._ranges[field][:, position[own.at]])
-                faulty = plausible.spikes(own.value) | (own.value < plausible.least)
-                faulty |= plausible.frozen(own.time, own.value, own.first)
+                bounds = PlausibleRange(*self._ranges[field][:, position[own.at]])
+                faulty = bounds.spikes(own.value) | (own.value < bounds.least)
+                faulty |= bounds.frozen(own.time, own.value, own.first)
                 for each in sound.keys() & {field, _VARS_OF.get(field)}:
                     sound[each][own.at[faulty]] = np.nan
-                result.needed[own.at[own.standing() & np.isfinite(plausible.hold_s)]] = True
+                result.needed[own.at[own.standing() & np.isfinite(bounds.hold_s)]] = True
             latest = own.since_last(~faulty)
             result.needed[own.at[latest]] = True
             if lasting:

@@ -50,8 +50,8 @@ class Note(Enum):
     )
 
 
-_SUSPECT = {Note.SPIKE, Note.FROZEN, Note.LOAD_NEGATIVE, Note.VARS_FLIPPED}
-_FLIPPED = {Note.PV_FLIPPED, Note.LOAD_FLIPPED, Note.NET_FLIPPED}
+_FLIPPED = {Note.PV_FLIPPED, Note.LOAD_FLIPPED, Note.NET_FLIPPED, Note.VARS_FLIPPED}
+_SUSPECT = {Note.SPIKE, Note.FROZEN, Note.LOAD_NEGATIVE, *_FLIPPED}
 
 
 class Notes:
@@ -64,14 +64,14 @@ class Notes:
     def add(self, note: Note, name: str, readings: Track | None = None) -> None:
         first = None if readings is None else int(readings.time[0])
         self._names.setdefault(note, {}).setdefault(name, first)
-        if readings is not None and note in _SUSPECT | _FLIPPED:
+        if readings is not None and note in _SUSPECT:
             self.suspect.setdefault(name, []).append(readings)
 
     def names(self, *notes: Note) -> tuple[str, ...]:
         return tuple(dict.fromkeys(n for each in notes for n in self._names.get(each, ())))
 
     def flagged_sites(self) -> tuple[str, ...]:
-        return self.names(*(each for each in Note if each in _SUSPECT | _FLIPPED))
+        return self.names(*(each for each in Note if each in _SUSPECT))
 
     def sentences(self) -> tuple[str, ...]:
         return tuple(

@@ -47,14 +47,14 @@ PlausibleRanges = dict[str, dict[str, PlausibleRange]]  # by quantity, then by s
 
 
 def base_load_kw(track: Track) -> float:
-    """The size up to which a load is at rest, and may rightly stand still."""
+    """min(1.5 x 10th percentile, median) of size: up to it, a load may rightly stand still."""
     low, middle = np.quantile(
         np.abs(track.value[np.diff(track.value, prepend=np.nan) != 0]), [0.1, 0.5]
     )
     return float(min(1.5 * low, middle))
 
 
-def longest_hold_s(tracks: Sequence[Track], plausible: PlausibleRange) -> float:
+def longest_hold_s(tracks: Sequence[Track], bounds: PlausibleRange) -> float:
     """Three times the meter's own long holds. A meter that has seldom moved never freezes."""
     longest = 0.0 if tracks else math.inf
     for track in tracks:
@@ -63,9 +63,7 @@ def longest_hold_s(tracks: Sequence[Track], plausible: PlausibleRange) -> float:
             return math.inf
         level = track.value[starts]
         counts = np.diff(starts, append=len(track.time))
-        counts = counts[
-            (np.abs(level) > plausible.quiet) & (level < plausible.clipped) & (counts > 1)
-        ]
+        counts = counts[(np.abs(level) > bounds.quiet) & (level < bounds.clipped) & (counts > 1)]
         if len(counts) >= 3:
             longest = max(longest, 3.0 * np.partition(counts, -3)[-3] * track.reach_s)
     return max(float(longest), _FROZEN_S) if longest <= _LONGEST_HOLD_S else math.inf
@@ -96,7 +94,7 @@ def physical_ranges(feeder: Feeder) -> PlausibleRanges:
 
 
 def _short_circuit_kva(feeder: Feeder) -> Floats:
-    """(S,): V^2 / |Z| from the source, twice what a site could draw. Infinite in a `network`."""
+    """(S,): 1000 kV^2 / |Z_ohm| from the source, twice what a site could draw; inf if unknown."""
     if feeder.network is not None or feeder.base_kv is None:
         return np.full(len(feeder.sites), np.inf)
     ohms = {line.id: complex(line.r_ohm, line.x_ohm) for line in feeder.lines}

@@ -70,14 +70,13 @@ class _Latest:
 
 
 def latest_signals(
-    feeder: Feeder, live: LiveRows, now: datetime, faults: list[MeterFault] | None = None
+    feeder: Feeder, live: LiveRows, now: datetime, faults: list[MeterFault]
 ) -> dict[str, Signal]:
     """Every metered flow, voltage and site value that is known at `now`, by its input name.
 
     The powers must have passed `LiveScreening`. What only other readings show wrong is left out
     here, and added to `faults`.
     """
-    faults = [] if faults is None else faults
     now_s = now.timestamp()
     meters, agents, lines, buses = (rows.take(rows.time <= now_s) for rows in live)
     sites, net = _site_values(feeder, meters, agents, now_s, faults)

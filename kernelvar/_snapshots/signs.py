@@ -7,10 +7,9 @@ import numpy as np
 from kernelvar._snapshots.estimates import PV_STANDBY
 from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.plausibility import NEGATIVE_KW
-from kernelvar._snapshots.tracks import Track, Tracks, value_during
+from kernelvar._snapshots.tracks import DAY_S, HOUR_S, Track, Tracks, value_during
 from shared._types import Flags, Floats
 
-_HOUR_S, _DAY_S = 3600, 86_400
 _LONGEST_DAY_H = 17
 
 
@@ -22,7 +21,7 @@ def correct_signs(name: str, own: Tracks, kva: float, notes: Notes) -> None:
 
 
 def looks_flipped(flow_kw: Floats, summed_kw: Floats) -> Flags:
-    """Where a line's meter reads about the opposite of the sum of the sites downstream."""
+    """|flow + sum| < 0.3 |flow - sum|: a line's meter reads the opposite of its sites' sum."""
     return np.asarray(np.abs(flow_kw + summed_kw) < 0.3 * np.abs(flow_kw - summed_kw))
 
 
@@ -37,7 +36,7 @@ def _turned(track: Track, flipped: Flags) -> Track:
 
 
 def _hours_of_day(track: Track, chosen: Flags) -> int:
-    return len(np.unique(track.time[chosen] % _DAY_S // _HOUR_S))
+    return len(np.unique(track.time[chosen] % DAY_S // HOUR_S))
 
 
 def _turn_pv(name: str, own: Tracks, kva: float, notes: Notes) -> None:

@@ -9,7 +9,7 @@ from kernelvar._snapshots import estimates
 from kernelvar._snapshots.filling import fill, fill_in_proportion, interval_means
 from kernelvar._snapshots.notes import Note, Notes
 from kernelvar._snapshots.timeline import Timeline
-from kernelvar._snapshots.tracks import Track, Tracks
+from kernelvar._snapshots.tracks import Track, Tracks, first_known
 from shared._types import Flags, Floats
 
 
@@ -32,15 +32,17 @@ class SiteSeries:
         self.measured = pv_measured & load_measured
 
     def _place(self, field: str) -> tuple[Floats, Flags]:
-        """What was read, NaN elsewhere, and which snapshots the readings speak for."""
-        values = np.full((len(self._tracks), len(self._timeline)), np.nan)
-        reached = np.zeros(values.shape, dtype=bool)
+        """(S, T): what was read, NaN elsewhere, and which snapshots the readings speak for."""
+        values = np.empty((len(self._tracks), len(self._timeline)))
+        reached = np.empty(values.shape, dtype=bool)
         for site, own in enumerate(self._tracks):
-            for track in reversed(own.get(field, ())):
-                placed = self._timeline.values(track)
-                np.copyto(values[site], placed, where=~np.isnan(placed))
-                reached[site] |= self._timeline.reached(track)
+            values[site], reached[site] = self._placed(own.get(field, ()))
         return values, reached
+
+    def _placed(self, tracks: Sequence[Track]) -> tuple[Floats, Flags]:
+        count, reached = len(self._timeline), map(self._timeline.reached, tracks)
+        values = first_known(map(self._timeline.values, tracks), count)
+        return values, np.logical_or.reduce([np.zeros(count, dtype=bool), *reached])
 
     def _pv(self) -> tuple[Floats, Flags]:
         pv, measured = self._place("pv_kw")
@@ -60,7 +62,7 @@ class SiteSeries:
             absent = np.isnan(pv[site])
             if unread[site] and sunless and "net_kw" in own:
                 self._notes.add(Note.PV_FROM_EXPORT, name)
-                net, measured[site] = self._net(own["net_kw"])
+                net, measured[site] = self._placed(own["net_kw"])
                 filled = -fill(net, self._seconds)
             elif sunless and not unread[site]:
                 filled = fill(pv[site], self._seconds)
@@ -71,7 +73,7 @@ class SiteSeries:
                     self._notes.add(Note.NO_PV if sunless else Note.PV_FROM_OTHERS, name)
             if "net_kw" in own:
                 # The net meter pins what the grid sees, and export is the least that PV can be.
-                net, reached = self._net(own["net_kw"])
+                net, reached = self._placed(own["net_kw"])
                 filled = np.fmax(filled, -net)
                 measured[site] |= reached
             pv[site, absent] = filled.clip(0.0, kva or np.inf)[absent]
@@ -99,12 +101,6 @@ class SiteSeries:
             room = _ceiling_kw(track.value, self._kva[site], sun) - track.value
             damping = np.fmin(room / np.fmax(highest, 1e-12), 1.0)
             pv[site, snapshot] = level + damping[reading] * swing
-
-    def _net(self, tracks: Sequence[Track]) -> tuple[Floats, Flags]:
-        net = np.full(len(self._timeline), np.nan)
-        for track in tracks:
-            net = np.where(np.isnan(net), self._timeline.values(track), net)
-        return net, np.logical_or.reduce([self._timeline.reached(track) for track in tracks])
 
     def _load(self) -> tuple[Floats, Flags]:
         load, measured = self._place("load_kw")

@@ -35,7 +35,7 @@ def _meters(rows: Rows, zone: tzinfo) -> dict[str, dict[str, Any]]:
     meters = {}
     for index, chosen in rows_by_name(rows, rows.names):
         every = rows.take(chosen)
-        powers = every.only(field for field in every.values if field not in (VOLTAGE, VOLTS))
+        powers = every.powers()
         own = powers if len(powers) else every  # a voltage may have times of its own
         steps = np.diff(np.unique(own.time))
         # An instant stands for the meter's usual spacing.

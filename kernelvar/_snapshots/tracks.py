@@ -1,6 +1,6 @@
 """Each meter's series of each quantity, and load recovered from net meters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,8 +9,8 @@ import numpy as np
 from kernelvar._readings import Rows, Seconds
 from shared._types import Flags, Floats, Indices
 
-MINUTE_S = 60
-SLOWEST_METER_S = 3600
+MINUTE_S, HOUR_S, DAY_S = 60, 3600, 86_400
+SLOWEST_METER_S = HOUR_S
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Track:
             return MINUTE_S
         # A low quantile, since lost readings only lengthen the spacing.
         usual = int(np.partition(spacing, len(spacing) // 4)[len(spacing) // 4])
-        return MINUTE_S if usual > SLOWEST_METER_S + 30 else whole_minutes(usual) * MINUTE_S
+        return MINUTE_S if usual > SLOWEST_METER_S + 30 else (usual + 30) // MINUTE_S * MINUTE_S
 
     @cached_property
     def minute(self) -> Seconds:
@@ -46,16 +46,20 @@ class Track:
         if other.interval_s > self.reach_s:
             return self._mean_during(other)
         moments = other.time + other.interval_s // 2
-        last = len(self.time) - 1
         before = np.searchsorted(self.time, moments, side="right") - 1
         age = moments - self.time[before]
         value = np.where((before >= 0) & (age < self.reach_s), self.value[before], np.nan)
         if self.interval_s:
             return value
         # An agent measures just before it writes, so its next report tells what was in force.
-        after = np.minimum(np.searchsorted(self.time, other.time), last)
+        following = self.next_within(other, MINUTE_S)
+        return np.where(np.isnan(following), value, following)
+
+    def next_within(self, other: "Track", wait_s: float) -> Floats:
+        """The first value at or less than `wait_s` after each of `other`'s times, or NaN."""
+        after = np.searchsorted(self.time, other.time).clip(max=len(self.time) - 1)
         wait = self.time[after] - other.time
-        return np.where((wait >= 0) & (wait < MINUTE_S), self.value[after], value)
+        return np.where((wait >= 0) & (wait < wait_s), self.value[after], np.nan)
 
     def _mean_during(self, other: "Track") -> Floats:
         first = np.searchsorted(self.time, other.time)
@@ -70,8 +74,12 @@ class Track:
 Tracks = dict[str, list[Track]]  # by quantity, the most trusted first
 
 
-def whole_minutes(seconds: int) -> int:
-    return (seconds + MINUTE_S // 2) // MINUTE_S
+def first_known(candidates: Iterable[Floats], count: int) -> Floats:
+    """(count,): at each place, the first value that is not NaN."""
+    value = np.full(count, np.nan)
+    for candidate in candidates:
+        np.copyto(value, candidate, where=np.isnan(value))
+    return value
 
 
 def split_tracks(rows: Rows, ids: Sequence[str]) -> list[Tracks]:
@@ -105,14 +113,11 @@ def rows_by_name(rows: Rows, ids: Sequence[str]) -> Iterator[tuple[int, Indices]
 
 def value_during(sources: Sequence[Track], track: Track) -> Floats:
     """The first of `sources` that has a value, at each of `track`'s readings."""
-    value = np.full(len(track.time), np.nan)
-    for source in sources:
-        value = np.where(np.isnan(value), source.during(track), value)
-    return value
+    return first_known((source.during(track) for source in sources), len(track.time))
 
 
 def behind_meter(net: Track, generation: Sequence[Track]) -> Track:
-    """Load = net import + what the inverter gave. Readings without the latter are left out."""
+    """load = net + generation, in kW or kvar. Readings without the latter are left out."""
     load = replace(net, value=net.value + value_during(generation, net))
     return load.take(~np.isnan(load.value))
 

@@ -16,11 +16,9 @@ from kernelvar._readings.aggregation.corrections import (
 from kernelvar._readings.file_account import CODES, Reason
 from kernelvar._readings.meter_index import MeterIndex
 from kernelvar._readings.raw_rows import RawRows
-from kernelvar._readings.table import VOLTAGE, VOLTS, Rows
+from kernelvar._readings.table import VOLTAGE_FIELDS, Rows
 from shared._types import Indices
 from shared._wording import listed
-
-_VOLTAGES = (VOLTAGE, VOLTS)
 
 
 def aggregate(
@@ -70,7 +68,7 @@ def aggregate(
     groups = dict.fromkeys(rows.values, _shared_sites(meters, owners, by_load, range(len(meters))))
     combined, places = rows, dict[str, Indices]()
     if any(groups.values()):
-        powers = rows.only(field for field in rows.values if field not in _VOLTAGES)
+        powers = rows.powers()
         powered = set(np.flatnonzero(np.bincount(powers.code)).tolist())
         groups |= dict.fromkeys(powers.values, _shared_sites(meters, owners, by_load, powered))
         combined, places = _combined(rows, list(meters), groups, reasons, notes, holes_are_zero)
@@ -106,7 +104,7 @@ def _combined(
             terms = [Term(*meters[c], keys[i], column[i]) for c, i in last.items() if len(i)]
             if not terms:
                 continue
-            if field in _VOLTAGES:
+            if field in VOLTAGE_FIELDS:
                 total = mean_voltage(terms)
             else:
                 total = sum_power(terms, holes_are_zero=holes_are_zero)
@@ -154,7 +152,7 @@ def _channel_notes(raws: Sequence[RawRows], meter_index: MeterIndex) -> list[str
         for _, name in _used_names(raw.rows):
             spelling = meter_index.spelling(name)
             if spelling is not None and (raw.channel or meter_index.owner(spelling) != spelling):
-                for field in (f for f in raw.rows.values if f not in _VOLTAGES):
+                for field in (f for f in raw.rows.values if f not in VOLTAGE_FIELDS):
                     key = meter_index.owner(spelling), field, direction
                     terms.setdefault(key, set()).add((spelling, raw.channel))
 

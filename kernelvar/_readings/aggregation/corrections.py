@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kernelvar._readings.aggregation.channel_sums import time_keys
 from kernelvar._readings.file_account import CODES, REASONS, Reason
 from kernelvar._readings.raw_rows import RawRows
-from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
+from kernelvar._readings.table import VOLTAGE_FIELDS, Rows, Seconds
 from shared._types import Floats, Indices
 
 ReasonCodes = Mapping[str, NDArray[np.uint8]]  # by field and value; 0 for one that is used
@@ -56,7 +56,7 @@ def enter_in_accounts(raws: Sequence[RawRows], reasons: ReasonCodes, notes: list
             reason = reasons[field][start:end]
             kept = ~np.isnan(column) & (reason == 0)
             used |= kept
-            if field not in (VOLTAGE, VOLTS):
+            if field not in VOLTAGE_FIELDS:
                 raw.account.used_values += int(np.count_nonzero(kept))
             for code in np.unique(reason[reason > 0]).tolist():
                 raw.leave_out(reason == code, REASONS[code - 1], field)

@@ -18,6 +18,7 @@ from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from shared._types import Flags, Indices
 
+DELIMITERS = ",;\t|"
 UNIT_SEPARATOR = "\x1f"  # parts the cells once quotes are gone
 _HEAD_ROWS, _HEAD_BYTES = 120, 2**22
 _BLOCK_BYTES = 2**23

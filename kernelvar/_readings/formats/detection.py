@@ -2,10 +2,9 @@
 
 import json
 import re
-from dataclasses import replace
 
 from kernelvar._readings.containers.decoding import as_utf8
-from kernelvar._readings.containers.delimited import Sheet
+from kernelvar._readings.containers.delimited import DELIMITERS, Sheet
 from kernelvar._readings.errors import ReadingsTooLargeError, option, quoted
 from kernelvar._readings.formats.green_button import green_button_rows
 from kernelvar._readings.formats.json_batches import json_rows
@@ -16,7 +15,6 @@ from kernelvar._readings.tabular.header_row import best_header, header_score
 from kernelvar._readings.tabular.known_exports import named_export
 from kernelvar._readings.tabular.table_rows import table_rows
 
-_DELIMITERS = ",;\t|"
 _OPENING = re.compile(rb"\s*(?:```\w*\s*|//.*\n\s*)?(<|\{|\[\s*[{\]])")
 
 
@@ -67,10 +65,9 @@ def _delimited(text: bytes, source: Source) -> Sheet:
                 f"{quoted(given)} cannot part cells: give a mark, as in {option('delimiter', ';')}"
             )
         return Sheet(text, delimiter)
-    plain = Sheet(text, ",")
-    marks = [mark for mark in _DELIMITERS if mark.encode() in text[: 2**16]]
-    sheets = [sheet for mark in marks if (sheet := replace(plain, delimiter=mark)).head]
+    marks = [mark for mark in DELIMITERS if mark.encode() in text[: 2**16]]
+    sheets = [sheet for mark in marks if (sheet := Sheet(text, mark)).head]
     if len(sheets) < 2:
-        return sheets[0] if sheets else plain
+        return sheets[0] if sheets else Sheet(text, ",")
     named = [sheet for sheet in sheets if is_nem(sheet) or named_export(sheet.head, None)]
     return max(named or sheets, key=lambda sheet: header_score(sheet.head, best_header(sheet.head)))

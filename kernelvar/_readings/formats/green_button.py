@@ -11,7 +11,7 @@ from defusedxml.ElementTree import DefusedXMLParser, iterparse
 
 from kernelvar._readings.errors import Problem, quoted
 from kernelvar._readings.file_account import Reason
-from kernelvar._readings.limits import LONGEST_INTERVAL_S
+from kernelvar._readings.limits import ABSURD_S, LONGEST_INTERVAL_S
 from kernelvar._readings.raw_rows import UNNAMED, RawRows
 from kernelvar._readings.source import Source
 from kernelvar._readings.values.directions import with_usual_sign
@@ -91,10 +91,8 @@ def _name(point: _Entry | None, titles: list[str], source: Source) -> str:
 
 
 def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source) -> RawRows | None:
-    unit, direction = (
-        _UNITS.get(facts.get("uom", "")),
-        _DIRECTIONS.get(facts.get("flowDirection", "")),
-    )
+    unit = _UNITS.get(facts.get("uom", ""))
+    direction = _DIRECTIONS.get(facts.get("flowDirection", ""))
     if unit is None or direction is None or facts.get("commodity", "1") not in ("0", "1", "2"):
         said = ", ".join(
             f"{k} {facts[k]}" for k in ("commodity", "uom", "flowDirection") if k in facts
@@ -115,7 +113,7 @@ def _channel(name: str, facts: dict[str, str], table: np.ndarray, source: Source
     is_long = (table[:, 1] > LONGEST_INTERVAL_S) & (not is_counter)
     if is_long.any():
         source.notes.append(f"Totals over more than a day were not read: {is_long.sum():,}.")
-    start, duration, rows = table[:, [0, 1, 3]].clip(-1e15, 1e15).astype(np.int64).T
+    start, duration, rows = table[:, [0, 1, 3]].clip(-ABSURD_S, ABSURD_S).astype(np.int64).T
     measure = Measure(direction, unit, "counter" if is_counter else "interval")
     time = start + duration if is_counter else start
     code = np.zeros(len(table), dtype=np.intp)

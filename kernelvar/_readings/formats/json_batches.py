@@ -11,9 +11,10 @@ import numpy as np
 from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.file_account import Reason, power_tally
 from kernelvar._readings.frames import FIELDS, Describe, meter_name, moment, whole_seconds
+from kernelvar._readings.limits import ABSURD
 from kernelvar._readings.raw_rows import UNNAMED, UNREAD_TIME, RawRows
 from kernelvar._readings.source import Source
-from kernelvar._readings.table import VOLTAGE, VOLTS, Rows, Seconds
+from kernelvar._readings.table import VOLTAGE_FIELDS, Rows, Seconds
 from kernelvar._readings.values import numbers
 from kernelvar._readings.values.dates import read_time
 from kernelvar._readings.values.times import TimeColumn, instants, wall_clock
@@ -92,9 +93,9 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Raw
     empty, powerless = np.ones((2, len(records)), dtype=bool)
     for field, column in values.items():
         empty &= np.isnan(column)
-        if field not in (VOLTAGE, VOLTS):
+        if field not in VOLTAGE_FIELDS:
             powerless &= np.isnan(column)
-            source.account.enter_values(field, power_tally(column.clip(-1e100, 1e100), interval))
+            source.account.enter_values(field, power_tally(column.clip(-ABSURD, ABSURD), interval))
     source.account.pass_over(Reason.NO_VALUE, rows[powerless], part)
     if empty.any():
         wanted = f"has no value: give {' or '.join(fields[:4])}, or leave the reading out"
@@ -112,11 +113,7 @@ def _record_rows(records: list[Any], key: str, part: str, source: Source) -> Raw
 
 
 def _account_for(
-    unknown: list[str],
-    records: list[Any],
-    known: Sequence[str],
-    describe: Describe,
-    source: Source,
+    unknown: list[str], records: list[Any], known: Sequence[str], describe: Describe, source: Source
 ) -> None:
     """Unknown fields are left out, unless they look like a slip or like a key to the others."""
     if len(unknown) > 100:

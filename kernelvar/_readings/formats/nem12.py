@@ -13,7 +13,7 @@ from kernelvar._readings.file_account import Reason
 from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.source import Source
 from kernelvar._readings.values import numbers
-from kernelvar._readings.values.dates import read_time
+from kernelvar._readings.values.dates import DAY_S, read_time
 from kernelvar._readings.values.directions import with_usual_sign
 from kernelvar._readings.values.measures import UNITS, Measure, VoltageMeasure
 from kernelvar._readings.values.power import mean_power
@@ -127,7 +127,7 @@ def _channel(
     value = np.array([reading.read_value for reading in readings], float)
     null = np.array([reading.quality_method == "N" for reading in readings])
     start = np.array([r.t_start for r in readings[:: 1440 // minutes]], "datetime64[s]")
-    time = (start.view(np.int64)[:, None] + np.arange(0, 86_400, 60 * minutes)).ravel()
+    time = (start.view(np.int64)[:, None] + np.arange(0, DAY_S, 60 * minutes)).ravel()
     rows = np.repeat([row.number for row in records if row.cell(0) == "300"], 1440 // minutes)
     held = ~np.isnan(value)
     source.account.pass_over(Reason.NO_VALUE, np.setdiff1d(rows, rows[held]))

@@ -2,7 +2,7 @@
 
 import re
 
-from kernelvar._readings.containers.delimited import Sheet
+from kernelvar._readings.containers.delimited import DELIMITERS, Sheet
 from kernelvar._readings.formats.nem12 import is_nem
 from kernelvar._readings.tabular.header_row import holds_data
 
@@ -18,7 +18,7 @@ def holds_readings(start: bytes) -> bool:
     text = "\n".join(start.replace(b"\0", b"").decode("ascii", "ignore").splitlines())
     if text.lstrip().startswith(("<", "{", "[")):
         return bool(_MARKUP.match(text))
-    for sheet in (Sheet(text.encode(), mark) for mark in ",;\t|" if mark in text):
+    for sheet in (Sheet(text.encode(), mark) for mark in DELIMITERS if mark in text):
         rows = sheet.head[:_ROWS_JUDGED]
         if is_nem(sheet) or (
             rows and not holds_data(rows[0]) and 2 * sum(map(holds_data, rows)) >= len(rows)

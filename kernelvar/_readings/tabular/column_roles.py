@@ -113,7 +113,7 @@ def _assign_roles(layout: Layout, free: list[int], data: Sequence[Row], source: 
             raise source.log.refusal(message, header.number)
         roles[role] = chosen[0]
         free.remove(chosen[0])
-    if not roles.keys() & {"time", "date", "end", "end-date"}:
+    if not roles.keys() & headers.TIME_ROLES:
         timed = [c for c in free if data and all(is_time(row.cell(c)) for row in data[:3])]
         if len(timed) != 1:
             remedy = option("column", f"{layout.name(timed[0]) if timed else 'HEADER'}=time")

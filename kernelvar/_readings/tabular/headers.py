@@ -9,19 +9,8 @@ from functools import lru_cache
 from kernelvar._readings.values.dates import OFFSET
 from kernelvar._readings.values.measures import UNITS, Measure
 
-ROLES = (
-    "time",
-    "date",
-    "end",
-    "end-date",
-    "site",
-    "line",
-    "bus",
-    "quantity",
-    "value",
-    "unit",
-    "ignore",
-)
+TIME_ROLES = ("time", "date", "end", "end-date")
+ROLES = (*TIME_ROLES, "site", "line", "bus", "quantity", "value", "unit", "ignore")
 INTERVAL_ROLES = {"interval_s": 1, "interval_min": 60}
 
 

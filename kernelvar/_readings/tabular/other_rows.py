@@ -9,6 +9,7 @@ import numpy as np
 from kernelvar._readings.containers.delimited import Row, Sheet
 from kernelvar._readings.errors import Problem, option, quoted
 from kernelvar._readings.file_account import Reason
+from kernelvar._readings.limits import ABSURD
 from kernelvar._readings.source import Source
 from kernelvar._readings.table import Seconds
 from kernelvar._readings.tabular.header_row import holds_data, is_time
@@ -63,7 +64,7 @@ class OtherRows:
         source: Source,
     ) -> None:
         self._sheet, self._layout, self._source = sheet, layout, source
-        self.widths, self._clocks = widths, clocks
+        self._widths, self._clocks = widths, clocks
         self._passed: list[int] = []
         self._remarks: list[Row] = []
         self._totals: list[Row] = []
@@ -108,7 +109,7 @@ class OtherRows:
                 self._fault(row)
         if self._totals:
             sums = {
-                c: np.append(0, np.nancumsum(values[c].clip(-1e100, 1e100)))
+                c: np.append(0, np.nancumsum(values[c].clip(-ABSURD, ABSURD)))
                 for c in self._layout.measures
             }
             edges = [0, *np.searchsorted(lines, [r.number for r in self._totals]), len(lines)]
@@ -131,10 +132,10 @@ class OtherRows:
             self._source.log.add(Problem(f"reading stopped at row {row.number}"))
             self._source.log.raise_if_any()
         layout, width = self._layout, self._layout.header.width
-        if len(row.cells) < width and len(row.cells) not in self.widths:
+        if len(row.cells) < width and len(row.cells) not in self._widths:
             message = f"is missing: the row has {len(row.cells)} of {width} cells. Is it cut short?"
             problem = Problem(message, row.number, layout.name(len(row.cells)))
-        elif len(row.cells) not in self.widths or any(map(numbers.is_number, row.cells[width:])):
+        elif len(row.cells) not in self._widths or any(map(numbers.is_number, row.cells[width:])):
             message = f"has {len(row.cells)} cells under {width} headers"
             if self._sheet.delimiter == ",":
                 message += ": quote numbers that hold a comma, or part the cells with semicolons"
@@ -149,7 +150,7 @@ class OtherRows:
             for columns in self._clocks.values()
         }
         column, text = next(
-            (c, text) for c, text in texts.items() if not (read_time(text) or read_period(text))
+            (c, t) for c, t in texts.items() if not (read_time(t) or read_period(t))
         )
         fault = f"{quoted(text)} is not a date and time" if text.strip() else "is missing"
         remedy = "write it as 2026-06-21T12:00:00-07:00"

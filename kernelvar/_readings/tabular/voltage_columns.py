@@ -63,9 +63,8 @@ def _by_header(
             if voltage.meter not in meters:
                 continue
         if not voltage.part and len(phases) == 1 and min(phases).startswith("phase "):
-            voltage = replace(
-                voltage, part=min(phases).removeprefix("phase ")
-            )  # a file for each phase
+            # Each phase has its own file.
+            voltage = replace(voltage, part=min(phases).removeprefix("phase "))
         found[column] = replace(voltage, unit=unit or voltage.unit)
     if any(voltage.part == "B" for voltage in found.values()):
         return found

@@ -27,7 +27,7 @@ class Steps:
 
 
 def counter_steps(time: Seconds, energy_kwh: Floats, *, runs_backwards: bool) -> Steps:
-    """The steps of a counter whose times ascend. Resets and dropouts give no spike."""
+    """P_i = 3600 (E_i+1 - E_i) / (t_i+1 - t_i) kW, for (N,) ascending t in s, but for faults."""
     kept = np.arange(len(time))
     if not runs_backwards:
         kept = kept[~_dropouts(energy_kwh)]

@@ -5,6 +5,8 @@ import unicodedata
 from datetime import date
 from typing import NamedTuple
 
+from kernelvar._readings.limits import EARLIEST_S, LATEST_S
+
 DAY_S = 86_400
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _MONTH_NAMES = """january february march april may june july august september october november
@@ -32,7 +34,6 @@ _PATTERNS = [
 _COUNT = re.compile(r"\d{5,19}(?:[.,]\d+|e-\d+)?", re.ASCII)
 _SERIAL_DAYS = (29_221, 73_051)  # 1980 to 2100, as spreadsheets count
 _SERIAL_EPOCH = 25_569
-_EPOCH_SECONDS = (315_532_800, 4_102_444_800)
 
 
 class WrittenTime(NamedTuple):
@@ -107,6 +108,6 @@ def _from_count(count: float) -> WrittenTime | None:
     if _SERIAL_DAYS[0] <= count < _SERIAL_DAYS[1]:
         return WrittenTime((1970, 1, 1), True, round((count - _SERIAL_EPOCH) * DAY_S))
     for per_second in (1, 1e3, 1e6, 1e9):
-        if _EPOCH_SECONDS[0] <= count / per_second < _EPOCH_SECONDS[1]:
+        if EARLIEST_S <= count / per_second < LATEST_S:
             return WrittenTime((1970, 1, 1), True, int(count / per_second + 1e-3), 0)
     return None

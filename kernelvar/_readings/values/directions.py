@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kernelvar._readings.limits import ABSURD
 from kernelvar._readings.source import Source
 from kernelvar._readings.values.series import Series
 
@@ -32,7 +33,7 @@ def with_usual_sign(
     def by_meter(weights: np.ndarray) -> np.ndarray:
         return np.bincount(series.code, weights * series.kept, len(series.names))
 
-    size = np.abs(series.value).clip(max=1e100)
+    size = np.abs(series.value).clip(max=ABSURD)
     count, share = by_meter(negative), by_meter(size * negative) / by_meter(size).clip(1e-300)
     nonzero = by_meter(series.value != 0)
     inverted = (share > 0.98) & (2 * count >= nonzero)  # one placeholder may outweigh all else

@@ -6,6 +6,7 @@ import numpy as np
 
 from kernelvar._readings.errors import option
 from kernelvar._readings.file_account import KWH, MAGNITUDE, Reason, energy_tally, power_tally
+from kernelvar._readings.limits import ABSURD
 from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.source import Source
 from kernelvar._readings.values.counters import (
@@ -18,8 +19,6 @@ from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from kernelvar._readings.values.series import Series
 from kernelvar._readings.values.spacing import refuse_overlaps, spacings
 from shared._types import Flags, Floats, Indices
-
-_ABSURD = 1e100  # refused later like any other value that is too large, but cannot overflow
 
 
 def mean_powers(table: Sequence[Series], stamp: str | None, source: Source) -> list[RawRows]:
@@ -74,7 +73,7 @@ def _refuse_counters(table: Sequence[Series], source: Source) -> None:
 def mean_power(
     series: Series, stamp: str | None, source: Source, beside: Sequence[Series] = ()
 ) -> RawRows:
-    """`stamp` is "start" or "end" where something says which the times mark."""
+    """An energy becomes kW = 3600 kWh / interval_s. `stamp` is "start" or "end", if known."""
     measure = series.measure
     if measure.is_energy and measure.kind == "counter":
         return _from_counter(series, source)
@@ -113,7 +112,7 @@ def _leave_out(
 
 
 def _scaled(value: Floats, measure: Measure) -> Floats:
-    value = value.clip(-_ABSURD, _ABSURD)
+    value = value.clip(-ABSURD, ABSURD)
     # Dividing gives 1234 W the very value that 1.234 kW has.
     return value * measure.scale if abs(measure.scale) >= 1 else value / round(1 / measure.scale)
 

@@ -49,7 +49,7 @@ def _relative_steps(value: Floats) -> Floats:
 
 
 def _spikes(value: Floats) -> Flags:
-    """One or two readings far from those around them, for a sensor as restless as this one."""
+    """(N,): |v / median of 5 - 1| > 8 x its 90th percentile, held to between 5 and 10 %."""
     if len(value) < 3 or _relative_steps(value).max() < _SPIKE_SHARE:
         return np.zeros(len(value), dtype=bool)
     departure = np.abs(value / median_filter(value, 5, mode="mirror") - 1)

@@ -165,18 +165,11 @@ def _vars_during(voltage: Track, sensor: Sensor) -> Floats:
             wait_s = 1.0
             if track in sensor.vars_by_tick and len(track.time) > 1:
                 wait_s = min(float(np.median(np.diff(track.time))), MINUTE_S)
-            found = _next_within(track, voltage, wait_s)
+            is_beside = np.array_equal(track.time, voltage.time)
+            found = track.value if is_beside else track.next_within(voltage, wait_s)
         elif track.reach_s < voltage.interval_s:
             found = track.during(voltage)
         else:
             continue
         q_kvar = np.where(np.isnan(q_kvar), found, q_kvar)
     return q_kvar
-
-
-def _next_within(track: Track, other: Track, wait_s: float) -> Floats:
-    if np.array_equal(track.time, other.time):
-        return track.value
-    after = np.searchsorted(track.time, other.time).clip(max=len(track.time) - 1)
-    wait = track.time[after] - other.time
-    return np.where((wait >= 0) & (wait < wait_s), track.value[after], np.nan)

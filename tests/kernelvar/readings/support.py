@@ -9,7 +9,7 @@ from kernelvar._readings.errors import InvalidReadingsError
 from kernelvar._readings.options import ReadOptions
 from kernelvar._readings.reader import parse_readings
 from kernelvar._readings.table import Rows
-from kernelvar._snapshots.signals import LiveRows
+from kernelvar._snapshots.signals import LiveRows, latest_signals
 
 MIDNIGHT = pd.Timestamp("2026-06-21T00:00Z")
 NOON = 1782043200  # UTC
@@ -105,6 +105,7 @@ def messy(seed):
     return table[random.random(len(table)) > 0.2]
 
 
-def live(readings):
+def signals_at(feeder, readings, now):
     tables = (readings.sites, readings.telemetry, readings.flows, readings.voltages)
-    return LiveRows(*map(Rows.from_table, tables, ("site", "site", "line", "bus")))
+    live = LiveRows(*map(Rows.from_table, tables, ("site", "site", "line", "bus")))
+    return latest_signals(feeder, live, now, [])

@@ -13,7 +13,6 @@ from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.reader import read_readings
 from kernelvar._readings.writer import write_readings
 from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.signals import latest_signals
 from shared._rule import flow_input, site_input
 from tests.kernelvar.readings.support import (
     ARRAYS,
@@ -22,8 +21,8 @@ from tests.kernelvar.readings.support import (
     assert_same,
     averaged,
     has_note,
-    live,
     messy,
+    signals_at,
     truth,
 )
 
@@ -244,7 +243,7 @@ def test_a_flipped_net_meter_is_turned_back():
 def test_live_signals_are_the_values_that_rules_were_trained_on():
     net, telemetry = net_metered()
     readings = readings_from_frame(pd.concat([TRUTH[~B], net]), FEEDER, telemetry=telemetry)
-    signals = latest_signals(FEEDER, live(readings), NOON + timedelta(seconds=30))
+    signals = signals_at(FEEDER, readings, NOON + timedelta(seconds=30))
     assert signals[flow_input("1-2")].value == pytest.approx(CLEAN.flow_kw[720, 0])
     assert signals[site_input("b", "load_kvar")].value == pytest.approx(CLEAN.load_kvar[720, 1])
     assert {signal.time for signal in signals.values()} == {NOON}
@@ -253,7 +252,7 @@ def test_live_signals_are_the_values_that_rules_were_trained_on():
 def test_a_summed_flow_is_as_old_as_its_oldest_part():
     stopped = NOON - timedelta(hours=1)
     readings = readings_from_frame(TRUTH[~MILL | (TRUTH["time"] <= stopped)], FEEDER)
-    assert latest_signals(FEEDER, live(readings), NOON)[flow_input("1-2")].time == stopped
+    assert signals_at(FEEDER, readings, NOON)[flow_input("1-2")].time == stopped
 
 
 @pytest.mark.parametrize("case", ["ieee13", "baran33", "ieee123"])

@@ -8,15 +8,14 @@ from kernelvar._feeder.feeder_file import parse_feeder
 from kernelvar._readings.frames import readings_from_frame
 from kernelvar._readings.table import Readings
 from kernelvar._snapshots.alignment import align
-from kernelvar._snapshots.signals import latest_signals
 from tests.kernelvar.readings.support import (
     ARRAYS,
     FEEDER_FILE,
     MIDNIGHT,
     averaged,
     has_note,
-    live,
     messy,
+    signals_at,
     truth,
 )
 
@@ -179,7 +178,7 @@ def test_only_an_ideal_source_may_stand_still():
 
 def signal(sent, minute):
     readings = readings_from_frame(None, FEEDER, voltages=at("0", sent, key="bus"))
-    return latest_signals(FEEDER, live(readings), MINUTES[minute].to_pydatetime()).get("voltage:0")
+    return signals_at(FEEDER, readings, MINUTES[minute].to_pydatetime()).get("voltage:0")
 
 
 def test_the_signal_is_the_newest_reading():
