@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from kernelvar._readings.errors import ProblemLog, ReadingsTooLargeError
-from kernelvar._readings.formats.sniffing import holds_readings
+from kernelvar._readings.formats.detection import holds_readings
 from kernelvar._readings.limits import Limits
 from shared._wording import listed
 

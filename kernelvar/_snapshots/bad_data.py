@@ -112,5 +112,5 @@ def drop_faulty(
         bounds = bounds._replace(quiet=max(float(bounds.quiet), *map(base_load_kw, own[field])))
     bounds = bounds._replace(hold_s=longest_hold_s(own[field], bounds))
     if any(np.count_nonzero(t.value[1:] == t.value[:-1]) for t in own[field]):
-        drop(lambda t: bounds.frozen(t.time, t.value), Note.FLOW_FROZEN if is_flow else Note.FROZEN)
+        drop(lambda t: bounds.frozen(t.time, t.value), frozen)
     return bounds

@@ -9,7 +9,7 @@ import numpy as np
 from kernelvar._readings.aggregation.channel_sums import Term, mean_voltage, sum_power, time_keys
 from kernelvar._readings.aggregation.corrections import (
     ReasonCodes,
-    enter_in_accounts,
+    account_for,
     latest,
     mark_replaced,
 )
@@ -22,11 +22,7 @@ from shared._wording import listed
 
 
 def aggregate(
-    raws: Sequence[RawRows],
-    meter_index: MeterIndex,
-    notes: list[str],
-    *,
-    holes_are_zero: bool = False,
+    raws: Sequence[RawRows], index: MeterIndex, notes: list[str], *, holes_are_zero: bool = False
 ) -> Rows:
     """Merge rows under their sites' or lines' ids, leaving out names that stand for nothing."""
     meters: dict[tuple[str, str], int] = {}  # by spelling and channel
@@ -35,7 +31,7 @@ def aggregate(
     for raw in raws:
         lookup = np.full(len(raw.rows.names), -1, dtype=np.int32)
         for code, name in _used_names(raw.rows):
-            spelling = meter_index.spelling(name)
+            spelling = index.spelling(name)
             if spelling is None:
                 unknown[name] = None
             else:
@@ -49,18 +45,18 @@ def aggregate(
     labels = tuple(map(str, range(len(meters))))
     rows = Rows.join(replace(part, names=labels) for part in parts)
 
-    owners = [meter_index.owner(spelling) for spelling, _ in meters]
-    ids = meter_index.ids or tuple(sorted(set(owners)))
-    position = {name: index for index, name in enumerate(ids)}
+    owners = [index.owner(spelling) for spelling, _ in meters]
+    ids = index.ids or tuple(sorted(set(owners)))
+    position = {name: code for code, name in enumerate(ids)}
     owner_codes = np.array([position[owner] for owner in owners], dtype=np.int32)
     reasons = {field: np.zeros(len(rows), dtype=np.uint8) for field in rows.values}
     by_load = {
         owner
         for (spelling, _), owner in zip(meters, owners, strict=True)
-        if spelling != owner and spelling in meter_index.loads.get(owner, ())
+        if spelling != owner and spelling in index.loads.get(owner, ())
     }
     read = {spelling for spelling, _ in meters}
-    if partly := sorted(site for site in by_load if meter_index.loads[site] - read):
+    if partly := sorted(site for site in by_load if index.loads[site] - read):
         notes.append(
             f"Only some of the loads of {listed(partly)} were read by name. "
             "What was read is added up and taken as the whole site's."
@@ -72,12 +68,12 @@ def aggregate(
         powered = set(np.flatnonzero(np.bincount(powers.code)).tolist())
         groups |= dict.fromkeys(powers.values, _shared_sites(meters, owners, by_load, powered))
         combined, places = _combined(rows, list(meters), groups, reasons, notes, holes_are_zero)
-    notes += _channel_notes(raws, meter_index)
+    notes += _channel_notes(raws, index)
     combined = replace(combined, names=ids, code=owner_codes[combined.code])
     result = combined.merged()
     if any(raw.account for raw in raws):
         mark_replaced(combined, result, places, reasons)
-        enter_in_accounts(known, reasons, notes)
+        account_for(known, reasons, notes)
     return result
 
 
@@ -144,16 +140,16 @@ def _shared_sites(
     return {owner: codes for owner, codes in groups.items() if len(codes) > 1}
 
 
-def _channel_notes(raws: Sequence[RawRows], meter_index: MeterIndex) -> list[str]:
+def _channel_notes(raws: Sequence[RawRows], index: MeterIndex) -> list[str]:
     """What a reader of the result would not expect of a site's sum."""
     terms: dict[tuple[str, str, str], set[tuple[str, str]]] = {}  # by site, field and direction
     for raw in raws:
         direction = next((way for way in ("import", "export") if raw.channel.startswith(way)), "")
         for _, name in _used_names(raw.rows):
-            spelling = meter_index.spelling(name)
-            if spelling is not None and (raw.channel or meter_index.owner(spelling) != spelling):
+            spelling = index.spelling(name)
+            if spelling is not None and (raw.channel or index.owner(spelling) != spelling):
                 for field in (f for f in raw.rows.values if f not in VOLTAGE_FIELDS):
-                    key = meter_index.owner(spelling), field, direction
+                    key = index.owner(spelling), field, direction
                     terms.setdefault(key, set()).add((spelling, raw.channel))
 
     def one_way(direction: str, other: str) -> list[str]:
@@ -169,7 +165,7 @@ def _channel_notes(raws: Sequence[RawRows], meter_index: MeterIndex) -> list[str
         ],
         "Only export was read at {}, so import was taken as zero.": one_way("export", "import"),
         "Only import was read at {}, so the inverter's export was taken as zero.": [
-            site for site in one_way("import", "export") if site in meter_index.inverters
+            site for site in one_way("import", "export") if site in index.inverters
         ],
     }
     return [

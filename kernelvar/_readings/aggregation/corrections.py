@@ -14,13 +14,13 @@ from shared._types import Floats, Indices
 ReasonCodes = Mapping[str, NDArray[np.uint8]]  # by field and value; 0 for one that is used
 
 
-def latest(order: Indices, keys: Seconds, values: Floats, reason: NDArray[np.uint8]) -> Indices:
+def latest(order: Indices, keys: Seconds, values: Floats, why: NDArray[np.uint8]) -> Indices:
     """Of values in the `order` of their keys, the last of each key. The others get a reason."""
     is_last = np.diff(keys[order], append=-1) != 0
     if not is_last.all():
         winner = order[is_last][np.cumsum(is_last) - is_last][~is_last]
         same = values[order[~is_last]] == values[winner]
-        reason[order[~is_last]] = np.where(same, CODES[Reason.REPEATED], CODES[Reason.CORRECTED])
+        why[order[~is_last]] = np.where(same, CODES[Reason.REPEATED], CODES[Reason.CORRECTED])
     return order.compress(is_last)
 
 
@@ -37,14 +37,12 @@ def mark_replaced(
         held = np.flatnonzero(~np.isnan(column))
         _, moment = np.unique(time_keys(rows.time, rows.interval), return_inverse=True)
         keys = moment * len(rows.names) + rows.code
-        reason = np.zeros(len(rows) + 1, dtype=np.uint8)  # the last is for those that went nowhere
-        latest(held[np.argsort(keys[held], kind="stable")], keys, column, reason)
-        np.maximum(
-            reasons[field], reason[places[field]] if places else reason[:-1], out=reasons[field]
-        )
+        why = np.zeros(len(rows) + 1, dtype=np.uint8)  # the last is for those that went nowhere
+        latest(held[np.argsort(keys[held], kind="stable")], keys, column, why)
+        np.maximum(reasons[field], why[places[field]] if places else why[:-1], out=reasons[field])
 
 
-def enter_in_accounts(raws: Sequence[RawRows], reasons: ReasonCodes, notes: list[str]) -> None:
+def account_for(raws: Sequence[RawRows], reasons: ReasonCodes, notes: list[str]) -> None:
     """Enter in each file's account what became of its values. `reasons` has them all in turn."""
     end = 0
     for raw in raws:
@@ -53,15 +51,13 @@ def enter_in_accounts(raws: Sequence[RawRows], reasons: ReasonCodes, notes: list
             continue
         used = np.zeros(len(raw.rows), dtype=bool)
         for field, column in raw.rows.values.items():
-            reason = reasons[field][start:end]
-            kept = ~np.isnan(column) & (reason == 0)
+            why = reasons[field][start:end]
+            kept = ~np.isnan(column) & (why == 0)
             used |= kept
             if field not in VOLTAGE_FIELDS:
                 raw.account.used_values += int(np.count_nonzero(kept))
-            for code in np.unique(reason[reason > 0]).tolist():
-                raw.leave_out(reason == code, REASONS[code - 1], field)
+            for code in np.unique(why[why > 0]).tolist():
+                raw.leave_out(why == code, REASONS[code - 1], field)
         raw.account.use(raw.row_numbers[used], raw.part)
-    if count := sum(
-        np.count_nonzero(reason == CODES[Reason.CORRECTED]) for reason in reasons.values()
-    ):
+    if count := sum(np.count_nonzero(why == CODES[Reason.CORRECTED]) for why in reasons.values()):
         notes.append(f"Values that correct an earlier row of their time: {count:,}.")

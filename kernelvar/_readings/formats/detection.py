@@ -1,4 +1,4 @@
-"""Telling a file's format, and reading it."""
+"""Telling whether a file holds readings and in which format, and reading it."""
 
 import json
 import re
@@ -11,11 +11,15 @@ from kernelvar._readings.formats.json_batches import json_rows
 from kernelvar._readings.formats.nem12 import is_nem, nem12_rows
 from kernelvar._readings.raw_rows import RawRows
 from kernelvar._readings.source import Source
-from kernelvar._readings.tabular.header_row import best_header, header_score
+from kernelvar._readings.tabular.header_row import best_header, header_score, holds_data
 from kernelvar._readings.tabular.known_exports import named_export
 from kernelvar._readings.tabular.table_rows import table_rows
 
 _OPENING = re.compile(rb"\s*(?:```\w*\s*|//.*\n\s*)?(<|\{|\[\s*[{\]])")
+_ROWS_JUDGED = 24
+_MARKUP = re.compile(
+    r"""\s*(<.*(naesb\.org/espi|IntervalBlock)|[{\[](?=.*"time"\s*:).*(_kw|_pu|_v)"\s*:)""", re.S
+)
 
 
 def text_rows(data: bytes, source: Source) -> list[RawRows]:
@@ -71,3 +75,18 @@ def _delimited(text: bytes, source: Source) -> Sheet:
         return sheets[0] if sheets else Sheet(text, ",")
     named = [sheet for sheet in sheets if is_nem(sheet) or named_export(sheet.head, None)]
     return max(named or sheets, key=lambda sheet: header_score(sheet.head, best_header(sheet.head)))
+
+
+def holds_readings(start: bytes) -> bool:
+    """By its first bytes: NEM12, Green Button, a JSON batch, or rows of times and numbers."""
+    # Times and numbers are ASCII, once the zero bytes of UTF-16 are gone.
+    text = "\n".join(start.replace(b"\0", b"").decode("ascii", "ignore").splitlines())
+    if text.lstrip().startswith(("<", "{", "[")):
+        return bool(_MARKUP.match(text))
+    for sheet in (Sheet(text.encode(), mark) for mark in DELIMITERS if mark in text):
+        rows = sheet.head[:_ROWS_JUDGED]
+        if is_nem(sheet) or (
+            rows and not holds_data(rows[0]) and 2 * sum(map(holds_data, rows)) >= len(rows)
+        ):
+            return True
+    return False

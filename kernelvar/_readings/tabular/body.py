@@ -14,8 +14,7 @@ from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.number_columns import NumberColumns
 from kernelvar._readings.tabular.other_rows import OtherRows, reading_widths, time_text
 from kernelvar._readings.values import numbers
-from kernelvar._readings.values.dates import WrittenTime, read_time
-from kernelvar._readings.values.periods import are_periods, read_period
+from kernelvar._readings.values.dates import WrittenTime, are_periods, read_period, read_time
 from kernelvar._readings.values.times import TimeColumn
 from shared._types import Floats, Indices
 

@@ -14,10 +14,9 @@ from kernelvar._readings.tabular.known_exports import recognise_export
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.tabular.mapping import column_mapping
 from kernelvar._readings.tabular.voltage_headers import voltage_unit
-from kernelvar._readings.values.dates import read_time
+from kernelvar._readings.values.dates import read_period, read_time
 from kernelvar._readings.values.measures import Measure, VoltageMeasure
 from kernelvar._readings.values.numbers import is_number
-from kernelvar._readings.values.periods import read_period
 from shared._wording import listed
 
 

@@ -4,9 +4,8 @@ from collections.abc import Collection, Sequence
 
 from kernelvar._readings.containers.delimited import Row
 from kernelvar._readings.tabular import headers
-from kernelvar._readings.values.dates import read_time
+from kernelvar._readings.values.dates import read_period, read_time
 from kernelvar._readings.values.numbers import is_number
-from kernelvar._readings.values.periods import read_period
 
 _CELLS_JUDGED = 40
 

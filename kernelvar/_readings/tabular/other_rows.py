@@ -15,8 +15,7 @@ from kernelvar._readings.table import Seconds
 from kernelvar._readings.tabular.header_row import holds_data, is_time
 from kernelvar._readings.tabular.layout import Layout
 from kernelvar._readings.values import numbers
-from kernelvar._readings.values.dates import DAY_S, read_time
-from kernelvar._readings.values.periods import read_period
+from kernelvar._readings.values.dates import DAY_S, read_period, read_time
 from shared._types import Floats
 from shared._wording import listed
 
