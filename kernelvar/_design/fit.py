@@ -40,3 +40,11 @@ class Fit:
             )
             for n, names in enumerate(self.names)
         ]
+
+
+def constant_expansion(q_kvar: float) -> Expansion:
+    """Takes no input, and always gives `q_kvar`."""
+    linear = Kernel(type="linear")
+    return Expansion(
+        kernel=linear, inputs=[], offset=[], scale=[], scenarios=[[]], a=[0.0], b=q_kvar
+    )

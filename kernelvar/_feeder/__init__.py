@@ -1,6 +1,6 @@
 """The feeder file: its schema, validation, topology and site table."""
 
-from kernelvar._feeder.design_settings import METHODS, Method, Solver
+from kernelvar._feeder.design_settings import METHODS, DesignSettings, Method, Solver
 from kernelvar._feeder.documents import decode_document, decode_text
 from kernelvar._feeder.feeder import Feeder
 from kernelvar._feeder.feeder_file import amend_feeder, dump_feeder, parse_feeder, read_bytes
@@ -24,9 +24,9 @@ from kernelvar._feeder.network import (
 )
 from kernelvar._feeder.one_line_diagram import OneLine, one_line
 from kernelvar._feeder.part import Part
-from kernelvar._feeder.schema import Line, stated_load
+from kernelvar._feeder.schema import Line, Objective, stated_load
 from kernelvar._feeder.selectors import select_inputs
-from kernelvar._feeder.site import MIN_POWER_FACTOR, Inverter, Site
+from kernelvar._feeder.site import MIN_POWER_FACTOR, Inverter, Load, Site
 from kernelvar._feeder.site_groups import combined, phases_of, regrouped
 from kernelvar._feeder.site_table.editing import apply_site_table
 from kernelvar._feeder.topology import (
@@ -64,16 +64,19 @@ __all__ = [
     "Capacitor",
     "CapacitorControl",
     "Connection",
+    "DesignSettings",
     "DisjointSets",
     "Edge",
     "Feeder",
     "Generator",
     "Inverter",
     "Line",
+    "Load",
     "Matrix",
     "Method",
     "Network",
     "Node",
+    "Objective",
     "OneLine",
     "Part",
     "Phase",
