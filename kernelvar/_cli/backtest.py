@@ -5,13 +5,17 @@ from typing import Annotated, Any
 
 import pandas as pd
 import typer
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from kernelvar._backtest import DEFAULT_CONTROLLERS, BacktestRecord, Score, record_backtest
 from kernelvar._cli import settings
-from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
+from kernelvar._cli.console import (
+    JsonFlag,
+    check_writable,
+    print_json,
+    print_table,
+    progress_bar,
+    warn,
+)
 from kernelvar._cli.readings import with_read_options
 from kernelvar._feeder import Feeder
 from kernelvar._readings import ReadOptions, read_readings
@@ -129,19 +133,6 @@ def write_setpoints(result: BacktestRecord, path: Path) -> None:
         table.to_csv(file, index=False, float_format="%.6f", compression=compression)
 
 
-def new_table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    table.add_column("Controller", no_wrap=True)
-    for heading in headings:
-        table.add_column(heading, justify="right", no_wrap=True)
-    return table
-
-
-def print_table(table: Table) -> None:
-    """A narrow terminal may wrap the lines, but must not cut the numbers."""
-    Console(width=200).print(table)
-
-
 def _gap(score: Score) -> str:
     shown = score.gap_has_meaning and score.gap_percent is not None
     return f"{score.gap_percent:.3f}" if shown else "n/a"
@@ -163,18 +154,10 @@ def print_scores(result: BacktestRecord) -> None:
     print_heading(result)
     print()
     switching = any(s.tap_operations or s.capacitor_operations for s in result.scores.values())
-    table = new_table(
-        "Gap\n%",
-        "Move\n%",
-        "Losses\nkWh",
-        "Reactive\nkvarh",
-        "Min V\npu",
-        "Max V\npu",
-        "Outside\nminutes",
-        *(["Tap/cap\nmoves"] if switching else []),
-    )
-    for name, score in result.scores.items():
-        table.add_row(
+    headings = ["Controller", "Gap\n%", "Move\n%", "Losses\nkWh", "Reactive\nkvarh"]
+    headings += ["Min V\npu", "Max V\npu", "Outside\nminutes"]
+    rows = [
+        [
             name,
             _gap(score),
             f"{score.move_percent:.2f}",
@@ -184,8 +167,10 @@ def print_scores(result: BacktestRecord) -> None:
             f"{score.max_voltage_pu:.4f}",
             f"{score.minutes_outside_band:,}",
             *([f"{score.tap_operations}/{score.capacitor_operations}"] if switching else []),
-        )
-    print_table(table)
+        ]
+        for name, score in result.scores.items()
+    ]
+    print_table([*headings, "Tap/cap\nmoves"] if switching else headings, rows)
     why = result.gain.why_no_gap
     gap = f"n/a, because {why}" if why else describe_gap(result)
     print(
@@ -197,22 +182,21 @@ def print_scores(result: BacktestRecord) -> None:
 
 
 def _print_sweep(results: list[BacktestRecord]) -> None:
-    table = new_table(
-        "Voltage\nweight", "Gap\n%", "RMS deviation\npu", "Losses\nkWh", "Outside\nminutes"
-    )
-    for name in results[0].scores:
-        for result in results:
-            score = result.scores[name]
-            table.add_row(
-                name,
-                f"{result.feeder.objective.voltage_weight:g}",
-                _gap(score),
-                f"{score.rms_deviation_pu:.5f}",
-                f"{score.loss_kwh:,.2f}",
-                f"{score.minutes_outside_band:,}",
-            )
+    headings = ["Voltage\nweight", "Gap\n%", "RMS deviation\npu", "Losses\nkWh", "Outside\nminutes"]
+    rows = [
+        [
+            name,
+            f"{result.feeder.objective.voltage_weight:g}",
+            _gap(result.scores[name]),
+            f"{result.scores[name].rms_deviation_pu:.5f}",
+            f"{result.scores[name].loss_kwh:,.2f}",
+            f"{result.scores[name].minutes_outside_band:,}",
+        ]
+        for name in results[0].scores
+        for result in results
+    ]
     print("\nThe trade-off between voltage and losses\n")
-    print_table(table)
+    print_table(["Controller", *headings], rows)
     for result in results:
         if why := result.gain.why_no_gap:
             print(f"No gap at weight {result.feeder.objective.voltage_weight:g}: {why}.")

@@ -3,14 +3,17 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from rich import box
 from rich.console import Console
+from rich.markup import escape
 from rich.progress import Progress
+from rich.table import Table
 
 from shared._console import run_app as run_app
 from shared._errors import InputError
@@ -26,6 +29,16 @@ def new_app(summary: str) -> typer.Typer:
 
 def print_json(document: object) -> None:
     print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Names, then numbers. A narrow terminal may wrap the lines, but must not cut the numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for column, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if column else "left", no_wrap=column > 0)
+    for row in rows:
+        table.add_row(*map(escape, row))
+    Console(width=200).print(table)
 
 
 def warn(notes: Iterable[str]) -> None:

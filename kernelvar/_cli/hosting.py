@@ -6,8 +6,15 @@ from typing import Annotated, Any
 import typer
 
 from kernelvar._cli import settings
-from kernelvar._cli.backtest import new_table, print_heading, print_table
-from kernelvar._cli.console import JsonFlag, check_writable, print_json, progress_bar, warn
+from kernelvar._cli.backtest import print_heading
+from kernelvar._cli.console import (
+    JsonFlag,
+    check_writable,
+    print_json,
+    print_table,
+    progress_bar,
+    warn,
+)
 from kernelvar._cli.readings import with_read_options
 from kernelvar._hosting import CONTROLLERS, SCOPE, Hosting, Trial, hosting
 from kernelvar._readings import ReadOptions, read_readings
@@ -105,17 +112,18 @@ def _print_capacities(result: Hosting) -> None:
     print_heading(result.without_pv)
     print(f"Hours: {summary['hours']}.\n{hosting_criterion(result)}.")
     costs = ("Outside\n%", "Losses\nkWh", "Reactive\nkvarh")
-    own = new_table("Holds\ntimes", "Fails\ntimes", "PV\nkW", "Inverters\nkVA", *costs)
-    today = new_table(*costs)
+    own, today = [], []
     for name, found in summary["controllers"].items():
         held = found["capacity"]
         sizes = [_cell(trial, "factor", 2) for trial in (held, found["exceeded"])]
         sizes += [_cell(held, key, 1) for key in ("pv_kw", "inverter_kva")]
-        own.add_row(name, *sizes, *_costs(held))
-        today.add_row(name, *_costs(found["today"]))
-    for title, table in (("Each at its own capacity", own), ("All at today's size", today)):
-        print(f"\n{title}\n")
-        print_table(table)
+        own.append([name, *sizes, *_costs(held)])
+        today.append([name, *_costs(found["today"])])
+    print("\nEach at its own capacity\n")
+    sizes = ["Holds\ntimes", "Fails\ntimes", "PV\nkW", "Inverters\nkVA"]
+    print_table(["Controller", *sizes, *costs], own)
+    print("\nAll at today's size\n")
+    print_table(["Controller", *costs], today)
     sentences = [*hosting_capacities(result), *hosting_comparisons(result)]
     print("", *sentences, f"\n{SCOPE}.", sep="\n")
 

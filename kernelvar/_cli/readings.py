@@ -7,12 +7,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich import box
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Table
 
-from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, warn
+from kernelvar._cli.console import JsonFlag, check_writable, new_app, print_json, print_table, warn
 from kernelvar._importers import read_feeder
 from kernelvar._readings import ReadOptions, read_paths, write_readings
 from kernelvar._snapshots import summarise
@@ -99,7 +95,7 @@ def _print_energies(key: str, meters: dict[str, dict[str, Any]]) -> None:
         energy = (f"{meter['energy'][t]:,.3f}" if t in meter["energy"] else "" for t in totals)
         every = f"{meter['interval_s'] / 60:.3g} min"
         rows.append([name, f"{meter['readings']:,}", every, *energy])
-    _print_table(key, ["Readings", "Every", *totals], rows)
+    _print_first_rows(key, ["Readings", "Every", *totals], rows)
 
 
 def _print_account(account: dict[str, Any]) -> None:
@@ -110,7 +106,7 @@ def _print_account(account: dict[str, Any]) -> None:
     for name, entry in entries.items():
         energy = (f"{entry['energy'][t]:,.3f}" if t in entry["energy"] else "" for t in totals)
         rows.append([name, f"{entry['rows']:,}", f"{entry['values']:,}", *energy])
-    _print_table("Account", ["Rows", "Values", *totals], rows)
+    _print_first_rows("Account", ["Rows", "Values", *totals], rows)
     print("The account balances." if account["balanced"] else "The account does not balance.")
 
 
@@ -122,17 +118,12 @@ def _print_voltages(key: str, meters: dict[str, dict[str, Any]], field: str, dig
         if (own := meter.get(field))
     ]
     if rows:
-        _print_table(key, ["Readings", f"{field} min", "median", "max"], rows)
+        _print_first_rows(key, ["Readings", f"{field} min", "median", "max"], rows)
 
 
-def _print_table(key: str, headings: list[str], rows: list[list[str]]) -> None:
-    table = Table(key, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in headings:
-        table.add_column(heading, justify="right", no_wrap=True)
-    for name, *cells in rows[:_SITES_SHOWN]:
-        table.add_row(escape(name), *cells)
+def _print_first_rows(key: str, headings: list[str], rows: list[list[str]]) -> None:
     print()
-    Console().print(table)
+    print_table([key, *headings], rows[:_SITES_SHOWN])
     if len(rows) > _SITES_SHOWN:
         print(f"and {len(rows) - _SITES_SHOWN:,} more; --json lists all.")
 

@@ -12,7 +12,7 @@ _ROUNDS = 6
 
 
 def inverter_vars_kvar(feeder: Feeder, snapshots: Snapshots, voltages: Voltages) -> Floats:
-    """Every site's (T, S). A curve answers the model's voltage plus the sensors' mean surprise,
+    """Every site's (T, S). A curve answers the model's voltage plus the sensors' mean residual,
     which stands for the supply."""
     q_kvar, sites = np.nan_to_num(voltages.q_kvar), with_autonomous(feeder, ())
     if not sites:

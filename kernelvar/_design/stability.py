@@ -35,7 +35,10 @@ _LEAST_REACH = 0.02
 
 
 def contraction(gain: Floats, memory: Floats, reactances: Sequence[Floats]) -> float:
-    """The largest norm above, from no reactance to `REACTANCE_FACTOR` times each one given."""
+    """The largest |M - f K^1/2 X K^1/2|, for f from 0 to `REACTANCE_FACTOR`.
+
+    `gain` and `memory` are (N,), and each X among the `reactances` is (N, N).
+    """
     root = np.sqrt(gain)
     norms = [float(np.abs(memory).max(initial=0.0))]
     for x in reactances:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kernelvar._design import paper
 from kernelvar._design.calibrating import Calibration
-from kernelvar._design.fit import Fit
+from kernelvar._design.fit import Fit, constant_expansion
 from kernelvar._design.holdout import Evaluation, Replay, unseen_blocks
 from kernelvar._design.inputs import local_only, without_feedback
 from kernelvar._design.learned import sampling
@@ -23,7 +23,7 @@ from kernelvar._feeder import Feeder, select_inputs
 from kernelvar._grid import with_autonomous
 from kernelvar._snapshots import Snapshots
 from shared._curve import Curve
-from shared._kernel import Kernel, KernelType
+from shared._kernel import KernelType
 from shared._rule import FEEDBACK_INPUTS, Expansion, needs_voltage
 
 PAPER_KERNELS: dict[str, KernelType] = {
@@ -34,9 +34,6 @@ PAPER_KERNELS: dict[str, KernelType] = {
 _LINEAR_UNSEEN_S = 5 * 60
 # Half of a step still gains if the right step was only a quarter of it.
 _CAUTIOUS_SHARE = 0.5
-_NO_VARS = Expansion(
-    kernel=Kernel(type="linear"), inputs=[], offset=[], scale=[], scenarios=[], a=[], b=0.0
-)
 
 
 @dataclass(frozen=True)
@@ -137,7 +134,7 @@ def train_on_ac(
     replay, warnings = Replay(sensors, snapshots, relevance * unseen), []
     for index in range(1, len(expansions)):
         if not replay.evaluate(expansions[index]).beats_no_control():
-            expansions[index] = [_NO_VARS] * len(objective.sites)
+            expansions[index] = [constant_expansion(0.0)] * len(objective.sites)
             lost = "voltage" if input_sets[index] == without_feedback(input_sets[index]) else "link"
             warnings.append(
                 f"an agent that loses its {lost if closed else 'link'} will give no vars: rules "

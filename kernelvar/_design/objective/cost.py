@@ -135,10 +135,11 @@ class Cost:
         return CurveArrays(voltage, q)
 
     def change(self, scenarios: Scenarios, q: Floats) -> Floats:
-        """J(q) - J(0) in each scenario, for outputs (N, T)."""
+        """J(q) - J(0) = q'Gq + 2 h'q in each scenario (T,), for outputs (N, T)."""
         return np.asarray((q * (self.g @ q + 2 * scenarios.h)).sum(axis=0))
 
     def voltages(self, scenarios: Scenarios, q: Floats) -> Floats:
+        """v = v(0) + x q, (M, T), for outputs (N, T)."""
         return np.asarray(scenarios.voltage + self.x @ q)
 
     def band_excess(self, voltage: Floats) -> Floats:
@@ -146,7 +147,7 @@ class Cost:
         return np.asarray(voltage - np.clip(voltage, *self.band))
 
     def cost(self, scenarios: Scenarios, q: Floats) -> Floats:
-        """`change` plus the band penalty, in each scenario."""
+        """`change` + band_weight (above^2 + below^2) in each scenario (T,), for outputs (N, T)."""
         voltage, (low, high) = scenarios.guarded + self.x @ q, self.band
         above = np.maximum(voltage.max(axis=0) - high, 0.0)
         below = np.maximum(low - voltage.min(axis=0), 0.0)

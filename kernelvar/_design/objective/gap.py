@@ -14,7 +14,7 @@ _LEAST_DEVIATION_PU = 0.0005
 
 
 def gap_percent(change: float, optimal_change: float) -> float | None:
-    """(J - J_optimal) / (J_none - J_optimal), from both J's differences to J_none."""
+    """100 (J - J_optimal) / (J_none - J_optimal), from both J's differences to J_none."""
     return 100 * (change - optimal_change) / -optimal_change if optimal_change < -1e-20 else None
 
 

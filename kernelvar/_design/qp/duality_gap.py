@@ -64,4 +64,5 @@ def lower_bound(problem: KernelQP, z: Floats, slope: Floats, y: Floats) -> float
 
 
 def _support(problem: KernelQP, y: Floats) -> Floats:
+    """max(Y lower, Y upper) (N, T): the most that Y Q can be within the limits."""
     return np.asarray(np.maximum(y * problem.lower, y * problem.upper))

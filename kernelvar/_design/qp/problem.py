@@ -108,10 +108,12 @@ class Solution:
 
     @property
     def a(self) -> Floats:
+        """(N, T): the weight of each scenario's kernel."""
         return np.asarray(np.einsum("nr,nrt->nt", self.weights, self.problem.spectrum.vectors))
 
     @property
     def output(self) -> Floats:
+        """Q (N, T), per unit."""
         spectrum = self.problem.spectrum
         varying = np.einsum("nr,nrt->nt", self.weights * spectrum.values, spectrum.vectors)
         return np.asarray(self.mean[:, None] + varying)
