@@ -57,7 +57,7 @@ def _date_order(column: TimeColumn, source: Source) -> str:
     index = next(i for i, s in enumerate(column.written) if s.wall_s(best) != s.wall_s(rivals[0]))
     choices = " or ".join(
         f"{option('date_order', order)} for "
-        f"{np.datetime64(column.spelt[index].wall_s(order), 's').astype('datetime64[D]')}"
+        f"{np.datetime64(column.written[index].wall_s(order), 's').astype('datetime64[D]')}"
         for order in (best, *rivals)
     )
     message = f"does not show which number is the day and which the month: give {choices}"
