@@ -90,8 +90,7 @@ def _read(
         note if len(names) == len(accounts) else f"{listed(names, 3)}: {note}"
         for note, names in noted.items()
     ]
-    notes = [*unpacker.notes, *notes]
-    readings = merge(raws, indexes, notes, holes_are_zero=options.holes == "zero")
+    readings = merge(raws, indexes, unpacker.notes + notes, holes_are_zero=options.holes == "zero")
     total = Account(accounts, readings)
     if options.large_loss != "accept":
         total.refuse_losses()

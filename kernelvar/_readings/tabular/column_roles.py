@@ -77,9 +77,8 @@ def _assign_given(layout: Layout, source: Source) -> list[int]:
         if isinstance(meaning, Measure) and mapped[meaning.quantity, meaning.field] > 1:
             given[column] = replace(meaning, part=f"column {column + 1}")
     for column, meaning in layout.export.columns.items():
-        if (meaning.quantity, meaning.field) in mapped if isinstance(meaning, Measure) else False:
-            continue
-        given.setdefault(column, meaning)
+        if not isinstance(meaning, Measure) or (meaning.quantity, meaning.field) not in mapped:
+            given.setdefault(column, meaning)
     for column, meaning in given.items():
         if isinstance(meaning, VoltageMeasure):
             layout.voltages[column] = meaning
