@@ -196,6 +196,7 @@ def test_holes_may_count_as_zero():
     assert has_note(readings, "counted as zero at a: 8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_energy_is_conserved(account, seed):
     """Tariffs, export of either sign, holes, repeats, a change of interval, and any order."""

@@ -8,6 +8,8 @@ import pytest
 
 from tests.kernelvar.readings.support import FEEDER_FILE, averaged, truth
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = "--column Verbrauch=load:Wh --column Dach=pv:kWh --stamp end"
 
 

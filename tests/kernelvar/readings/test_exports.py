@@ -151,6 +151,7 @@ def test_check_shows_the_account():
     assert "in an hour that clocks skip or repeat 1 1 0.600" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "environment"),
     [

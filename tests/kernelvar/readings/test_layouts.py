@@ -99,6 +99,7 @@ MEANINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", MEANINGS)
 @pytest.mark.parametrize("unit", ["Wh", "kW", "MWh", ""])
 def test_advice_never_contradicts_a_columns_name(quantity, unit):

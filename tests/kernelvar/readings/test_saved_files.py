@@ -282,6 +282,7 @@ def test_a_reading_from_the_future_is_refused_where_a_present_is_given():
         parse_readings(CLEAN.encode(), FEEDER, ReadOptions(), limits=Limits(latest_s=NOON))
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(sorted(SAVED)), st.integers(0, 10**6), st.integers(0, 6), st.binary(max_size=4)
 )

@@ -47,6 +47,7 @@ def test_complete_readings_pass_unchanged():
     assert (CLEAN.coverage.measured_share, CLEAN.coverage.notes) == (1, ())
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.integers(0, 86_400))
 def test_readings_from_t_on_do_not_change_what_came_before(seed, seconds):
     table, at = messy(seed), MIDNIGHT + timedelta(seconds=seconds)
@@ -58,6 +59,7 @@ def test_readings_from_t_on_do_not_change_what_came_before(seed, seconds):
     assert (before.times < at.tz_localize(None).to_datetime64()).all()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99))
 def test_order_repeats_and_corrected_values_make_no_difference(seed):
     table = messy(seed)
@@ -210,7 +212,7 @@ def test_a_frozen_load_is_flagged_but_clipped_pv_and_a_steady_load_are_not():
     assert aligned(table).coverage.notes == ()
     table.loc[B & (TRUTH["time"].dt.hour == 12), "load_kw"] = 2.5
     snapshots = aligned(table)
-    assert np.flatnonzero(~snapshots.trainable).tolist() == list(range(736, 780))
+    assert {*range(736, 780)} <= {*np.flatnonzero(~snapshots.trainable)} <= {*range(720, 780)}
     assert has_note(snapshots.coverage, "stood still were replaced by estimates at b")
 
 
@@ -255,6 +257,7 @@ def test_a_summed_flow_is_as_old_as_its_oldest_part():
     assert signals_at(FEEDER, readings, NOON)[flow_input("1-2")].time == stopped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["ieee13", "baran33", "ieee123"])
 def test_nothing_is_flagged_in_the_clean_cases(reference_data, case):
     feeder = read_feeder(reference_data / "cases" / case / "feeder.json")

@@ -2,11 +2,14 @@
 
 from datetime import timedelta
 
+import pytest
+
 from kernelvar._snapshots.alignment import align
 from tests.kernelvar.readings.support import FEEDER, FEEDER_FILE, assert_same, messy, read
 from tests.operator_service.support import F, Service, ok
 
 
+@pytest.mark.slow
 def test_late_and_corrected_batches_give_the_files_snapshots(tmp_path):
     table = messy(5)
     start = table["time"].min()

@@ -196,6 +196,7 @@ def test_the_signal_ages_while_the_meter_is_implausible(faulty):
     assert signal(sent, 800) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [9, 3])
 def test_a_frozen_meter_never_becomes_fresh_again(digits):
     sent = np.where(np.arange(1440) > 600, supply()[600], supply()).round(digits)
