@@ -1,7 +1,7 @@
 """A driver for a rig that exchanges files with the agent. The device's address is their folder.
 
 The rig keeps `rig.json` up to date, such as {"pv_kw": 4.5, "q_kvar": 0, "voltage_pu": 1.01}, and
-follows the kvar in `setpoint` for as long as that file exists.
+follows the kvar in `setpoint` for as long as that file exists. Its names are `Measurement`'s.
 """
 
 import json
