@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo benchmark check test quick-test lint
 
 install: .venv/.installed
 
@@ -16,6 +16,15 @@ install: .venv/.installed
 
 demo: install
 	@$(BIN)/kernelvar-lab demo $(ARGS)
+
+benchmark: install
+	@$(BIN)/python -m benchmarks.headline $(ARGS)
+
+check: .venv/.installed-dev
+	@$(MAKE) --no-print-directory --keep-going -j 2 lint quick-test
+
+quick-test: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
