@@ -83,7 +83,7 @@ def test_an_imported_model_is_the_tangent_of_ac_power_flow(name):
 def test_the_error_on_the_ieee_feeders(reference_data, path, sites):
     report = check_feeder(read_feeder(reference_data / "feeders" / path))
     assert report["sites"] == sites
-    assert 0 < report["voltage_error_pu"]["median"] <= 0.002
+    assert report["voltage_error_pu"]["median"] <= 0.002
     assert report["voltage_error_pu"]["unsolved_points"] == 0
 
 

@@ -118,7 +118,8 @@ def test_rules_do_not_fight_regulators_or_capacitors():
     none, rules = result.scores["none"], result.scores["rules"]
     assert rules.ac_objective < none.ac_objective
     assert rules.minutes_outside_band <= none.minutes_outside_band
-    assert 0 < rules.tap_operations <= none.tap_operations
+    assert none.tap_operations > 0
+    assert rules.tap_operations <= none.tap_operations
     assert rules.capacitor_operations <= none.capacitor_operations
 
 

@@ -130,10 +130,10 @@ def last_voltages(minutes):
     return replace(history, site_pu=site_pu).snapshots(UNMETERED)
 
 
-def test_with_few_voltages_the_lines_stay_near_the_file():
-    fit = calibrate(UNMETERED, last_voltages(12))
+def test_few_voltages_do_not_spoil_the_lines():
+    fit, real = calibrate(UNMETERED, last_voltages(12)), usual_history().real
     assert (fit.report.verdict, fit.report.lines) == ("explained", ())
-    assert reactance_error(fit.feeder, UNMETERED) < 0.2
+    assert reactance_error(fit.feeder, real) < reactance_error(UNMETERED, real) + 0.05
 
 
 @pytest.mark.parametrize("minutes", [0, 5])
