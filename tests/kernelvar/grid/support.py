@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from kernelvar._errors import FeederError
-from kernelvar._feeder import decode_document, parse_feeder
+from kernelvar._feeder import decode_document, parse_feeder, stated_load
+from kernelvar._grid import PowerFlow
 from kernelvar._importers.reader import import_model
 
 MODELS = Path(__file__).parent / "models"
@@ -43,6 +44,11 @@ def fork(**changes):
             {"id": "shop", "bus": "c", "nominal_load_kw": 50},
         ],
     } | changes
+
+
+def at_full_load(feeder):
+    kw, kvar_per_kw = stated_load(feeder)
+    return PowerFlow(feeder).solve(-kw, -kw * kvar_per_kw)
 
 
 def decode_feeder(data):

@@ -90,6 +90,7 @@ def test_the_slope_is_that_of_the_objective(name, supply_share, taps_held):
     assert (here.slope * step).sum(1) == pytest.approx(measured, abs=2e-3 * abs(measured).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "control",
     [
@@ -116,6 +117,7 @@ def test_capacitors_switch_as_in_opendss(tmp_path, control):
     assert steps.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fork", "chain", "regulated"])
 @pytest.mark.parametrize("absurd", [-1e3, np.nan, np.inf])
 def test_a_scenario_without_a_solution_leaves_the_others_alone(name, absurd):
@@ -131,6 +133,7 @@ def test_a_scenario_without_a_solution_leaves_the_others_alone(name, absurd):
     assert flows.slope[flows.solved] == pytest.approx(sound.slope[flows.solved], rel=1e-2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_scenarios_beyond_one_block_keep_their_order():
     feeder, flow, p, q, supply = case("chain")
     rows = np.random.default_rng(0).integers(COUNT, size=2 * flow.block + 7)
@@ -142,6 +145,7 @@ def test_scenarios_beyond_one_block_keep_their_order():
     assert flows.voltage_pu == pytest.approx(flow.solve(p, q, supply).voltage_pu[rows], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "added"),
     [

@@ -35,6 +35,7 @@ def trees(draw):
     return parse_feeder(fork(source={"bus": "0"}, lines=draw(st.permutations(lines)), sites=sites))
 
 
+@pytest.mark.slow
 @given(trees(), st.integers(0, 99))
 def test_the_radial_model_agrees_with_ac_power_flow(feeder, seed):
     p_kw, q_kvar = np.random.default_rng(seed).uniform(-5, 5, (2, len(feeder.sites)))
@@ -72,6 +73,7 @@ def test_an_imported_model_is_the_tangent_of_ac_power_flow(name):
     assert np.linalg.eigvalsh(linear.loss_qq).min() > -1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "sites"),
     [

@@ -43,6 +43,7 @@ def test_an_impossible_load_is_an_error_that_leaves_no_trace(kw):
     np.testing.assert_allclose(flow.solve([-100, -50], [0, 0]).voltage_pu, before, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_feeders_in_different_threads_do_not_mix():
     def lowest(feeder):
         return at_load(PowerFlow(feeder), feeder, 1).voltage_pu.min()
@@ -52,6 +53,7 @@ def test_feeders_in_different_threads_do_not_mix():
         assert list(pool.map(lowest, feeders)) == pytest.approx(list(map(lowest, feeders)))
 
 
+@pytest.mark.slow
 def test_a_new_thread_survives_variables_that_were_set_after_the_engine_was_loaded():
     script = """
 import os, threading, kernelvar
@@ -109,6 +111,7 @@ def test_vars_cannot_move_a_voltage_that_a_regulator_holds():
     assert moving.v_target[head] == pytest.approx(122 / 120, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_rules_do_not_fight_regulators_or_capacitors():
     feeder = add_inverters(model("regulated"), 1.0)
     readings = synthetic_readings(feeder, datetime(2024, 6, 1, tzinfo=UTC), 2 * 1440)
@@ -123,6 +126,7 @@ def test_rules_do_not_fight_regulators_or_capacitors():
     assert rules.capacitor_operations <= none.capacitor_operations
 
 
+@pytest.mark.slow
 def test_vars_do_not_switch_a_capacitor_on(tmp_path):
     (tmp_path / "master.dss").write_text(
         "new circuit.a basekv=12.47\n"

@@ -17,6 +17,8 @@ from kernelvar._grid.opendss.power_flow import PowerFlow
 from tests.kernelvar.grid.home_models import THREE_PHASE, home_model, load, pv
 from tests.kernelvar.grid.support import refusal
 
+pytestmark = pytest.mark.slow
+
 UNEQUAL = [load("home_a", "1", 6, 0.9), load("home_b", "2", 2, 1)]
 CASES = {
     "unequal legs": [*UNEQUAL, pv("roof", "1.2")],

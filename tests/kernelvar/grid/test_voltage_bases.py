@@ -26,6 +26,7 @@ def test_stated_bases_stay():
     assert (found["home"], found["shop"]) == pytest.approx((0.24, 0.27713), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "ending", "bus", "kv", "note"),
     [
@@ -42,6 +43,7 @@ def test_which_base_a_bus_gets(tmp_path, name, ending, bus, kv, note):
     assert note in imported.notes[-1] if note else not imported.notes
 
 
+@pytest.mark.slow
 def test_a_named_base_that_transformer_and_load_contradict_is_refused(tmp_path):
     message = refusal(with_ending, tmp_path, "base_240_as_277", "setkvbase bus=home kvll=0.48")
     assert "--bus-kv home=KV" in message
@@ -55,6 +57,7 @@ def test_a_base_carries_along_lines_and_regulators_but_not_transformers():
     assert "from 14.376 to 14 kV, with 5 more" in note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fork", *MODEL_NAMES])
 def test_a_new_base_changes_no_voltage_in_volts(name):
     def kilovolts(feeder):

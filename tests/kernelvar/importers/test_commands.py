@@ -7,6 +7,8 @@ from kernelvar import read_feeder
 from kernelvar._cli.main import main
 from tests.kernelvar.grid.support import MODELS, fork, line
 
+pytestmark = pytest.mark.slow
+
 DELTA = MODELS / "delta.dss"
 
 

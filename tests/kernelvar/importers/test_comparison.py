@@ -1,23 +1,20 @@
 """An import is compared with its model's own solution."""
 
-import pandapower
 import pytest
-from pandapower import networks
 
 from kernelvar._importers.matpower import importer as matpower
 from kernelvar._importers.opendss import buses, devices, extraction
 from kernelvar._importers.opendss.importer import build_and_compare
 from kernelvar._importers.reader import import_model
 from tests.kernelvar.grid.support import AWKWARD, MODELS, refusal
-from tests.kernelvar.importers.test_balanced import SMALL_CASE, imported_net
-
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+from tests.kernelvar.importers.test_matpower import SMALL_CASE
 
 
 def in_this_process(path, accept_difference=False):
     return build_and_compare(path, None, accept_difference)
 
 
+@pytest.mark.slow
 def test_a_good_base_that_is_replaced_is_caught(monkeypatch):
     monkeypatch.setattr(buses, "_rated_over_actual", lambda *_: None)
     monkeypatch.setattr(buses, "_TOLERANCES", (0.08, 0.08, 0.08))
@@ -56,20 +53,3 @@ def test_a_misread_matpower_branch_is_caught_and_named(monkeypatch, tmp_path):
     add = matpower._add_branch
     monkeypatch.setattr(matpower, "_add_branch", lambda *given: add(*given[:-1], given[-1] / 2))
     assert "the likely cause is line '1-2'" in refusal(import_model, tmp_path / "a.m")
-
-
-def test_pandapower_results(tmp_path):
-    net = networks.simple_four_bus_system()  # with PV
-    pandapower.reset_results(net)
-    pandapower.create_load(net, 3, p_mw=0, q_mvar=0.02)
-    assert "the file holds no AC results" in imported_net(net, tmp_path).notes[-1]
-    pandapower.runpp(net, numba=False)
-    assert "purely reactive" in " ".join(notes := imported_net(net, tmp_path).notes)
-    assert not any("model's" in note for note in notes)
-    net.line.loc[1, "length_km"] /= 2
-    message = refusal(imported_net, net, tmp_path)
-    assert "the likely cause is line 'line2'" in message
-    assert "run pandapower.runpp" in message
-    assert "differs" in import_model(tmp_path / "net.json", accept_difference=True).notes[-1]
-    net.load.loc[0, "p_mw"] *= 2
-    assert "not for the loads and sources that it states" in imported_net(net, tmp_path).notes[-1]

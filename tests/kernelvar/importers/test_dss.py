@@ -49,6 +49,7 @@ def test_a_model_solves_as_it_does_in_opendss(name):
     assert np.abs(linear_model(model(name)).v_target - 1).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "replace",
     [
@@ -67,12 +68,14 @@ def test_controls_act_as_they_do_in_opendss(tmp_path, replace):
     assert_solves_like_its_script(feeder, tmp_path / "edited.dss")
 
 
+@pytest.mark.slow
 def test_unequal_capacitor_steps(tmp_path):
     replace = ("kvar=[150 150 300]", "cuf=[1 4 2]")
     feeder = edited_model(tmp_path, "substation", replace=replace).feeder
     assert_solves_like_its_script(feeder, tmp_path / "edited.dss")
 
 
+@pytest.mark.slow
 def test_the_8500_node_model(reference_data):
     imported = import_model(reference_data / "feeders/ieee8500/Master.dss")
     assert (len(imported.feeder.sites), len(imported.feeder.network.regulators)) == (1177, 12)
@@ -93,18 +96,21 @@ def test_voltages_are_taken_as_customers_see_them():
     assert "p2.4" not in linear_model(model("four_wire")).nodes
 
 
+@pytest.mark.slow
 def test_dead_buses_are_named_and_left_out():
     imported = import_model(MODELS / "looped.dss")
     assert "dead buses, which no source reaches, are left out: 'spur', 'end'" in imported.notes
     assert "end" not in [site.id for site in imported.feeder.sites]
 
 
+@pytest.mark.slow
 def test_a_load_on_missing_phases_keeps_the_share_that_is_supplied(tmp_path):
     imported = edited_model(tmp_path, "regulated", add="new load.three bus1=d kv=24.9 kw=30")
     site = imported.feeder.sites[-1]
     assert (site.connection.phases, site.nominal_load_kw) == ((2,), pytest.approx(10))
 
 
+@pytest.mark.slow
 def test_a_50_hz_model_read_at_60_hz_names_its_dead_buses(tmp_path):
     path = tmp_path / "master.dss"
     path.write_text("new circuit.a basekv=11 frequency=50\n" + LINE + LOAD)
@@ -113,20 +119,24 @@ def test_a_50_hz_model_read_at_60_hz_names_its_dead_buses(tmp_path):
     assert len(import_model(path, frequency_hz=50).feeder.sites) == 1
 
 
+@pytest.mark.slow
 def test_one_models_frequency_does_not_reach_the_next():
     read_feeder(MODELS / "four_wire.dss")
     assert read_feeder(MODELS / "delta.dss") == model("delta")
 
 
+@pytest.mark.slow
 def test_an_ungrounded_model_without_a_reference_to_ground(tmp_path):
     assert edited_model(tmp_path, "delta", replace=("xhl=", "ppm=0 xhl=")).feeder == model("delta")
 
 
+@pytest.mark.slow
 def test_a_reversing_regulator_is_pointed_out(tmp_path):
     feeder = edited_model(tmp_path, "regulated", replace=("delay=45", "reversible=yes")).feeder
     assert any("'ra', 'rb', 'rc' regulate towards" in n for n in check_feeder(feeder, 1)["notes"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_model_from_windows(tmp_path, encoding):
     (tmp_path / "Sub Folder").mkdir()
@@ -159,6 +169,7 @@ def test_a_script_writes_nothing_and_runs_nothing(tmp_path, monkeypatch):
     assert Path.cwd() == tmp_path / "here"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -6,6 +6,8 @@ from kernelvar._grid.summary import check_feeder
 from kernelvar._importers.reader import import_model
 from tests.kernelvar.grid.support import AWKWARD, edited_model, model, refusal
 
+pytestmark = pytest.mark.slow
+
 SHAPE = "new loadshape.s npts=2 mult=[20 70] useactual=yes\n"
 
 

@@ -58,6 +58,7 @@ def test_one_meter_covers_a_home_once(command, table):
     assert score["loss_kwh"] == pytest.approx(0.19, abs=0.005)
 
 
+@pytest.mark.slow
 def test_pairing_can_be_turned_off(command):
     printed = command(
         "kernelvar feeder import two_leg_home.dss --no-pair-legs "
@@ -69,6 +70,7 @@ def test_pairing_can_be_turned_off(command):
     assert groups(read_feeder(HOME, pair_legs=False)) == groups(feeder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drawn", "homes"),
     [
@@ -111,6 +113,7 @@ def test_which_loads_are_one_home(tmp_path, drawn, homes):
     assert all((repr(site.id) in unpaired) == (not site.loads) for site in feeder.sites)
 
 
+@pytest.mark.slow
 def test_phases_of_a_three_phase_service_are_joined_only_by_their_meter(tmp_path):
     feeder = home_model(tmp_path, THREE_PHASE)[1].feeder
     assert groups(feeder) == {"shop_a": "", "shop_b": "", "shop_c": ""}
@@ -128,6 +131,7 @@ def test_phases_of_a_three_phase_service_are_joined_only_by_their_meter(tmp_path
     assert "'shop_b', 'shop_c' each have an inverter, and a site has one" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "expected"),
     [
@@ -157,6 +161,7 @@ def test_a_table_may_name_the_loads_of_a_home(tmp_path, rows, expected):
     assert any("are not one site" in note for note in notes) == (len(expected) > 1)
 
 
+@pytest.mark.slow
 def test_a_row_for_a_leg_reaches_its_homes_inverter(tmp_path):
     before = read_feeder(HOME).sites[0]
     (site,) = with_table(tmp_path, "site,curve\nhome_b,default")[0].sites
@@ -164,6 +169,7 @@ def test_a_row_for_a_leg_reaches_its_homes_inverter(tmp_path):
     assert site.model_copy(update={"inverter": before.inverter}) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("with_pv", "load_kw", "total_kw", "note"),
     [

@@ -25,6 +25,7 @@ def test_a_crash_names_its_line_and_the_next_import_works(tmp_path):
     assert read_feeder(MODELS / "delta.dss") == model("delta")
 
 
+@pytest.mark.slow
 def test_a_hang_is_stopped(tmp_path, monkeypatch):
     monkeypatch.setattr(isolation, "STEP_SECONDS", 2)
     endless = "new energymeter.m line.l1\nset numallociterations=2000000000\nallocateloads"
@@ -44,6 +45,7 @@ def test_the_child_finds_this_package_and_loads_no_more_than_it_needs():
     assert modules.isdisjoint({"scipy.ndimage", "scipy.optimize", "kernelvar._readings"})
 
 
+@pytest.mark.slow
 def test_a_server_that_has_ended_is_replaced():
     read_feeder(MODELS / "delta.dss")
     for server in list(isolation._idle):
@@ -52,6 +54,7 @@ def test_a_server_that_has_ended_is_replaced():
     assert read_feeder(MODELS / "delta.dss") == model("delta")
 
 
+@pytest.mark.slow
 def test_threads_import_at_once_from_the_current_folder(monkeypatch):
     names = ["delta", "four_wire"] * 2
     expected = [model(name) for name in names]
@@ -60,6 +63,7 @@ def test_threads_import_at_once_from_the_current_folder(monkeypatch):
         assert list(pool.map(read_feeder, (f"{name}.dss" for name in names))) == expected
 
 
+@pytest.mark.slow
 def test_a_program_without_a_main_guard_runs_once_and_leaves_nothing(tmp_path):
     (tmp_path / "a.py").write_text(
         f"import kernelvar\nprint(kernelvar.read_feeder({str(MODELS / 'delta.dss')!r}).name)"

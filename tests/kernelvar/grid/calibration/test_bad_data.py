@@ -16,6 +16,8 @@ from tests.kernelvar.grid.calibration.support import (
     usual_history,
 )
 
+pytestmark = pytest.mark.slow
+
 BOTH = pytest.mark.parametrize("feeder", [FEEDER, UNMETERED], ids=["metered", "unmetered"])
 SITE = [site.id for site in FEEDER.sites].index("s675")
 MINUTES = np.arange(TO_NOON)

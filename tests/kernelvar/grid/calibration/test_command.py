@@ -38,6 +38,7 @@ def test_the_fit_is_shown_and_written(feeder_command):
     assert reactance_error(read_feeder("fitted.json"), usual_history().real) < 0.05
 
 
+@pytest.mark.slow
 def test_the_fit_is_a_designs(feeder_command):
     shown = json.loads(
         feeder_command("calibrate feeder.json meters.csv --at 2024-06-10T12:00 --json")[1]
@@ -47,6 +48,7 @@ def test_the_fit_is_a_designs(feeder_command):
     assert shown["by_sensor"]["voltage:650"]["noise_pu"] == pytest.approx(0.0003, rel=0.3)
 
 
+@pytest.mark.slow
 def test_an_unexplained_feeder_fails_and_writes_nothing(feeder_command, tmp_path):
     history = usual_history().first(900)
     shuffled = replace(history, site_pu=history.site_pu[:, ::-1])
@@ -57,6 +59,7 @@ def test_an_unexplained_feeder_fails_and_writes_nothing(feeder_command, tmp_path
     assert not (tmp_path / "fitted.json").exists()
 
 
+@pytest.mark.slow
 def test_mistakes_are_refused(feeder_command):
     assert "also an input" in feeder_command("calibrate feeder.json meters.csv -o feeder.json")[0]
     assert (
@@ -64,6 +67,7 @@ def test_mistakes_are_refused(feeder_command):
     )
 
 
+@pytest.mark.slow
 def test_import_names_voltage_meters(feeder_command, tmp_path):
     (tmp_path / "model.dss").write_text((MODELS / "delta.dss").read_text())
     assert feeder_command("import model.dss -o plain.json")[0] == 0

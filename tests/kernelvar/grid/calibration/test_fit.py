@@ -24,6 +24,8 @@ from tests.kernelvar.grid.calibration.support import (
 )
 from tests.kernelvar.grid.support import MODEL_NAMES, model
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_real_feeder_its_supply_and_its_sensors_are_found():
     history = usual_history()

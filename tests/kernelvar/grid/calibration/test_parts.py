@@ -42,6 +42,7 @@ def test_the_time_scales_add_up_to_the_series(step_s, slow_s):
         assert slow_s in scales.lengths_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["four_wire", "looped", "services"])
 def test_the_terms_are_the_power_flows_slopes(name):
     feeder = model(name)
