@@ -10,7 +10,7 @@ from benchmarks._support import hardware, print_table
 from feeder_lab._feeders import demo_feeder
 from feeder_lab._synthetic import synthetic_readings
 from kernelvar import backtest, design_rules
-from kernelvar._backtest import Score, World, conditions_named, reported_readings
+from kernelvar._backtest import GroundTruth, Score, conditions_named, reported_readings
 
 HISTORY_DAYS = 2
 
@@ -53,7 +53,8 @@ def main() -> None:
     for note in result.notes:
         print(f"Note: {note}\n")
 
-    reported = reported_readings(World(feeder, conditions_named("field"), seed), readings)
+    truth = GroundTruth(feeder, conditions_named("field"), seed)
+    reported = reported_readings(truth, readings)
     began = time.perf_counter()
     rules = design_rules(feeder, reported, day + timedelta(hours=12)).rules.values()
     seconds = time.perf_counter() - began
