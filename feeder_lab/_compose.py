@@ -55,14 +55,14 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 
 
 def compose_file(
-    world: GroundTruth,
+    ground_truth: GroundTruth,
     project: str,
     context: str,
     lab_arguments: Sequence[str],
     inputs: Mapping[str, str],
 ) -> str:
     """`context` is the folder of the Dockerfile. `inputs` maps the lab's paths to the host's."""
-    feeder = world.file
+    feeder = ground_truth.file
     folders = plain_names(feeder.agents)
     ports = {site.id: FIRST_MODBUS_PORT + column for column, site in enumerate(feeder.sites)}
     services = {
@@ -73,7 +73,7 @@ def compose_file(
         "worker": _worker(context),
     }
     for site, folder in folders.items():
-        services[f"agent-{folder}"] = _agent(context, world, site, folder, ports[site])
+        services[f"agent-{folder}"] = _agent(context, ground_truth, site, folder, ports[site])
     mounts = [mount for service in services.values() for mount in service["volumes"]]
     volumes: Service = {mount.partition(":")[0]: {} for mount in mounts if isinstance(mount, str)}
     networks: Service = {"default": {}, "store": {}}
@@ -228,14 +228,14 @@ def _worker(context: str) -> Service:
     return {"profiles": ["postgres"], **worker}
 
 
-def _agent(context: str, world: GroundTruth, site: str, folder: str, port: int) -> Service:
+def _agent(context: str, ground_truth: GroundTruth, site: str, folder: str, port: int) -> Service:
     settings = {
         "operator_url": _OPERATOR_URL,
-        "feeder": feeder_id(world.file.name),
+        "feeder": feeder_id(ground_truth.file.name),
         "site": site,
         "token_file": f"{_TOKEN}/token",
         "device": f"lab:{port}",
-        **lab_agent_settings(world.conditions),
+        **lab_agent_settings(ground_truth.conditions),
         "clock": _CLOCK,
         "cache_file": f"{_DATA}/rule.json",
     }

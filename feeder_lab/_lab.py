@@ -41,7 +41,7 @@ class Lab:
         kind: DeviceKind,
         outside: Mapping[str, OutsideInverter] | None = None,
     ) -> None:
-        self.feeder = feeder = scenario.world.file
+        self.feeder = feeder = scenario.ground_truth.file
         self.scenario = scenario
         self.start = start
         self.meters: MeterFeed | None = None
@@ -51,7 +51,7 @@ class Lab:
         self._step = _SIMULATED_STEP if self._simulated else _REAL_STEP
         self._inverter_columns = [n for n, s in enumerate(feeder.sites) if s.inverter is not None]
         seconds = SystemClock().monotonic if clock_server is None else clock_server.seconds
-        self.simulation = Simulation(scenario.world, kind, self.outside, seconds)
+        self.simulation = Simulation(scenario.ground_truth, kind, self.outside, seconds)
         self.simulation.step(scenario.minute(start), 0, self._step.total_seconds())
         self._clock = connect_clock(None if clock_server is None else clock_server.address)
         # The empty name sorts first: at any instant the feeder moves before anyone looks at it.

@@ -16,13 +16,15 @@ from kernelvar._readings import VOLTAGE, Readings
 
 def reported_history(scenario: Scenario, start: datetime) -> Readings:
     """What meters and agents would have sent by `start`, had there been no control."""
-    world, history = scenario.world, scenario.history(start)
+    ground_truth, history = scenario.ground_truth, scenario.history(start)
     if not len(history.sites):
         return history
-    sent = reported_readings(world, history)
-    if not world.conditions.slow_meters:
+    sent = reported_readings(ground_truth, history)
+    if not ground_truth.conditions.slow_meters:
         return sent
-    midnight = datetime.fromtimestamp(midnight_before(int(start.timestamp()), world.file), UTC)
+    midnight = datetime.fromtimestamp(
+        midnight_before(int(start.timestamp()), ground_truth.file), UTC
+    )
     return replace(sent, sites=sent.between(end=midnight).sites)
 
 
@@ -31,8 +33,8 @@ class Meters:
 
     def __init__(self, scenario: Scenario, simulation: Simulation, shift: timedelta) -> None:
         self._scenario, self._simulation, self._shift = scenario, simulation, shift
-        self._feeder = feeder = scenario.world.file
-        self._slow = scenario.world.conditions.slow_meters
+        self._feeder = feeder = scenario.ground_truth.file
+        self._slow = scenario.ground_truth.conditions.slow_meters
         self._shares = flow_shares(feeder, feeder.flow_meters if self._slow else ())
 
     def powers(self, minute: Minute) -> Iterator[Row]:

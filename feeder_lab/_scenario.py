@@ -37,9 +37,9 @@ class Minute(NamedTuple):
 
 
 class Scenario(Protocol):
-    """Its readings are the true loads and PV, before any meter of its `world` reads them."""
+    """Its readings are the true loads and PV, before any meter of its `ground_truth` reads them."""
 
-    world: GroundTruth
+    ground_truth: GroundTruth
     synthetic: bool
     end: datetime | None
 
@@ -62,8 +62,12 @@ class SyntheticScenario:
     synthetic = True
     end: datetime | None = None
 
-    def __init__(self, world: GroundTruth) -> None:
-        self.world, self._feeder, self._seed = world, world.file, world.seed
+    def __init__(self, ground_truth: GroundTruth) -> None:
+        self.ground_truth, self._feeder, self._seed = (
+            ground_truth,
+            ground_truth.file,
+            ground_truth.seed,
+        )
         self._chunk: tuple[int, Profiles] | None = None
 
     def default_start(self) -> datetime:
@@ -87,7 +91,7 @@ class SyntheticScenario:
         profiles = self._chunk[1]
         return Minute(
             start,
-            float(self.world.supply_pu([second])[0]),
+            float(self.ground_truth.supply_pu([second])[0]),
             profiles.load_kw[row],
             profiles.load_kvar[row],
             profiles.pv_kw[row],
@@ -101,14 +105,14 @@ class ReplayScenario:
 
     synthetic = False
 
-    def __init__(self, world: GroundTruth, readings: Readings) -> None:
-        self.world = world
-        self._feeder = feeder = world.file
+    def __init__(self, ground_truth: GroundTruth, readings: Readings) -> None:
+        self.ground_truth = ground_truth
+        self._feeder = feeder = ground_truth.file
         self._readings = readings
         self._snapshots = align(feeder, readings)
         if not len(self._snapshots):
             raise InputError(f"the readings hold nothing for the sites of {feeder.name!r}")
-        self._plant = Plant(world, self._snapshots)
+        self._plant = Plant(ground_truth, self._snapshots)
         self._first = datetime.fromtimestamp(int(self._plant.seconds[0]), UTC)
         self._end = datetime.fromtimestamp(int(self._plant.seconds[-1]), UTC) + MINUTE
         self.end: datetime | None = self._end

@@ -84,7 +84,7 @@ class Services:
         tokens = issue_agent_tokens(self.admin, lab.feeder.agents, self.children.folder)
         for site, token_file in tokens.items():
             self._agent_settings[site] = {
-                **lab_agent_settings(lab.scenario.world.conditions),
+                **lab_agent_settings(lab.scenario.ground_truth.conditions),
                 **_PATIENT_AGENT_SETTINGS,
                 "operator_url": self.url,
                 "feeder": self.admin.feeder_id,

@@ -62,18 +62,18 @@ class Sensed(NamedTuple):
 
 
 class Simulation:
-    """The real feeder of a `world`. Arrays hold the true state after the last step, by site."""
+    """The feeder as it truly is. Arrays hold the true state after the last step, by site."""
 
     sensed: Sensed
 
     def __init__(
         self,
-        world: GroundTruth,
+        ground_truth: GroundTruth,
         kind: DeviceKind,
         outside: Collection[str],
         seconds: Callable[[], float],
     ) -> None:
-        self._world, feeder = world, world.feeder
+        self._ground_truth, feeder = ground_truth, ground_truth.feeder
         self._flow = PowerFlow(feeder)
         self._solved = True
         self._meters = [
@@ -143,10 +143,12 @@ class Simulation:
 
     def _sense(self, minute: Minute, elapsed_s: float) -> Sensed:
         """The errors are those that a backtest with the same seed has at this time."""
-        world, start_s = self._world, int(minute.start.timestamp())
-        (load_kw,), (load_kvar,) = world.read_loads([start_s], minute.load_kw, minute.load_kvar)
-        (site_pu,) = world.read_site_voltages([start_s + int(elapsed_s)], self.voltage_pu)
-        (meter_pu,) = world.read_meter_voltages([start_s], self._meter_pu)
-        if world.conditions.imperfect:
+        ground_truth, start_s = self._ground_truth, int(minute.start.timestamp())
+        (load_kw,), (load_kvar,) = ground_truth.read_loads(
+            [start_s], minute.load_kw, minute.load_kvar
+        )
+        (site_pu,) = ground_truth.read_site_voltages([start_s + int(elapsed_s)], self.voltage_pu)
+        (meter_pu,) = ground_truth.read_meter_voltages([start_s], self._meter_pu)
+        if ground_truth.conditions.imperfect:
             site_pu = np.round(site_pu / _VOLTAGE_RESOLUTION_PU) * _VOLTAGE_RESOLUTION_PU
         return Sensed(load_kw, load_kvar, site_pu, meter_pu)

@@ -77,7 +77,7 @@ def compose_command(
     if readings_path is not None:
         digest.update(readings_path.read_bytes())
     project = f"kernelvar-{plain_names([feeder.name])[feeder.name]}-{digest.hexdigest()[:6]}"
-    text = compose_file(scenario.world, project, checkout, arguments, inputs)
+    text = compose_file(scenario.ground_truth, project, checkout, arguments, inputs)
     write_atomically(output, text)
     say(f"Wrote {output} with {len(feeder.agents)} agents: docker compose -f {output} up")
 

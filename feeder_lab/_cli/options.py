@@ -142,12 +142,12 @@ def choose_scenario(
     conditions: LabConditions,
     seed: int,
 ) -> Scenario:
-    world = GroundTruth(feeder, conditions_named(conditions), seed)
+    ground_truth = GroundTruth(feeder, conditions_named(conditions), seed)
     if readings_path is None:
-        return SyntheticScenario(world)
+        return SyntheticScenario(ground_truth)
     readings = read_readings(readings_path, feeder, read_options)
     warn(readings.notes)
-    return ReplayScenario(world, readings)
+    return ReplayScenario(ground_truth, readings)
 
 
 def choose_start(feeder: Feeder, scenario: Scenario, text: str | None) -> datetime:

@@ -75,7 +75,7 @@ def local_time(lab: Lab, time: datetime) -> str:
 
 
 def say_scenario(scenario: Scenario, readings_path: Path | None) -> None:
-    conditions = scenario.world.conditions
+    conditions = scenario.ground_truth.conditions
     say(SYNTHETIC_LABEL if scenario.synthetic else f"Replaying {readings_path}.")
     say(f"Conditions: {conditions.name} ({conditions.meaning}).")
 
@@ -102,7 +102,7 @@ def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest
                     f"PV {lab.simulation.pv_kw.sum():,.0f} kW  giving {q_kvar.sum():+,.0f} kvar  "
                     f"{volts.min():.3f}-{volts.max():.3f} pu"
                 )
-    end, world = minute + MINUTE, lab.scenario.world
+    end, ground_truth = minute + MINUTE, lab.scenario.ground_truth
     applied = pd.DataFrame(
         list(delivered.values()), pd.DatetimeIndex(list(delivered)), list(lab.feeder.inverters)
     )
@@ -116,8 +116,8 @@ def score_minutes(lab: Lab, minutes: int, check: Callable[[], None]) -> Backtest
         controllers=BASELINES,
         # After a stall in real time, an output stood for the ticks that were missed.
         applied={"rules": applied.reindex(ticks).ffill().fillna(0.0)},
-        conditions=world.conditions.name,
-        seed=world.seed,
+        conditions=ground_truth.conditions.name,
+        seed=ground_truth.seed,
     )
 
 

@@ -120,9 +120,9 @@ def backtest_command(
         write_report(result, [], report, sources={"Feeder": feeder_path})
 
 
-def _as_metered(world: GroundTruth, readings: Readings) -> Readings:
+def _as_metered(ground_truth: GroundTruth, readings: Readings) -> Readings:
     """A file has no place for telemetry, so what agents report joins their sites' readings."""
-    sent = reported_readings(world, readings)
+    sent = reported_readings(ground_truth, readings)
     sites = Rows.join(Rows.from_table(table, "site") for table in (sent.sites, sent.telemetry))
     return Readings(sites.merged().to_table("site"), sent.flows, voltages=sent.voltages)
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from kernelvar._design import constant_expansion
 from operator_service._errors import NotFoundError
 from operator_service._records import ON_TRIAL
 from operator_service._store.database import Database
 from operator_service._store.feeders import FeederState, FeederStore
 from operator_service._store.schema import designs, rules
 from shared._inverter import InverterLimits
-from shared._kernel import Kernel
 from shared._rule import Expansion, Rule, without_voltage
 
 VOLTAGE_FORMAT = 2  # of the rules that take a voltage
@@ -125,10 +125,7 @@ def _trial(limits: InverterLimits) -> Expansion:
     """A small fixed output, by which an inverter that is left out can show that it follows."""
     size_kvar = _TRIAL_SHARE * limits.kva
     can_absorb = limits.max_absorb_kvar is None or limits.max_absorb_kvar >= size_kvar
-    b = -size_kvar if can_absorb else size_kvar
-    return Expansion(
-        kernel=Kernel(type="linear"), inputs=[], offset=[], scale=[], scenarios=[[]], a=[0.0], b=b
-    )
+    return constant_expansion(-size_kvar if can_absorb else size_kvar)
 
 
 def unknown_inverter(feeder: FeederState, site: str) -> NotFoundError:

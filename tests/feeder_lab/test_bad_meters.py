@@ -17,6 +17,8 @@ from kernelvar._feeder.design_settings import DesignSettings
 from kernelvar._grid.opendss.power_flow import PowerFlow
 from tests.feeder_lab.support import NOON, world
 
+pytestmark = pytest.mark.slow
+
 FEEDER = random_feeder(5, 2, seed=2).model_copy(update={"design": DesignSettings(history_days=1)})
 SITE = max((s for s in FEEDER.sites if not s.inverter), key=lambda s: s.nominal_load_kw).id
 LINE = FEEDER.flow_meters[0]  # the head, which carries every site
@@ -66,7 +68,7 @@ class Loop:
         assert wait_for_agents(self.clock, len(FEEDER.inverters), services.children.check)
         self._feed, self.lab.meters = self.lab.meters, self
         self.send = self._feed.send
-        self._minutes, self._flow = self.lab.minutes(), PowerFlow(self.scenario.world.feeder)
+        self._minutes, self._flow = self.lab.minutes(), PowerFlow(self.scenario.ground_truth.feeder)
         self.spoil(None, None)
 
     def spoil(self, meter, change):

@@ -61,6 +61,7 @@ def wide(table, key, field):
     return table.astype({key: str}).pivot(index="time", columns=key, values=field).dropna(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integers", [False, True])
 def test_an_inverter_shows_what_the_history_would_have_to_a_tenth_of_a_volt(integers):
     scenario = SyntheticScenario(world(FEEDER, seed=1))
@@ -76,10 +77,11 @@ def test_an_inverter_shows_what_the_history_would_have_to_a_tenth_of_a_volt(inte
     steps, errors = np.divide(shown, RESOLUTION_PU), np.subtract(shown, true)
     assert shown == pytest.approx(expected, abs=0.51 * RESOLUTION_PU)
     assert steps == pytest.approx(steps.round(), abs=0.01)
-    assert errors.mean() == pytest.approx(scenario.world.site_bias_pu[column], abs=4e-4)
+    assert errors.mean() == pytest.approx(scenario.ground_truth.site_bias_pu[column], abs=4e-4)
     assert 2e-4 < errors.std() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditions", ["exact", "field"])
 def test_live_readings_go_on_where_the_history_ends(conditions):
     scenario = SyntheticScenario(world(FEEDER, conditions))
@@ -99,6 +101,7 @@ def test_live_readings_go_on_where_the_history_ends(conditions):
         assert live.to_numpy() == pytest.approx(expected.to_numpy(), abs=tolerance)
 
 
+@pytest.mark.slow
 def test_slow_meters_send_the_days_means_at_midnight_and_lines_every_minute():
     scenario, start = SyntheticScenario(world(FEEDER, "sparse")), MIDNIGHT - 2 * MINUTE
     assert reported_history(scenario, start).sites["time"].max() < MIDNIGHT - timedelta(days=1)
@@ -119,6 +122,7 @@ def test_slow_meters_send_the_days_means_at_midnight_and_lines_every_minute():
     )
 
 
+@pytest.mark.slow
 def test_a_replay_takes_the_supply_that_was_measured():
     readings = synthetic_readings(FEEDER, NOON, 3)
     measured = [1.02, 1.023, 1.019]
