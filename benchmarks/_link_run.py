@@ -23,10 +23,9 @@ import trustme
 import uvicorn
 
 from benchmarks._counting_relay import CountingRelay
-from benchmarks._moved import Agent
+from benchmarks._moved import Agent, create_app
 from inverter_agent import Driver, InverterLimits, Measurement
 from inverter_agent._settings import AgentSettings
-from operator_service._app import create_app
 from operator_service._service import Operator
 from operator_service._settings import Settings
 from shared._clock import SystemClock
