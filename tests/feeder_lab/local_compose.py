@@ -15,7 +15,8 @@ from pathlib import Path
 
 import yaml
 
-from tests.feeder_lab.support import Background, plain_environment, wait_for
+from tests.feeder_lab.support import Background, wait_for
+from tests.operator_service.processes import environment as plain_environment
 from tests.programs import POSTGRES_USER, postgres_programs
 
 

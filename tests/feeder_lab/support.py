@@ -1,9 +1,7 @@
 import json
-import os
 import re
 import signal
 import subprocess
-import time
 from datetime import UTC, datetime
 
 from kernelvar._backtest.conditions import GroundTruth, conditions_named

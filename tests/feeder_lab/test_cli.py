@@ -41,6 +41,7 @@ def lab(tmp_path, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_a_model_without_inverters_or_readings_is_backtested_in_one_command(lab, tmp_path):
     status, output = lab(
         "backtest street.dss --pv-share 0.75 --hours 12-12:30 --report r.html --json"
@@ -52,6 +53,7 @@ def test_a_model_without_inverters_or_readings_is_backtested_in_one_command(lab,
     assert "are synthetic" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "inverters"), [(0.25, 1), (1, 4)])
 def test_generated_readings_are_labelled_and_have_pv_at_the_chosen_share(lab, share, inverters):
     line = f"generate street.dss --pv-share {share} --days 1 -o r.csv.gz --feeder-output f.json"
@@ -65,6 +67,7 @@ def test_generated_readings_are_labelled_and_have_pv_at_the_chosen_share(lab, sh
     assert "synthetic" in " ".join(readings.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditions", ["field", "sparse"])
 def test_readings_generated_in_conditions_have_voltages_to_calibrate_on(lab, conditions):
     assert lab(f"generate feeder.json --days 1 --conditions {conditions} -o r.csv")[0] == 0
@@ -83,6 +86,7 @@ def test_generated_readings_have_no_voltage_unless_asked(lab, tmp_path):
     assert header == "time,site,load_kw,load_kvar,pv_kw,origin"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -105,6 +105,7 @@ def test_a_stopped_timer_can_sleep_again(server, pool):
     assert clock.now() == NOON + timedelta(seconds=5)
 
 
+@pytest.mark.slow
 def test_a_killed_participant_holds_nobody_up(server):
     code = (
         "import sys; from shared._lockstep import connect_clock;"
@@ -120,6 +121,7 @@ def test_a_killed_participant_holds_nobody_up(server):
     assert server.participants() == 1
 
 
+@pytest.mark.slow
 def test_a_hung_participant_is_left_behind():
     with ClockServer(NOON, patience_s=0.1) as server:
         clock = connect_clock(server.address)
@@ -128,6 +130,7 @@ def test_a_hung_participant_is_left_behind():
         hung.close()
 
 
+@pytest.mark.slow
 def test_pacing_holds_time_back():
     began = time.monotonic()
     with ClockServer(NOON, speed=100) as server:
@@ -136,6 +139,7 @@ def test_pacing_holds_time_back():
     assert time.monotonic() - began >= 0.3
 
 
+@pytest.mark.slow
 def test_timers_outlast_a_restart_of_the_lab(pool):
     with ClockServer(NOON) as first:
         clock = connect_clock(first.address)

@@ -58,6 +58,7 @@ def test_the_compose_file_is_what_the_command_writes(tmp_path):
     assert COMPOSE.read_text() == written(tmp_path / COMPOSE.name, "--context", tmp_path)
 
 
+@pytest.mark.slow
 def test_files_in_one_folder_are_projects_of_their_own(tmp_path):
     def project(name, sites, *options):
         feeder = write_feeder(tmp_path / "feeder.json", random_feeder(sites, 2))
@@ -87,6 +88,7 @@ def test_an_agent_can_read_no_secret_but_its_own_token():
     assert not [name for name in names if name.endswith(("TOKEN", "PASSWORD"))]
 
 
+@pytest.mark.slow
 def test_docker_compose_accepts_the_file_for_awkward_site_names(tmp_path):
     feeder, names = random_feeder(3, 3), ["Müller $HOME", "a.b", "A_B"]
     sites = [s.model_copy(update={"id": name}) for s, name in zip(feeder.sites, names, strict=True)]
@@ -106,6 +108,7 @@ def test_docker_compose_accepts_the_file_for_awkward_site_names(tmp_path):
     subprocess.run([*compose_command(), "-f", COMPOSE, "config", "--quiet"], check=True)
 
 
+@pytest.mark.slow
 def test_the_agents_image_installs_just_what_the_agent_imports():
     imported = set()
     for path in [*ROOT.glob("inverter_agent/**/*.py"), *ROOT.glob("shared/*.py")]:
@@ -122,6 +125,7 @@ def test_the_agents_image_installs_just_what_the_agent_imports():
     assert {modules.get(name, name) for name in stage[1].split()} == imported
 
 
+@pytest.mark.slow
 @many_loopback_addresses
 def test_the_compose_files_commands_run_the_demo_and_outlast_a_restart_of_the_lab(
     tmp_path, monkeypatch
@@ -132,7 +136,7 @@ def test_the_compose_files_commands_run_the_demo_and_outlast_a_restart_of_the_la
         monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{proxy.getsockname()[1]}")
         compose.up()
         [lab] = compose.running["lab"]
-        assert gap_percent(lab, "rules") < gap_percent(lab, "stale")
+        assert gap_percent(lab, "rules") < gap_percent(lab, "none") / 2
         lab.expect(r"Dashboard .*: http")
         with closing(connect_clock(f"{compose.hosts['lab']}:5019")) as clock:
             real_s, simulated_s = time.monotonic(), clock.monotonic()
@@ -154,6 +158,7 @@ def test_the_compose_files_commands_run_the_demo_and_outlast_a_restart_of_the_la
         end_all(compose)
 
 
+@pytest.mark.slow
 @many_loopback_addresses
 def test_the_postgres_profile_replays_any_feeder_with_two_workers(tmp_path):
     postgres_programs()

@@ -16,6 +16,8 @@ from feeder_lab._synthetic import synthetic_readings
 from kernelvar._readings.writer import write_readings
 from tests.feeder_lab.support import NOON, Background, run, wait_for, write_feeder
 
+pytestmark = pytest.mark.slow
+
 FIGURES = {
     "gap_percent",
     "move_percent",

@@ -54,6 +54,7 @@ def write(model, **values):
         model.points[name].write()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "integers", "unit", "ids"),
     [
@@ -106,6 +107,7 @@ def test_the_meter_counts_consumption_as_positive(server):
     assert (model.W.value, model.VAR.value) == (12500, 4250)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kvar", [25.3, -33.3])
 def test_pysunspec2_reads_back_what_the_agent_wrote_through_123(server, kvar):
     bench = Bench(server, ControlModel.IMMEDIATE)
@@ -124,6 +126,7 @@ def test_pysunspec2_reads_back_what_the_agent_wrote_through_123(server, kvar):
     assert bench.scan().models[123][0].VArPct_Ena.value == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kvar", [25.3, -33.3])
 def test_pysunspec2_reads_back_what_the_agent_wrote_through_704(server, kvar):
     bench = Bench(server, ControlModel.DER, integers=True)
@@ -140,6 +143,7 @@ def test_pysunspec2_reads_back_what_the_agent_wrote_through_704(server, kvar):
     assert bench.scan().models[704][0].VarSetEna.value == 0
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("integers", [False, True])
 @pytest.mark.parametrize("kva", [0.6, 5, 1270.5, 25_000])

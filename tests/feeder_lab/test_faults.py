@@ -20,6 +20,8 @@ from shared._inverter import volt_var_kvar
 from tests.feeder_lab.relay import Relay
 from tests.feeder_lab.support import NOON, wait_for, world
 
+pytestmark = pytest.mark.slow
+
 FEEDER = random_feeder(5, 2, seed=2)
 COLUMNS = {site.id: n for n, site in enumerate(FEEDER.sites) if site.inverter}
 VICTIM, BYSTANDER = COLUMNS

@@ -16,6 +16,8 @@ from shared._curve import CURVE_STEP, Curve, CurveFile
 from tests.feeder_lab.support import NOON, run, world, write_feeder
 from tests.feeder_lab.test_conditions import running
 
+pytestmark = pytest.mark.slow
+
 PLAIN = random_feeder(5, 4, seed=1)
 AGENT, CURVED, FIXED, IDLE = PLAIN.inverters
 COLUMN = {site.id: column for column, site in enumerate(PLAIN.sites)}

@@ -19,6 +19,8 @@ from tests.feeder_lab.support import NOON, world
 from tests.inverter_agent.operator_stub import OperatorStub
 from tests.inverter_agent.support import MAPS, agent_settings, linear, rule
 
+pytestmark = pytest.mark.slow
+
 FEEDER = random_feeder(3, 1, seed=1)
 ((SITE, INVERTER),) = FEEDER.inverters.items()
 COLUMN = [site.id for site in FEEDER.sites].index(SITE)

@@ -11,6 +11,8 @@ from feeder_lab._sunspec.server import ModbusServer
 from shared._inverter import InverterLimits, volt_var_kvar
 from tests.feeder_lab.support import Background, wait_for, write_feeder
 
+pytestmark = pytest.mark.slow
+
 FEEDER = random_feeder(4, 3)
 SITE, INVERTER = list(FEEDER.inverters.items())[-1]
 

@@ -8,6 +8,8 @@ import pytest
 from feeder_lab._cli import main
 from tests.kernelvar.grid.support import AWKWARD
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "highest_pu", "minutes_outside", "volt_var_acts"),

@@ -16,6 +16,7 @@ FEEDER = random_feeder(6, 4)
 FIELDS = ("load_kw", "load_kvar", "pv_kw")
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2000), st.integers(0, 1000), st.integers(0, 5))
 def test_a_value_does_not_depend_on_the_span_asked_for(skip, minutes, seed):
     whole = synthetic_profiles(FEEDER, NOON, skip + minutes + 7, seed=seed)
@@ -68,6 +69,7 @@ def test_a_bad_correlation_is_refused(correlation):
         synthetic_profiles(FEEDER, NOON, 1, correlation=correlation)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 60), st.floats(0, 1), st.integers(0, 1000))
 def test_a_random_feeder_drops_about_six_percent_at_peak_load(sites, share, seed):
     feeder = random_feeder(sites, round(share * sites), seed)

@@ -20,6 +20,8 @@ from kernelvar._feeder.selectors import select_inputs
 from tests.feeder_lab.support import NOON, Background, run, wait_for, world, write_feeder
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, bearer
 
+pytestmark = pytest.mark.slow
+
 FEEDER = random_feeder(2, 2)
 
 

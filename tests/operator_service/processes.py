@@ -14,12 +14,12 @@ _ROOT = Path(__file__).parents[2]
 ADMIN_TOKEN = "the-first-admin-token-of-a-test"
 
 
-def wait_for(condition, timeout_s=120):
+def wait_for(condition, timeout_s=120, pause_s=0.02):
     """The first true value of `condition()`."""
     give_up_at = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < give_up_at, "gave up waiting"
-        time.sleep(0.05)
+        time.sleep(pause_s)
     return value
 
 

@@ -44,6 +44,7 @@ def test_tokens_are_issued_listed_and_revoked(run, service):
     assert run("token", "issue", "agent")[0] == "Error: agent tokens need a feeder and a site"
 
 
+@pytest.mark.slow
 def test_feeders_are_steered_and_every_action_is_logged(run, service):
     assert "queued" in run("design", "f", "--at", "latest", "--wait-s", 0)[1]
     service.run_designs()
@@ -65,6 +66,7 @@ def test_feeders_are_steered_and_every_action_is_logged(run, service):
     assert run("stop", "f")[0] == "Error: there is no feeder 'f'"
 
 
+@pytest.mark.slow
 def test_a_backup_is_restored(run, service, tmp_path, monkeypatch):
     assert run("backup", tmp_path / "backup.db")[0] == 0
     assert "not empty" in run("restore", tmp_path / "backup.db")[0]

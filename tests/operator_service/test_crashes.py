@@ -22,6 +22,8 @@ from tests.operator_service.support import (
     set_up_feeder,
 )
 
+pytestmark = pytest.mark.slow
+
 # One period that began long ago, so the schedule adds one design at most.
 QUIET = {"design_period_s": 30 * 86_400, "rate_limit_per_s": 0, "worker_timeout_s": 5}
 

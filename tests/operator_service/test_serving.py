@@ -20,6 +20,8 @@ from shared._errors import InputError
 from tests.operator_service.processes import OperatorProcess, bearer, wait_for
 from tests.operator_service.support import F, all_pages, ok, set_up_feeder
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_first_start_over_tls_shows_one_token_and_designs_by_itself(tmp_path):
     authority, ca_file = trustme.CA(), tmp_path / "ca.pem"

@@ -65,6 +65,7 @@ def service(sqlite_url):
         yield client
 
 
+@pytest.mark.slow
 def test_every_route_admits_exactly_its_roles_and_logs_no_token(service, caplog):
     caplog.set_level(logging.DEBUG, "kernelvar.operator")
     callers = {scope: issue(service, *scope.split()) for scope in ("admin", *SCOPES)}
@@ -104,6 +105,7 @@ def test_every_route_admits_exactly_its_roles_and_logs_no_token(service, caplog)
     assert not re.search(f"kv_|{ADMIN_TOKEN}", logged)
 
 
+@pytest.mark.slow
 def test_a_sites_token_cannot_slip_in_other_sites_lines_or_buses(service):
     ok(service.put(F, json=metered_file()))
     bus = {"time": iso(NOON), "bus": "0", "voltage_pu": 1}
@@ -142,6 +144,7 @@ def test_a_token_needs_a_scope_that_exists_and_is_stored_only_as_a_hash(service)
     assert file.stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.slow
 def test_the_settings_token_is_replaced_by_a_new_one_and_stays_revoked(service):
     tokens = service.operator.tokens
     assert tokens.ensure_admin(None) is None

@@ -129,6 +129,7 @@ def test_a_broken_body_is_refused(service, body, headers, status):
     refusal(service, service.post(f"{F}/readings", content=body, headers=headers), status)
 
 
+@pytest.mark.slow
 def test_sizes_are_limited_before_and_after_decompression(service, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 2**20)
     for method, path in (
@@ -143,6 +144,7 @@ def test_sizes_are_limited_before_and_after_decompression(service, monkeypatch):
     refusal(service, service.post(f"{F}/readings", content=gzip.compress(large)), 413)
 
 
+@pytest.mark.slow
 def test_rows_and_nesting_are_limited(service, monkeypatch):
     monkeypatch.setattr(limits, "FILE_ROWS", 30)
     table = TABLE + "".join(f"2026-06-21T11:{minute:02}:00Z,a,1,1,1\n" for minute in range(30))

@@ -14,6 +14,8 @@ from shared._messages import LIVE_MARK
 from tests.operator_service.processes import wait_for
 from tests.operator_service.support import F, Service, feeder_file, ok, set_up_feeder
 
+pytestmark = pytest.mark.slow
+
 LINK = f"{F}/inverters/a/link"
 LOCAL = {"inputs": ["local"]}
 

@@ -16,6 +16,8 @@ from tests.operator_service.support import (
     ok,
 )
 
+pytestmark = pytest.mark.slow
+
 SITES = [site | {"nominal_load_kw": 30} for site in feeder_file()["sites"]]
 FILE = feeder_file(sites=SITES, voltage_meters=["0"])
 

@@ -1,3 +1,4 @@
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.operator_service.support import MINUTE, F, feeder_file, ok
@@ -11,6 +12,7 @@ def scrape(service):
     }
 
 
+@pytest.mark.slow
 def test_metrics_tell_what_one_would_alert_on(service):
     ok(service.put("/v1/feeders/new", json=feeder_file()))
     service.design()

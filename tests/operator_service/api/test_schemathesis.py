@@ -5,8 +5,12 @@ import re
 import subprocess
 from datetime import UTC, datetime
 
+import pytest
+
 from tests.operator_service.processes import OperatorProcess
 from tests.operator_service.support import F, ok, set_up_feeder
+
+pytestmark = pytest.mark.slow
 
 # Most requests go to a feeder and an inverter that exist, so that they get past the 404.
 CONFIG = """

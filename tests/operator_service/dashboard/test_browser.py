@@ -22,6 +22,8 @@ from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, wait_
 from tests.operator_service.support import MINUTE, F, feeder_file, history, iso, ok
 from tests.operator_service.voltages import metered_file, send, switched
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def browser():

@@ -9,6 +9,8 @@ from tests.operator_service.dashboard.test_pages import INVERTER_PAGE, table
 from tests.operator_service.support import F, ok
 from tests.operator_service.voltages import FORMAT_2, metered_file
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def service(closed_loop):

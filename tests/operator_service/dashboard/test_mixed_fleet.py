@@ -13,6 +13,8 @@ from tests.operator_service.dashboard.support import FEEDER_PAGE, read
 from tests.operator_service.dashboard.test_pages import INVERTER_PAGE
 from tests.operator_service.support import MINUTE, NOON, F, Service, feeder_file, history, iso, ok
 
+pytestmark = pytest.mark.slow
+
 STEEP = {"voltage_pu": [0.99, 1.02, 1.02, 1.05], "q_kvar": [40, 0, 0, -40]}
 PF = {"power_factor": 0.9, "excitation": "absorb"}
 

@@ -53,6 +53,7 @@ def comparison(page, label):
     return [float(cell) for cell in row.groups()]
 
 
+@pytest.mark.slow
 def test_each_empty_state_says_what_comes_next(sqlite_url):
     with Service(sqlite_url) as service:
         assert "Add your first feeder" in read(service, "/").text
@@ -71,6 +72,7 @@ def test_each_empty_state_says_what_comes_next(sqlite_url):
         assert "Next:" not in read(service, FEEDER_PAGE).text
 
 
+@pytest.mark.slow
 def test_feeders_come_worst_first(service):
     modes = {"f": "rule", "g-local": "local", "h-fallback": "fallback", "i-stopped": "rule"}
     for name, mode in (modes | {"j-high": "rule"}).items():
@@ -103,6 +105,7 @@ def test_feeders_come_worst_first(service):
     assert "1.060" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("supply_pu", [None, 1.04])
 def test_the_estimated_effect_agrees_with_ac_power_flow(service, supply_pu):
     ok(service.put(F, json=metered_file()))
@@ -142,6 +145,7 @@ def test_the_estimated_effect_agrees_with_ac_power_flow(service, supply_pu):
     assert at_bus == pytest.approx({"0": supply[-1], "4": runs[1][-1].site_voltage_pu[3]}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_sampling_a_long_span_keeps_totals_and_measured_peaks(service, monkeypatch):
     monkeypatch.setattr(effect, "_MAX_SITE_MINUTES", 48)
     send_ticks(service, "a", [7], q_kvar=-10, voltage_pu=1.07)
@@ -154,6 +158,7 @@ def test_sampling_a_long_span_keeps_totals_and_measured_peaks(service, monkeypat
     assert page.series("reactive", "setpoints")[0]["y"] == [None] * 12
 
 
+@pytest.mark.slow
 def test_the_estimate_takes_interval_readings_and_says_what_it_lacks(operator):
     quarters = [iso(NOON - back * MINUTE) for back in range(15, 121, 15)]
     power = {"interval_s": 900, "load_kw": 20, "load_kvar": 8, "pv_kw": 10}
@@ -166,6 +171,7 @@ def test_the_estimate_takes_interval_readings_and_says_what_it_lacks(operator):
     assert "25 % of the sites' readings were missing" in text
 
 
+@pytest.mark.slow
 def test_absurd_telemetry_breaks_no_page(service):
     fields = ("setpoint_kvar", "q_kvar", "q_min_kvar", "q_max_kvar", "pv_kw", "voltage_pu")
     for site, value in (("a", 1.7e308), ("b", -1.7e308)):
@@ -174,6 +180,7 @@ def test_absurd_telemetry_breaks_no_page(service):
         assert "1.7e+308" in read(service, path).text
 
 
+@pytest.mark.slow
 def test_a_feeder_can_be_stopped_when_the_estimate_fails(operator, monkeypatch):
     def no_model(_):
         raise PowerFlowError("the model has no solution")
@@ -199,6 +206,7 @@ def test_an_inverters_history_shows_modes_and_silence(operator):
     assert page.series("reactive", "setpoint")[0]["y"][0] == 5
 
 
+@pytest.mark.slow
 def test_the_curves_are_what_the_agent_would_compute(operator):
     operator.design()
     rule, page = Rule.model_validate(operator.rule()), read(operator, INVERTER_PAGE)
@@ -212,6 +220,7 @@ def test_the_curves_are_what_the_agent_would_compute(operator):
         assert curve["y"][7] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_long_lists_are_paged_without_loss(operator):
     sites = [{"id": f"s{n}", "bus": "1", "inverter": {"kva": 5}} for n in range(40)]
     ok(operator.put(F, json=feeder_file(sites=sites)))
@@ -222,6 +231,7 @@ def test_long_lists_are_paged_without_loss(operator):
     assert sorted(listed) == sorted(site["id"] for site in sites)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@x", 'a";=1,b'])
 def test_a_name_is_text_in_a_spreadsheet(operator, name):
     document = feeder_file()
@@ -239,6 +249,7 @@ def test_a_name_is_text_in_a_spreadsheet(operator, name):
         )
 
 
+@pytest.mark.slow
 def test_designs_show_their_outcome(operator):
     refused = operator.design(at=iso(NOON - 178 * MINUTE))
     operator.design()
@@ -255,6 +266,7 @@ def test_designs_show_their_outcome(operator):
     assert "Design 1 has no rules" in Document(response.text).text
 
 
+@pytest.mark.slow
 def test_a_bad_address_gets_a_page_that_says_why(operator):
     admin = signed_in(operator)
     for path, status, why in (
@@ -269,6 +281,7 @@ def test_a_bad_address_gets_a_page_that_says_why(operator):
         assert why in read(admin, f"/dashboard/{path}", status).text
 
 
+@pytest.mark.slow
 def test_a_lost_database_is_reported_without_its_address(operator, monkeypatch):
     def away():
         raise DatabaseAwayError("cannot use the database at db.internal")
@@ -279,6 +292,7 @@ def test_a_lost_database_is_reported_without_its_address(operator, monkeypatch):
     assert "db.internal" not in text
 
 
+@pytest.mark.slow
 def test_scripts_are_compressed_and_not_sent_twice(operator):
     path = "/dashboard/static/charts.js"
     first, plain = operator.get(path), operator.get(path, headers={"Accept-Encoding": "identity"})

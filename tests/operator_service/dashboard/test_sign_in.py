@@ -26,6 +26,7 @@ def wall_clock(monkeypatch):
     return clock
 
 
+@pytest.mark.slow
 def test_every_page_asks_a_stranger_or_a_meter_for_a_better_token(operator):
     meter = bearer(new_token(operator, "meter", feeder="f")["token"])
     stranger = TestClient(operator.app)
@@ -47,6 +48,7 @@ def test_a_wrong_token_is_told_so_and_not_shown(operator):
     assert not response.cookies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("destination", "lands_on"),
     [
@@ -64,6 +66,7 @@ def test_signing_in_leads_only_to_the_operators_own_pages(operator, destination,
     assert ADMIN_TOKEN not in cookie
 
 
+@pytest.mark.slow
 def test_a_link_works_once_and_in_any_process(service, database_url):
     path = ok(service.post("/v1/sign-in-links?feeder=f"))["path"]
     with Service(database_url) as other, ThreadPoolExecutor(4) as pool:
@@ -76,6 +79,7 @@ def test_a_link_works_once_and_in_any_process(service, database_url):
             assert "Sign out" in read(TestClient(app, cookies=winner.cookies), "/").text
 
 
+@pytest.mark.slow
 def test_a_link_is_no_session_and_neither_is_stored(operator):
     client = signed_in(operator)
     ((name, session),) = client.cookies.items()
@@ -89,6 +93,7 @@ def test_a_link_is_no_session_and_neither_is_stored(operator):
     assert code not in str(stored)
 
 
+@pytest.mark.slow
 def test_links_and_idle_sessions_expire_and_used_sessions_do_not(operator, wall_clock):
     path = ok(operator.post("/v1/sign-in-links"))["path"]
     used, idle = signed_in(operator), signed_in(operator)
@@ -100,6 +105,7 @@ def test_links_and_idle_sessions_expire_and_used_sessions_do_not(operator, wall_
     read(idle, "/", 401)
 
 
+@pytest.mark.slow
 def test_revoking_a_token_ends_its_sessions_and_links(operator):
     token = new_token(operator, "viewer")
     client = signed_in(operator, token["token"])
@@ -109,6 +115,7 @@ def test_revoking_a_token_ends_its_sessions_and_links(operator):
     read(client, path, 401)
 
 
+@pytest.mark.slow
 def test_signing_out_ends_a_copy_of_the_cookie_too(operator):
     client = signed_in(operator)
     copy = TestClient(operator.app, cookies=dict(client.cookies))

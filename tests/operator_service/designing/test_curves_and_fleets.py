@@ -11,6 +11,8 @@ from operator_service._store.schema import rules
 from shared._messages import RULE_FORMAT_HEADER
 from tests.operator_service.support import MINUTE, F, Service, feeder_file, history, ok
 
+pytestmark = pytest.mark.slow
+
 
 def with_inverter_c(**inverter):
     file = feeder_file()

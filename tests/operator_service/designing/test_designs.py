@@ -38,6 +38,7 @@ def pass_time(service, minutes):
     ok(service.post(f"{F}/readings", json=history(service.clock.now(), minutes, seed=minutes)))
 
 
+@pytest.mark.slow
 def test_a_scheduled_design_is_the_librarys_at_the_start_of_the_period(service):
     pass_time(service, 7)
     service.schedule()
@@ -84,6 +85,7 @@ def test_an_agent_gets_its_rule_once_and_then_its_inputs(service):
     assert "expired" in service.get(f"{F}/inverters/a/rule").json()["detail"]
 
 
+@pytest.mark.slow
 def test_history_is_designed_from_only_when_asked_for(service):
     service.clock.time = now = datetime(2029, 3, 1, tzinfo=UTC)
     ok(service.post(f"{F}/readings", json=history()))
@@ -103,6 +105,7 @@ def test_history_is_designed_from_only_when_asked_for(service):
         assert service.post(f"{F}/designs", json={"at": at}).status_code == 422
 
 
+@pytest.mark.slow
 def test_refused_and_failed_designs_say_why_and_keep_the_last_rules(service):
     service.design()
     rule = service.rule()
@@ -121,6 +124,7 @@ def test_refused_and_failed_designs_say_why_and_keep_the_last_rules(service):
     assert listed[2]["report"]["check"]["cost_rules"] < listed[2]["report"]["check"]["cost_none"]
 
 
+@pytest.mark.slow
 def test_a_publication_that_fails_at_its_last_step_leaves_nothing(service):
     service.design()
     before = [service.rule(site) for site in INVERTERS]
@@ -137,6 +141,7 @@ def test_a_publication_that_fails_at_its_last_step_leaves_nothing(service):
     assert service.rule()["version"] > before[0]["version"]
 
 
+@pytest.mark.slow
 def test_a_worker_that_was_given_up_for_dead_cannot_publish(service):
     designs = service.operator.designs
     design_id = ok(service.post(f"{F}/designs?wait_s=0"))["id"]
@@ -147,6 +152,7 @@ def test_a_worker_that_was_given_up_for_dead_cannot_publish(service):
     assert designs.claim(design_id) is None
 
 
+@pytest.mark.slow
 def test_a_design_that_keeps_killing_its_worker_is_given_up(service):
     design_id = ok(service.post(f"{F}/designs?wait_s=0"))["id"]
     for _ in range(3):
@@ -155,6 +161,7 @@ def test_a_design_that_keeps_killing_its_worker_is_given_up(service):
     assert "cut short 3 times" in ok(service.get(f"{F}/designs/{design_id}"))["cause"]
 
 
+@pytest.mark.slow
 def test_each_feeder_has_one_turn_a_period_and_the_turns_are_spread(service):
     for name in "gh":
         set_up_feeder(service, name)
@@ -177,6 +184,7 @@ def test_each_feeder_has_one_turn_a_period_and_the_turns_are_spread(service):
     assert sorted(design.feeder_id for design in service.waiting()) == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_feeder_with_agents_and_no_meters_is_scheduled(service):
     ok(service.put("/v1/feeders/g", json=feeder_file()))
     tick = {"time": iso(NOON), "mode": "fallback"}
@@ -186,6 +194,7 @@ def test_a_feeder_with_agents_and_no_meters_is_scheduled(service):
     assert len(service.waiting()) == 2
 
 
+@pytest.mark.slow
 def test_a_changed_feeder_is_designed_for_and_voids_the_design_under_way(service):
     assert service.put(F, json=feeder_file()).status_code == 200
     assert not service.waiting()
@@ -197,6 +206,7 @@ def test_a_changed_feeder_is_designed_for_and_voids_the_design_under_way(service
     assert ok(service.get(F)) == feeder_file(r_ohm=0.6)
 
 
+@pytest.mark.slow
 def test_a_rollback_holds_with_growing_versions_until_a_design_is_asked_for(service):
     first, old = service.design(), service.rule()
     pass_time(service, 20)
@@ -222,6 +232,7 @@ def test_a_rollback_holds_with_growing_versions_until_a_design_is_asked_for(serv
     assert versions == sorted(set(versions))
 
 
+@pytest.mark.slow
 def test_a_rollback_wins_over_the_design_under_way_and_needs_rules(service):
     first = service.design()
     late = service.design(lambda: ok(service.post(f"{F}/rollback", json={"design": first["id"]})))
@@ -232,6 +243,7 @@ def test_a_rollback_wins_over_the_design_under_way_and_needs_rules(service):
     assert service.get(f"/v1/feeders/g/designs/{first['id']}/rules").status_code == 404
 
 
+@pytest.mark.slow
 def test_a_stop_shows_in_the_next_answer_and_admins_actions_are_logged(service):
     design = service.design()
     assert not service.signals()["stopped"]
@@ -258,6 +270,7 @@ def report_for(service, minutes, delivered_kvar):
             service.tick(site, setpoint_kvar=-20, q_kvar=q_kvar)
 
 
+@pytest.mark.slow
 def test_inverters_that_are_offline_or_disobey_are_left_out_until_they_return(service):
     report_for(service, 1, {"a": -20, "b": -20, "c": -20})
     assert service.design()["left_out"] == {}
@@ -278,6 +291,7 @@ def test_inverters_that_are_offline_or_disobey_are_left_out_until_they_return(se
     assert service.rule("b")["version"] == service.rule("c")["version"]
 
 
+@pytest.mark.slow
 def test_an_inverter_that_never_reported_gets_a_rule_that_no_other_relies_on(service):
     report_for(service, 7, {"a": -20, "b": -20})
     assert service.design(at=iso(NOON))["shadow"] == ["c"]
@@ -289,6 +303,7 @@ def test_an_inverter_that_never_reported_gets_a_rule_that_no_other_relies_on(ser
     assert service.rule("c")["site"] == "c"
 
 
+@pytest.mark.slow
 def test_the_operators_own_outage_leaves_nobody_out(service):
     report_for(service, 1, {"a": -20, "b": -20, "c": -20})
     service.clock.time += 60 * MINUTE
@@ -296,6 +311,7 @@ def test_the_operators_own_outage_leaves_nobody_out(service):
     assert service.design()["left_out"] == {}
 
 
+@pytest.mark.slow
 def test_a_design_is_reproduced_after_corrections_and_a_new_feeder_file(service):
     first = service.design()
     ok(service.post(f"{F}/readings", json=history(seed=1)))

@@ -16,6 +16,8 @@ from tests.operator_service.make_fixtures import FIXTURES
 from tests.operator_service.support import INVERTERS, MINUTE, NOON, F, Service, iso, ok
 from tests.operator_service.voltages import FORMAT_2, measure, metered_file, send, switched
 
+pytestmark = pytest.mark.slow
+
 RULE, SIGNALS = f"{F}/inverters/a/rule", f"{F}/inverters/a/signals"
 RELEASED_INPUTS = {"pv_kw", "q_max_kvar", "load_kw", "load_kvar", "flow:l0"}
 RELEASED_RULE = json.loads((FIXTURES / "0.1.0" / "openapi.json").read_text()) | {

@@ -6,6 +6,8 @@ from shared._messages import OWN_VOLT_VAR
 from shared._rule import Evaluator, Rule
 from tests.operator_service.support import MINUTE, F, feeder_file, ok
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_rule_is_served_with_todays_band(service):
     service.design()

@@ -82,6 +82,7 @@ def places(alert):
     return [(one["kind"], one["name"], one["since"], one["until"]) for one in alert["where"]]
 
 
+@pytest.mark.slow
 def test_an_excursion_is_named_and_stays_for_a_while(service):
     service.design()
     run(service, 2)
@@ -104,6 +105,7 @@ def test_an_excursion_is_named_and_stays_for_a_while(service):
     assert alerts(service) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "change", "detail"),
     [
@@ -127,6 +129,7 @@ def test_an_agents_trouble_is_dated_from_its_first_tick_and_ends(designed, kind,
     assert alerts(designed) == {}
 
 
+@pytest.mark.slow
 def test_only_lasting_misses_count_and_a_zero_setpoint_proves_nothing(designed):
     run(designed, 1)
     run(designed, 4, a={"q_kvar": 0}, b={"q_kvar": -4, "q_min_kvar": -4})
@@ -136,6 +139,7 @@ def test_only_lasting_misses_count_and_a_zero_setpoint_proves_nothing(designed):
     assert places(alerts(designed)["not-following"]) == [("site", "a", at(2), None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"shadow": True}, {"q_kvar": 0}, {"mode": "fallback"}])
 def test_it_says_when_nothing_is_controlled(designed, change):
     run(designed, 6, a=change, b=change)
@@ -149,6 +153,7 @@ def test_it_says_when_nothing_is_controlled(designed, change):
         assert "Agents on their rule 0 of 3" in read(designed, FEEDER_PAGE).text
 
 
+@pytest.mark.slow
 def test_grazing_the_limit_is_neither_green_nor_red(designed):
     run(designed, 1, a={"voltage_pu": 1.07})
     run(
@@ -162,6 +167,7 @@ def test_grazing_the_limit_is_neither_green_nor_red(designed):
     ]
 
 
+@pytest.mark.slow
 def test_the_guard_and_the_phases_show(designed):
     run(designed, 2, a={"guard": "high", "highest_phase_pu": 1.07, "lowest_phase_pu": 0.98})
     assert list(alerts(designed)) == ["outside-band", "guard"]
@@ -173,6 +179,7 @@ def test_the_guard_and_the_phases_show(designed):
     assert page.series("voltage", "highest and lowest phase")[0]["y"] == [1.07, 1.07]
 
 
+@pytest.mark.slow
 def test_silent_agents_and_meters_are_named(designed):
     run(designed, 1, c=None)
     assert places(alerts(designed)["unseen"]) == [("site", "c", at(1), None)]
@@ -186,6 +193,7 @@ def test_silent_agents_and_meters_are_named(designed):
     assert alerts(designed)["out-of-reach"]["since"] == at(21)
 
 
+@pytest.mark.slow
 def test_a_meter_in_watts_is_named_at_once_and_by_the_next_design(designed):
     run(designed, 5)
     run(designed, 3, {"d": {"load_kw": 20_000, "load_kvar": 8000}})
@@ -201,6 +209,7 @@ def test_a_meter_in_watts_is_named_at_once_and_by_the_next_design(designed):
     assert (samples["flagged_sites f"], samples["design_notes f"]) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_sensor", [False, True])
 def test_a_bus_without_an_agent_is_estimated_unless_a_meter_reads_it(designed, has_sensor):
     document = feeder_file()
@@ -215,6 +224,7 @@ def test_a_bus_without_an_agent_is_estimated_unless_a_meter_reads_it(designed, h
     assert where["detail"].startswith("its meter read 0.9300" if has_sensor else "estimated at 0.")
 
 
+@pytest.mark.slow
 def test_a_stop_shows_at_once_and_keeps_its_time(designed):
     run(designed, 1)
     assert alerts(designed) == {}
@@ -228,6 +238,7 @@ def test_a_stop_shows_at_once_and_keeps_its_time(designed):
     assert alerts(designed) == {}
 
 
+@pytest.mark.slow
 def test_a_feeder_that_goes_unchecked_is_not_green(designed, monkeypatch):
     def kinds():
         return [one["kind"] for one in ok(designed.get("/v1/alerts"))["alerts"]]
@@ -242,6 +253,7 @@ def test_a_feeder_that_goes_unchecked_is_not_green(designed, monkeypatch):
     assert alerts(designed)["unchecked"]["where"][0]["detail"] == "the check failed"
 
 
+@pytest.mark.slow
 def test_a_labs_feeder_is_marked_everywhere(designed):
     pages = ("/", FEEDER_PAGE, "/dashboard/inverter?feeder=f&site=a")
     for description, is_marked in (("Simulated by hand", 0), ("Simulated by kernelvar-lab. x", 1)):
@@ -251,6 +263,7 @@ def test_a_labs_feeder_is_marked_everywhere(designed):
         assert scrape(designed)["feeder_simulated f"] == is_marked
 
 
+@pytest.mark.slow
 def test_a_scrape_takes_no_more_queries_for_more_feeders(designed):
     def queries():
         scrape(designed)  # which reads each new feeder's file, once
@@ -267,6 +280,7 @@ def test_a_scrape_takes_no_more_queries_for_more_feeders(designed):
     assert 0 < queries() == for_one
 
 
+@pytest.mark.slow
 def test_the_sign_in_page_names_the_token_file(designed):
     page = designed.get("/", headers={"Authorization": ""})
     assert (page.status_code, "KERNELVAR_ADMIN_TOKEN_FILE" in page.text) == (401, True)

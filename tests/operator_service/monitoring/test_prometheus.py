@@ -13,9 +13,13 @@ from tests.operator_service.support import Service, feeder_file, iso, ok
 RULES = Path(__file__).parents[3] / "docs" / "prometheus-rules.yml"
 FEEDER = 'the "old" mill'
 
-pytestmark = pytest.mark.skipif(
-    not shutil.which("promtool"), reason="no promtool on PATH: install Prometheus to test its rules"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not shutil.which("promtool"),
+        reason="no promtool on PATH: install Prometheus to test its rules",
+    ),
+]
 
 
 def promtool(*arguments, given=None):

@@ -17,6 +17,8 @@ from tests.operator_service.support import (
     set_up_feeder,
 )
 
+pytestmark = pytest.mark.slow
+
 YEAR = timedelta(days=365)
 
 

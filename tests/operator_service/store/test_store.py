@@ -61,6 +61,7 @@ def test_migrations_make_the_tables_that_the_code_declares(database_url):
     database.close()
 
 
+@pytest.mark.slow
 @settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.tuples(st.lists(_reading, max_size=8), st.booleans()), max_size=5))
 def test_pages_hold_the_last_value_sent_of_every_field(service, batches):
@@ -94,6 +95,7 @@ def test_readings_are_selected_by_time_and_site(service):
         assert service.get(f"{F}/readings?{query}").status_code == 422
 
 
+@pytest.mark.slow
 def test_telemetry_is_kept_once_and_a_backlog_does_not_hide_the_newest(service):
     for site in "ab":
         service.tick(site, mode="local")
@@ -107,6 +109,7 @@ def test_telemetry_is_kept_once_and_a_backlog_does_not_hide_the_newest(service):
     assert modes == {"rule": 0, "local": 2, "fallback": 0, "shadow": 0, "offline": 0, "unseen": 1}
 
 
+@pytest.mark.slow
 def test_load_behind_a_net_meter_comes_from_the_agents_telemetry(service):
     """The same design from net readings and telemetry as from load and PV."""
     service.design()
@@ -131,6 +134,7 @@ def test_load_behind_a_net_meter_comes_from_the_agents_telemetry(service):
         assert offset == pytest.approx(expected["offset"][expected["inputs"].index(name)])
 
 
+@pytest.mark.slow
 def test_retention_levels_off_and_spares_what_designs_need(database_url):
     keep = {f"keep_{what}_days": 2 for what in ("readings", "telemetry", "designs")}
     tables = (schema.blocks, schema.tick_blocks, schema.designs, schema.rules)
@@ -149,6 +153,7 @@ def test_retention_levels_off_and_spares_what_designs_need(database_url):
         assert reproduce(service.operator, "f", oldest["id"]).identical
 
 
+@pytest.mark.slow
 def test_retention_keeps_the_rules_of_a_rollback(database_url):
     with Service(database_url, keep_designs_days=1, design_period_s=86_400) as service:
         set_up_feeder(service)
@@ -161,6 +166,7 @@ def test_retention_keeps_the_rules_of_a_rollback(database_url):
         assert service.rule()["a"] == held
 
 
+@pytest.mark.slow
 def test_deleting_a_feeder_takes_all_of_it_and_nothing_else(service):
     tables = [schema.rules, *(t for t in schema.metadata.sorted_tables if "feeder_id" in t.c)]
     service.tick("a")
@@ -185,6 +191,7 @@ def test_deleting_a_feeder_takes_all_of_it_and_nothing_else(service):
     assert service.get(f"{path}/inverters/a/signals", headers=agent).status_code == 401
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["sqlite", "postgres"])
 def test_a_backup_restores_into_either_database(service, target, request, tmp_path):
     design, agent = service.design(), issue(service, "agent", "f", "a")
@@ -216,6 +223,7 @@ def test_a_backup_restores_into_either_database(service, target, request, tmp_pa
         assert restored.design()["version"] > design["version"]
 
 
+@pytest.mark.slow
 def test_a_damaged_backup_is_named_and_nothing_is_made(sqlite_url, tmp_path):
     whole, target = tmp_path / "whole.db", Database(f"sqlite:///{tmp_path / 'new.db'}")
     with Service(sqlite_url) as service:

@@ -59,6 +59,24 @@ def test_every_field_of_a_tick_is_stored():
     assert set(Telemetry.model_fields) <= set(latest_telemetry.c.keys())
 
 
+MIGRATED_BLOCK = bytes.fromhex(
+    "02789c8dcab10a82501886e1f73f8116595443ade21c845397712e201c1c3c141c1c0a89b606c1fb88166fa7"
+    "ab68f40e6a304d84a0edfd1e3e0196070470f11f455e7a7ce6f55e1579e9a11903bb34b376ed07711089d24c"
+    "3b74cc6c52eba4a3e7fda5c6d117b7fd9789ed29e9bfc24894c66920e2f73022808434b5018300326f6b0146"
+    "09a06eab16676d39600602a8a7db204300a85e7fc01b252535d7"
+)
+
+
+def test_a_block_as_migration_0002_wrote_it_still_reads():
+    numbers = {"setpoint_kvar": -2.5, "q_kvar": -2.4, "q_min_kvar": -9, "q_max_kvar": 9}
+    numbers |= {"pv_kw": 30.25, "load_kw": 8, "load_kvar": 3, "voltage_pu": 1.012}
+    [stored] = ticks.documents(ticks.decode([MIGRATED_BLOCK]))
+    assert stored.pop("received_at") == NOON + SECOND
+    assert SiteTelemetry(**stored) == SiteTelemetry(
+        time=NOON, site="a", mode="rule", reason="why", rule_version=7, rule_format=1, **numbers
+    )
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(SchemaError, match="upgrade Kernelvar"):
         ticks.decode([b"\x7f"])
@@ -82,6 +100,7 @@ def random_tick(random):
     )
 
 
+@pytest.mark.slow
 def test_the_first_arrival_counts_whenever_it_is_packed(service):
     random, operator, first = np.random.default_rng(1), service.operator, {}
     feeder = operator.feeders.get("f")
@@ -137,6 +156,7 @@ def test_a_tick_that_arrives_while_two_workers_pack_is_kept_and_copied_once(serv
     assert copies.values[2].tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_minutes_are_summed_up_across_packed_and_new_ticks(service):
     operator, before = service.operator, NOON - MINUTE
     feeder = operator.feeders.get("f")

@@ -18,6 +18,8 @@ from tests.operator_service.support import (
 )
 from tests.operator_service.voltages import measure, metered_file, send
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def service(database_url):

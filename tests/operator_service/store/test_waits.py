@@ -22,6 +22,8 @@ from operator_service._store import postgres as limits
 from tests.operator_service.processes import ADMIN_TOKEN, OperatorProcess, wait_for
 from tests.operator_service.support import F, Service, history, ok, set_up_feeder
 
+pytestmark = pytest.mark.slow
+
 COMPOSE = yaml.safe_load((Path(__file__).parents[3] / "docker-compose.yml").read_text())
 GRACE_S = int(COMPOSE["services"]["operator"]["stop_grace_period"].removesuffix("s"))
 BATCH = history(minutes=1)
