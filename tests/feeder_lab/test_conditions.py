@@ -135,6 +135,7 @@ def test_a_replay_takes_the_supply_that_was_measured():
     assert shown == pytest.approx(measured, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_both_ticks_of_a_minute_are_scored_in_the_labs_conditions():
     scenario, wanted = SyntheticScenario(world(FEEDER, seed=2)), {}
     with running(scenario) as lab, driver(lab) as device:

@@ -23,6 +23,7 @@ SECOND = timedelta(seconds=1)
 SAME = settings(max_examples=60, derandomize=True, deadline=None)
 
 
+@pytest.mark.slow
 @SAME
 @given(st.data(), st.integers(0, 80))
 def test_columns_come_back_to_the_bit(data, count):
