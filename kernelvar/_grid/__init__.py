@@ -3,8 +3,13 @@
 from kernelvar._grid.added_inverters import add_inverters
 from kernelvar._grid.batch.flow import BatchFlow, Flows
 from kernelvar._grid.calibration.measurements import Measurements
-from kernelvar._grid.calibration.report import CalibrationReport, LineFit, SensorFit
-from kernelvar._grid.calibration.reporting import report_of, sensor_names
+from kernelvar._grid.calibration.report import (
+    CalibrationReport,
+    LineFit,
+    SensorFit,
+    report_of,
+    sensor_names,
+)
 from kernelvar._grid.calibration.robust_fit import RobustFit, robust_fit
 from kernelvar._grid.flow_meters import flow_shares, line_ids, suggested_flow_meters
 from kernelvar._grid.impedances import scaled_impedances

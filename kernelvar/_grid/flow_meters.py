@@ -38,11 +38,10 @@ def flow_shares(feeder: Feeder, lines: Sequence[str]) -> Floats:
     for bus, step in tree.items():
         if step:
             fed_buses.setdefault(step[1].id, []).append(bus)
-    divided = [row for row, line in enumerate(lines) if line in looped]
     for row, line in enumerate(lines):
         if line not in looped:
             shares[row] = np.any([beyond[bus] for bus in fed_buses[line]], axis=0)
-    if divided:
+    if divided := [row for row, line in enumerate(lines) if line in looped]:
         meters = [by_id[lines[row]] for row in divided]
         outward = [1 if order[edge.from_bus] < order[edge.to_bus] else -1 for edge in meters]
         shares[divided] = np.array(outward)[:, None] * _divided_shares(feeder, meters) + 0.0

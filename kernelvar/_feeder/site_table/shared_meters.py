@@ -61,11 +61,7 @@ def join_sites(
         "these have no meter_id, but a site on other phases of their bus has one; if that meter "
         "covers them too, give them its id, or they count twice": list(_unmetered(result, buses)),
     }
-    return (
-        result,
-        [f"{what}: {some(names)}" for what, names in notes.items() if names],
-        problems,
-    )
+    return (result, [f"{what}: {some(names)}" for what, names in notes.items() if names], problems)
 
 
 def _unmetered(sites: Sequence[Site], buses: Mapping[str, Bus]) -> Iterator[str]:

@@ -147,7 +147,8 @@ class Script:
             f"vreg={forward.volts!r} band={forward.band_volts!r} r={forward.r_volts!r} "
             f"x={forward.x_volts!r} ldc_z={forward.z_volts!r} ptratio={regulator.pt_ratio!r} "
             f"ptphase={regulator.pt_phase} ctprim={regulator.ct_amps!r} "
-            f"vlimit={regulator.limit_volts!r} delay={_delay(regulator.delay_s)} eventlog=no"
+            f"vlimit={regulator.limit_volts!r} delay={min(regulator.delay_s, MAX_DELAY_S)!r} "
+            "eventlog=no"
         ]
         if regulator.remote_bus is not None:
             words.append(f"bus={self.terminal(regulator.remote_bus, regulator.remote_nodes)}")
@@ -201,11 +202,7 @@ class Script:
                 f"terminal={control.terminal} type={control.kind} ptratio={control.pt_ratio!r} "
                 f"ctratio={control.ct_ratio!r} ptphase={control.pt_phase} "
                 f"ctphase={control.ct_phase} onsetting={control.on!r} offsetting={control.off!r} "
-                f"delay={_delay(control.delay_on_s)} delayoff={_delay(control.delay_off_s)} "
-                f"{override} "
-                "deadtime=0 eventlog=no"
+                f"delay={min(control.delay_on_s, MAX_DELAY_S)!r} "
+                f"delayoff={min(control.delay_off_s, MAX_DELAY_S)!r} "
+                f"{override} deadtime=0 eventlog=no"
             )
-
-
-def _delay(seconds: float) -> str:
-    return repr(min(seconds, MAX_DELAY_S))

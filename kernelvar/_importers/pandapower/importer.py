@@ -160,7 +160,8 @@ class _Reader:
                 steps and (row.get(f"{changer}_step_degree") or row.get("tap_at_star_point"))
             ):
                 raise ValueError("only taps that change the ratio at a terminal are supported")
-            kind = row.get(f"{changer}_changer_type", None if self._typed_taps else "Ratio")
+            # From pandapower 3, which has bus_dc, a tap changer without a type has no effect.
+            kind = row.get(f"{changer}_changer_type", None if "bus_dc" in self._tables else "Ratio")
             if steps and kind not in (None, "Ratio", "Symmetrical"):
                 raise ValueError(f"{kind} tap changers are not supported")
             tap *= 1 + steps * row.number(f"{changer}_step_percent", 0) / 100 * bool(kind)
@@ -168,11 +169,6 @@ class _Reader:
         return Winding(
             bus=self._bus(row, f"{side}_bus"), kv=kv, kva=kva, r_percent=rounded(r_percent)
         )
-
-    @property
-    def _typed_taps(self) -> bool:
-        """From pandapower 3, a tap changer without a type has no effect."""
-        return "bus_dc" in self._tables
 
     def _add_transformer(self, name: str, row: Row) -> None:
         if any(
