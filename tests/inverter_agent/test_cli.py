@@ -14,6 +14,8 @@ from tests.inverter_agent.modbus_server import Server
 from tests.inverter_agent.operator_stub import OperatorStub
 from tests.inverter_agent.support import MAPS, TOKEN, command, command_json, linear, rule
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def running(serve, closes, run_agent):

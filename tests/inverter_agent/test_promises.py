@@ -22,6 +22,8 @@ from shared._messages import Telemetry
 from tests.inverter_agent.installation import AS_INSTALLED, KVA, LOAD_KVAR, Installation, Inverter
 from tests.inverter_agent.support import feedback_document, linear
 
+pytestmark = pytest.mark.slow
+
 BAND_PU = (0.95, 1.05)
 FLOW = {"flow:trunk": 0.001}
 FOLLOWS_LOAD = linear(0.5, load_kvar=1.0, **FLOW) | {"local": linear(0.5, load_kvar=1.0)}

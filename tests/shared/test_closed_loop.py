@@ -19,6 +19,8 @@ from tests.feeder_lab.support import NOON
 from tests.kernelvar.grid.support import model
 from tests.shared.loop import Devices, Loop, rules_at_the_bound
 
+pytestmark = pytest.mark.slow
+
 SETTLED = 1e-3  # of the rating
 
 

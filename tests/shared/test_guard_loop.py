@@ -15,6 +15,8 @@ from tests.inverter_agent.support import linear, rule
 from tests.kernelvar.grid.support import model
 from tests.shared.loop import Devices, Loop, inverter_columns, rules_at_the_bound
 
+pytestmark = pytest.mark.slow
+
 BAND = {"voltage_band_pu": (0.95, 1.05)}
 SETTLED = 0.01  # of the rating
 

@@ -12,6 +12,7 @@ from tests.inverter_agent.fleet import Fleet, hard_conditions, ticks_to_settle
 SLOPE = 0.44 / 0.06  # of the curve: share of the rating per unit of voltage
 
 
+@pytest.mark.slow
 def test_all_inverters_of_baran33_settle_at_once(reference_data):
     conditions = hard_conditions(reference_data / "cases" / "baran33")
     for condition in conditions.values():

@@ -127,6 +127,7 @@ def test_the_rule_and_a_stop_outlast_a_restart(world):
     assert world.start() == ("fallback", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -244,6 +245,7 @@ def test_it_says_which_rules_it_can_run_and_takes_another_format_of_one_version(
     assert {row["rule_format"] for row in world.operator.rows["telemetry"]} == {2}
 
 
+@pytest.mark.slow
 def test_it_closes_the_loop_over_modbus_and_health_says_that_it_oscillated(world, serve, tmp_path):
     device, operator = newer_inverter(), world.operator
 
@@ -263,6 +265,7 @@ def test_it_closes_the_loop_over_modbus_and_health_says_that_it_oscillated(world
     assert "oscillated" in health["problems"]["feedback"]
 
 
+@pytest.mark.slow
 def test_an_operator_of_the_first_release_gets_every_reading_and_tick(world):
     """It ignores a strange field in telemetry, and refuses a batch of readings for one."""
     released = json.loads(RELEASED_API.read_text())

@@ -51,6 +51,7 @@ def test_the_var_reading_does_not_move_the_equilibrium(reading):
     assert settle(bench, 40).setpoint_kvar == pytest.approx(equilibrium())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period_s", "x"), [(30, 0), (30, 0.001), (30, 0.018), (2, 0.001)])
 def test_the_deadband_leaves_no_more_than_its_width_and_then_no_writes(period_s, x):
     bench = Bench(deadband_percent=1, period_s=period_s)
@@ -111,6 +112,7 @@ def test_a_voltage_that_has_never_moved_is_frozen_once_clouds_have_passed():
     assert tick.reason == "the voltage reading is frozen"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step_pu", "x"), [(1e-12, 0.005), (1 / 230, 0.0001), (1 / 120, 0.0001)])
 def test_a_steady_voltage_on_a_quiet_feeder_is_no_fault(step_pu, x):
     bench = Bench()

@@ -17,6 +17,8 @@ from tests.inverter_agent.installation import Installation, Inverter
 from tests.inverter_agent.operator_stub import OperatorStub
 from tests.inverter_agent.support import COMMAND, command, environment, linear, rule
 
+pytestmark = pytest.mark.slow
+
 BOTH_MODELS = pytest.mark.parametrize("control", [704, 123])
 
 

@@ -7,6 +7,8 @@ from tests.inverter_agent import installation
 from tests.inverter_agent.installation import LOAD_KVAR, Installation, Inverter
 from tests.inverter_agent.support import linear
 
+pytestmark = pytest.mark.slow
+
 FOLLOWS_LOAD = linear(1.0, load_kw=0.0, load_kvar=1.0) | {"open_loop": linear(0.5)}
 
 

@@ -29,6 +29,7 @@ def closed_loop(pu_per_kvar, ticks, noise_pu=0.0, period_s=30):
     return np.array(history).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period_s", "share"), [(30, CURVE_STEP), (10, 0.1), (60, CURVE_STEP)])
 def test_it_moves_the_certified_share_on_a_moving_supply(period_s, share):
     way, q_kvar = closed_loop(0.015, 1000, noise_pu=0.002, period_s=period_s)

@@ -21,6 +21,8 @@ from tests.inverter_agent.modbus_server import Server
 from tests.inverter_agent.sunspec_devices import Device, dump, newer_inverter, older_inverter
 from tests.inverter_agent.support import SteppedClock
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_scale_factor_that_changes_is_not_cached(connect):
     device = older_inverter()

@@ -10,6 +10,8 @@ import pytest
 from tests.inverter_agent.operator_stub import OperatorStub
 from tests.inverter_agent.support import MAPS, command, command_json, linear, rule
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("helics")
 
 SIMULATOR = Path(__file__).with_name("helics_simulator.py")

@@ -13,6 +13,8 @@ from shared._errors import InputError
 from tests.feeder_lab.support import wait_for
 from tests.inverter_agent.modbus_server import Registers
 
+pytestmark = pytest.mark.slow
+
 
 class Waits:
     """Time that passes only while the link waits, however busy this machine is."""

@@ -110,6 +110,7 @@ def test_set_up_commit_and_hand_back_come_in_order_and_only_when_needed(run, dev
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goes_on", [False, True])
 @pytest.mark.parametrize("writes", range(1, 9))
 def test_a_run_that_is_cut_off_at_any_write_is_undone_by_the_next(run, device, writes, goes_on):
@@ -201,6 +202,7 @@ def test_a_power_factor_follows_the_sun_as_far_as_it_reaches(run, words):
         assert tick.q_min_kvar == pytest.approx(-0.75 * watts / 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["kvar", "power-factor"])
 def test_flash_is_written_once_an_interval_and_the_report_is_what_it_holds(
     run, device, words, quantity

@@ -56,6 +56,7 @@ def test_the_voltage_is_the_mean_of_all_mapped_phases_or_none(rig, edited, conne
         read_map(edited("  voltage_v:", f"{more}  voltage_pu:"), RegisterMap)
 
 
+@pytest.mark.slow
 def test_probe_through_the_worked_map(rig, serve):
     report = command_json("probe", serve(rig).address, driver="modbus", map_file=WORKED)
     expected = {"active_kw": 6, "reactive_kvar": -0.25, "voltage_pu": 1.02, "rating_kva": 10}
@@ -68,6 +69,7 @@ def test_probe_through_the_worked_map(rig, serve):
     ]
 
 
+@pytest.mark.slow
 def test_an_agent_controls_the_rig_through_a_released_map_and_hands_it_back(
     rig, serve, closes, run_agent
 ):

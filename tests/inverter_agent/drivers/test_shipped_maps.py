@@ -132,6 +132,7 @@ def test_an_unconfirmed_sign_is_only_watched_until_it_is_commissioned(run, name,
     assert "No physical device was tried" in SHIPPED[name].read_text()
 
 
+@pytest.mark.slow
 def test_commissioning_needs_no_flag_and_is_not_held_up_by_flash(serve):
     device = huawei()
     settings = {"driver": "huawei-sun2000", "nominal_voltage_v": 230, "device_timeout_s": 60}

@@ -137,6 +137,7 @@ def test_a_large_three_wire_inverter(serve):
     assert report["max_absorb_kvar"] == 175
 
 
+@pytest.mark.slow
 def test_any_register_contents_give_a_report(serve):
     choose = random.Random(0).choice
     families = [(103, 120, 121, 122, 123, 203), (701, 702, 704), (113, 702, 123, 213)]

@@ -22,6 +22,8 @@ from tests.operator_service.processes import OperatorProcess, environment, wait_
 from tests.operator_service.support import F, Service, feeder_file, history, ok
 from tests.release import unpack_release
 
+pytestmark = pytest.mark.slow
+
 LOCAL = feeder_file(design={"inputs": ["pv_kw"]})
 STOPPED = "stopped by the operator"
 

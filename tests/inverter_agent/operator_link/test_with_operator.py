@@ -4,6 +4,8 @@ import json
 import threading
 from datetime import timedelta
 
+import pytest
+
 from feeder_lab._clock_server import ClockServer
 from feeder_lab._feeders import random_feeder
 from feeder_lab._synthetic import synthetic_readings
@@ -13,6 +15,8 @@ from shared._lockstep import connect_clock
 from tests.feeder_lab.support import NOON, wait_for
 from tests.inverter_agent.sunspec_devices import newer_inverter
 from tests.operator_service.processes import OperatorProcess
+
+pytestmark = pytest.mark.slow
 
 FEEDER = "/v1/feeders/town"
 

@@ -77,6 +77,7 @@ def ignoring(model, name):
     model.device.after = lambda request: (model.set(**{name: raw}), after(request))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("curves", "pairs"), [(2, 4), (8, 20)])
 def test_install_and_restore_leave_every_register_as_it_was(commands, curves, pairs):
     model = inverter(curves=curves, pairs=pairs, RvrtTms=600)
@@ -96,6 +97,7 @@ def test_install_and_restore_leave_every_register_as_it_was(commands, curves, pa
     assert "no earlier curve" in agent.restore()
 
 
+@pytest.mark.slow
 def test_a_second_install_keeps_the_first_backup_and_a_repeat_writes_nothing(commands):
     model = inverter(Ena=0)
     agent, before = commands(model), model.settings()
@@ -248,6 +250,7 @@ def test_a_slow_adoption_is_awaited_past_the_failure_of_an_earlier_one(commands)
     assert commands(model).install("--wait-s", 60)["result"] == "installed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message", "backups"),
     [
@@ -277,6 +280,7 @@ def test_a_failed_install_is_undone(commands, fault, message, backups):
     assert (model.settings(), len(agent.backups())) == (before, backups)
 
 
+@pytest.mark.slow
 def test_an_inverter_that_dies_after_any_write_can_be_restored(commands):
     def dying(count):
         model = inverter(sunspec.model_704(PFWInjEna=1), Ena=0, RvrtTms=600)
