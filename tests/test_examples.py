@@ -74,7 +74,6 @@ def test_the_wheel_holds_every_file_of_the_packages(wheel, run):
 def test_the_tutorial(run):
     assert blocks("docs/tutorial.md", "csv") == [Path("sites.csv").read_text()]
     output = "".join(map(run, blocks("docs/tutorial.md", "sh")))
-    print(output)
     assert "Line to add" in output
     assert "rules-local" in Path("report.html").read_text()
     assert set(kernelvar.read_curves("curves.json").curves) == SITES
