@@ -104,7 +104,7 @@ SETTINGS: dict[str, Setting] = {
 
 def measure(trial: Trial) -> list[object]:
     results = SETTINGS[trial.setting](trial, *load(trial.case))
-    gains = [-float(result._optimal_change.sum()) for result in results]
+    gains = [-float(result._record.optimal_change.sum()) for result in results]
     row: list[object] = [trial.conditions, trial.setting, trial.case, trial.seed]
     for name in trial.controllers:
         scores = [result.scores[name] for result in results]
