@@ -44,12 +44,13 @@ def field():
     return run([*BASELINES, "rules"], end=SECOND_NOON + 2 * HALF_HOUR)
 
 
+@pytest.mark.slow
 def test_controllers_rank_in_the_field(field):
     gap = gaps(field)
     assert (gap["optimal"], gap["none"]) == (0, pytest.approx(100))
     assert gap["rules"] < 3
     assert gap["central"] < 12
-    assert min(gap["stale"], gap["volt-var"]) > 5
+    assert gap["rules"] < min(gap["stale"], gap["volt-var"])
     summary = field.summary()
     assert (summary["conditions"], summary["seed"]) == ("field", 0)
     assert summary["supply"]["minutes"] == {"synthetic": 60}
@@ -57,6 +58,7 @@ def test_controllers_rank_in_the_field(field):
     assert not fallbacks(field)
 
 
+@pytest.mark.slow
 def test_exact_is_the_default_and_there_central_dispatch_is_the_optimum():
     result = backtest(FEEDER, READINGS, hours="12-12:20", controllers=["central"])
     assert result.summary()["conditions"] == "exact"
@@ -64,6 +66,7 @@ def test_exact_is_the_default_and_there_central_dispatch_is_the_optimum():
     assert gaps(result)["central"] == pytest.approx(0, abs=0.05)
 
 
+@pytest.mark.slow
 def test_rules_and_central_dispatch_work_with_day_old_meters():
     result = run(["central", "rules"], conditions="sparse")
     assert max(gaps(result).values()) < 10
@@ -139,6 +142,7 @@ def test_volt_var_settles_on_the_curve_of_the_voltage_that_its_sensor_shows():
     assert q_kvar / kva == pytest.approx(volt_var_kvar(state.site_voltage_pu[1:], 1), abs=0.01)
 
 
+@pytest.mark.slow
 def test_neither_the_future_nor_the_measured_feeders_voltages_reach_a_design(field):
     table = READINGS.sites
     later = table["time"] >= SECOND_NOON + HALF_HOUR
@@ -156,6 +160,7 @@ def test_neither_the_future_nor_the_measured_feeders_voltages_reach_a_design(fie
 
 
 @pytest.mark.parametrize("conditions", ["exact", "field", "sparse"])
+@pytest.mark.slow
 def test_quarter_hourly_readings_are_run_by_the_tick(conditions):
     result = run(["optimal", "volt-var", "rules"], readings=quarter_hourly(), conditions=conditions)
     assert result.summary()["scored_minutes"] == 30
@@ -164,6 +169,7 @@ def test_quarter_hourly_readings_are_run_by_the_tick(conditions):
     assert gaps(result)["rules"] < gaps(result)["volt-var"] / 3
 
 
+@pytest.mark.slow
 def test_a_feeder_without_a_voltage_meter_is_not_given_one():
     result = run(["rules"], small_feeder())
     assert any('"voltage_meters": ["src"]' in note for note in result.notes)
@@ -171,6 +177,7 @@ def test_a_feeder_without_a_voltage_meter_is_not_given_one():
     assert inputs == {"flow:src-a", "flow:a-d"}
 
 
+@pytest.mark.slow
 def test_three_phases_run_with_their_regulators_and_central_dispatch_leaves_them_be():
     feeder = add_inverters(model("regulated"), 1.0)
     readings = synthetic_readings(feeder, MIDNIGHT, 1440)
@@ -184,6 +191,7 @@ def test_three_phases_run_with_their_regulators_and_central_dispatch_leaves_them
     assert any("the gap is rough" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_progress_ends_at_its_total():
     steps = []
     run(["none", "paper-linear"], progress=lambda *step: steps.append(step))

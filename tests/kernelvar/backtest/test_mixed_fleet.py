@@ -28,6 +28,8 @@ from kernelvar._snapshots.alignment import align
 from tests.kernelvar.backtest.support import SECOND_NOON, setpoints_of
 from tests.kernelvar.support import MIDNIGHT, small_feeder
 
+pytestmark = pytest.mark.slow
+
 LINES = [("src", "a", 0.6, 1.0), ("b", "a", 0.8, 0.8), ("b", "c", 0.2, 0.2), ("a", "d", 1.2, 0.6)]
 PLAIN = small_feeder(lines=LINES, voltage_meters=["src"], objective={"voltage_weight": 0.9})
 READINGS = synthetic_readings(PLAIN, MIDNIGHT, 37 * 60, seed=1)

@@ -22,6 +22,8 @@ from tests.kernelvar.support import (
     small_feeder,
 )
 
+pytestmark = pytest.mark.slow
+
 FEEDER = small_feeder(voltage_meters=["src"])
 READINGS = day_of_readings(FEEDER)
 

@@ -79,6 +79,7 @@ def test_every_shape_is_a_curve_of_category_b_within_its_limits_and_its_slope(se
         assert curve.kvar(band[1]) <= 0.2 * rating[n]  # 0.02 % of it, since it is in MVA
 
 
+@pytest.mark.slow
 def test_the_agent_makes_the_ticks_that_were_trained():
     curves, base = list(tuned().curves.values()), FEEDER.base_kva
     trained = LOOP.run_curves(CurveArrays.of(curves, base), np.zeros((3, 30), np.float32)).q[
@@ -131,6 +132,7 @@ def test_the_curves_beat_the_default_and_keep_to_the_standard():
 
 
 @pytest.mark.parametrize("on_rules", [(), ("one",), ("two", "three")])
+@pytest.mark.slow
 def test_any_mix_of_curves_and_rules_settles_on_a_feeder_with_more_reactance(on_rules):
     design, lines = rules(), [line.id for line in FEEDER.lines]
     flow = PowerFlow(scaled_impedances(FEEDER, {}, dict.fromkeys(lines, 1.4)))
@@ -168,6 +170,7 @@ def test_the_supply_moves_in_training_even_where_none_was_measured():
     )
 
 
+@pytest.mark.slow
 def test_var_limits_hold_and_unmeasured_voltages_are_noted():
     feeder = small_feeder({"max_inject_kvar": 0, "max_absorb_kvar": 30}, lines=LINES)
     design = design_curves(feeder, day_of_readings(feeder), NEXT_DAY)
@@ -177,6 +180,7 @@ def test_var_limits_hold_and_unmeasured_voltages_are_noted():
     assert any("no usable voltages" in warning for warning in design.report.warnings)
 
 
+@pytest.mark.slow
 def test_inverters_that_put_vars_first_are_asked_for_no_more_than_the_standard_does():
     design = design_curves(FEEDER, day_of_readings(FEEDER), NEXT_DAY, reactive_priority=True)
     for site, curve in design.curves.items():
@@ -185,6 +189,7 @@ def test_inverters_that_put_vars_first_are_asked_for_no_more_than_the_standard_d
     assert any("count on active power coming first" in each for each in tuned().report.warnings)
 
 
+@pytest.mark.slow
 def test_each_rule_carries_a_curve_once_there_is_a_day_of_readings():
     assert all(rule.curve for rule in rules().rules.values())
     assert rules().report.certificate.contraction < 1
@@ -223,6 +228,7 @@ def test_volts_and_points_out_of_order_make_no_curve(voltage):
         Curve(voltage_pu=voltage, q_kvar=(1, 0, 0, -1))
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_curves_and_their_exports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "feeder.json").write_text(dump_feeder(FEEDER))

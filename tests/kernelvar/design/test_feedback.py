@@ -22,6 +22,8 @@ from tests.kernelvar.support import (
     small_feeder,
 )
 
+pytestmark = pytest.mark.slow
+
 FEEDER = small_feeder(voltage_meters=["src", "d"])
 READINGS = measured_readings(FEEDER)
 LOCAL = {"pv_kw": 100.0, "load_kw": 50.0, "load_kvar": 20.0, "voltage_pu": 1.0, "q_kvar": 10.0}

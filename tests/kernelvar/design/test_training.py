@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from kernelvar._design.learned import sampling
 from kernelvar._design.learned.basis import Basis
-from kernelvar._design.learned.descent import _ClippedCost, outputs
+from kernelvar._design.learned.descent import _ClippedCost, descend, outputs
 from kernelvar._design.objective.objective import Objective
+from kernelvar._design.objective.optimum import optimal_output
 from kernelvar._grid.flow_meters import flow_shares
 from kernelvar._snapshots.alignment import align
 from shared._rule import Evaluator
@@ -73,3 +74,18 @@ def test_invented_scenarios_keep_their_flows_consistent_and_their_pv_possible():
     assert (mixed.load_kw != drawn.load_kw).any(axis=1).mean() == pytest.approx(0.6, abs=0.01)
     assert mixed.flow_kw == pytest.approx((mixed.load_kw - mixed.pv_kw) @ shares.T)
     assert (mixed.pv_kw <= [0, 220, 110, 330]).all()
+
+
+@pytest.mark.parametrize("repeats", [1, 200])
+def test_the_descent_finds_the_optimum_among_its_features_however_they_repeat(repeats):
+    objective = Objective(small_feeder(), list(FEEDER.inverters))
+    scenarios = objective.scenarios(SNAPSHOTS.take(slice(None, None, 5)))
+    best = optimal_output(objective, scenarios)
+    features = np.repeat(best[:, None] / best.std(), repeats, axis=1).astype(np.float32)
+    start = np.zeros(features.shape[:2])
+    weights = descend(objective, scenarios, features, np.zeros(repeats), start, 25, 1)
+    found, least = (
+        objective.cost(scenarios, q).sum()
+        for q in (scenarios.clip(outputs(features, weights)), best)
+    )
+    assert found == pytest.approx(least, rel=1e-3)

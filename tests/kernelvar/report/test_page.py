@@ -29,6 +29,8 @@ from tests.browsing import (
     watched_page,
 )
 
+pytestmark = pytest.mark.slow
+
 FEEDER = demo_feeder().model_copy(update={"name": MARKUP, "timezone": "UTC"})
 READINGS = synthetic_readings(FEEDER, datetime(2026, 6, 21, 9, tzinfo=UTC), 28 * 60)
 FIRST = datetime(2026, 6, 21, 11, tzinfo=UTC)

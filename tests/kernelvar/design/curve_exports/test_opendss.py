@@ -137,6 +137,7 @@ def test_a_home_of_several_loads(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["hand-written", "services"])
+@pytest.mark.slow
 def test_tuned_curves_give_the_backtests_voltages_and_vars(tmp_path, name):
     feeder = small_feeder() if name == "hand-written" else add_inverters(model(name))
     table = synthetic_readings(feeder, MIDNIGHT, 37 * 60, seed=1).sites
