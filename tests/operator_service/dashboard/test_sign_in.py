@@ -124,6 +124,7 @@ def test_signing_out_ends_a_copy_of_the_cookie_too(operator):
     read(copy, "/", 401)
 
 
+@pytest.mark.slow
 def test_only_an_admins_own_form_acts(operator):
     admin, viewer = signed_in(operator), signed_in(operator, new_token(operator, "viewer")["token"])
     form = form_of(admin)
