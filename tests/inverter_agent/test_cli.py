@@ -69,10 +69,9 @@ def test_a_third_party_driver_loads_through_its_entry_point(tmp_path, monkeypatc
     (tmp_path / "acme-1.dist-info").mkdir()
     (tmp_path / "acme-1.dist-info/METADATA").write_text("Name: acme\nVersion: 1\n")
     (tmp_path / "acme-1.dist-info/entry_points.txt").write_text(
-        "[kernelvar.drivers]\nacme = acme:AcmeDriver\nbroken = absent:Driver\n"
+        "[kernelvar.drivers]\nacme = acme:FileDriver\nbroken = absent:Driver\n"
     )
-    manual = (MAPS.parent / "rigs.md").read_text()
-    (tmp_path / "acme.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1])
+    (tmp_path / "acme.py").write_text((MAPS.parents[1] / "examples/driver.py").read_text())
     (tmp_path / "rig.json").write_text('{"pv_kw": 4.5, "voltage_pu": 1.01}')
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     assert command_json("probe", tmp_path, "--driver", "acme")["active_kw"] == 4.5
