@@ -24,23 +24,27 @@ from tests.operator_service.support import (
 )
 
 FIXTURES = Path(__file__).with_name("fixtures")
-_PARTS = ("status", "readings", "flows", "telemetry", "inverters", "designs", "designs/1/rules")
+_PARTS = ("status", "readings", "flows", "voltages", "telemetry", "inverters", "designs")
 _PATHS = (
     *("/v1/tokens", "/v1/audit", F),
-    *(f"{F}/{part}" for part in _PARTS),
+    *(f"{F}/{part}" for part in (*_PARTS, "designs/1/rules")),
     *(f"{F}/inverters/{site}/{part}" for site in INVERTERS for part in ("rule", "signals")),
 )
 
 
 def _use_every_table(service):
-    ok(service.put(F, json=feeder_file(design={"method": "paper-linear"})))
+    ok(service.put(F, json=feeder_file(design={"method": "paper-linear"}, voltage_meters=["0"])))
     flows = [{"time": iso(NOON - MINUTE), "line": "l0", "flow_kw": -12.5}]
-    ok(service.post(f"{F}/readings", json=history(minutes=15) | {"flows": flows}))
+    voltages = [{"time": iso(NOON - MINUTE), "bus": "0", "voltage_pu": 1.002}]
+    batch = history(minutes=15) | {"flows": flows, "voltages": voltages}
+    ok(service.post(f"{F}/readings", json=batch))
     issue(service, "agent", "f", "a")
     service.tick("a", setpoint_kvar=-5, q_kvar=-5, pv_kw=20, load_kw=8, load_kvar=3)
     design = service.design()
     service.design(at="2020-01-01")
     ok(service.post(f"{F}/rollback", json={"design": design["id"]}))
+    # The design has packed the first tick, and this one stays as it arrived.
+    service.tick("b", mode="fallback", curve="tuned", guard="high", voltage_pu=1.051, rule_format=2)
 
 
 def main():

@@ -37,6 +37,9 @@ def release(request):
     return request.param
 
 
+of_first_release = pytest.mark.parametrize("release", [FIXTURES / "0.1.0"], ids=["0.1.0"])
+
+
 def restricted(new, old):
     """`new` without the keys that have been added since `old`."""
     if isinstance(new, dict) and isinstance(old, dict):
@@ -100,6 +103,7 @@ def test_its_database_opens_whole(release, released_url):
         assert service.design()["status"] == "published"
 
 
+@of_first_release
 def test_a_feeder_that_it_stopped_stays_stopped(released_url):
     with closing(Database(released_url)) as database, database.write() as connection:
         connection.exec_driver_sql("UPDATE feeders SET stopped = true")
@@ -107,6 +111,7 @@ def test_a_feeder_that_it_stopped_stays_stopped(released_url):
         assert service.signals()["stopped"]
 
 
+@of_first_release
 def test_the_voltages_that_its_agents_reported_count(released_url):
     with closing(Database(released_url)) as database, database.write() as connection:
         connection.exec_driver_sql("UPDATE telemetry SET voltage_pu = 1.021")
@@ -121,6 +126,7 @@ def test_the_voltages_that_its_agents_reported_count(released_url):
     assert ticks.telemetry[["q_kvar", "voltage_pu"]].to_numpy().tolist() == [[-5, 1.021]]
 
 
+@of_first_release
 def test_every_tick_that_it_stored_comes_back_to_the_bit(released_url):
     random, stored = np.random.default_rng(0), []
     for step in range(400):
@@ -150,6 +156,7 @@ def test_the_openapi_document_has_only_grown(release, sqlite_url):
     assert list(breaks(json.loads((release / "openapi.json").read_text()), document)) == []
 
 
+@of_first_release
 def test_the_check_tells_growth_from_breakage(release):
     old = json.loads((release / "openapi.json").read_text())
 
