@@ -18,6 +18,8 @@ from kernelvar._snapshots.alignment import align
 from tests.kernelvar.backtest.support import FEEDER, READINGS, SECOND_NOON, quarter_hourly
 from tests.kernelvar.support import MIDNIGHT
 
+pytestmark = pytest.mark.slow
+
 TRUTH = align(FEEDER, READINGS)
 NOON_ROW = 36 * 60
 

@@ -99,6 +99,7 @@ def test_without_ac_the_supply_is_the_files():
     assert (objective.scenarios(snapshots).h == steady.h).all()
 
 
+@pytest.mark.slow
 def test_the_linear_model_stands_in_where_there_is_no_solution(monkeypatch):
     feeder = weak_fork()
     objective, snapshots = objective_of(feeder), replace(snapshots_of(feeder), supply_pu=None)

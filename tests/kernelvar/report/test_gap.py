@@ -61,6 +61,7 @@ def test_every_output_says_why_there_is_no_gap(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("conditions", ["linear", "exact"])
+@pytest.mark.slow
 def test_the_gain_is_the_same_whoever_is_scored(conditions):
     full, alone = (run(0.5, names, conditions=conditions) for names in (["none"], ["optimal"]))
     assert full.scores["none"].gap_percent == pytest.approx(100)
@@ -68,6 +69,7 @@ def test_the_gain_is_the_same_whoever_is_scored(conditions):
     assert alone.summary()["optimal_gain_percent"] == pytest.approx(gain)
 
 
+@pytest.mark.slow
 def test_the_chart_leaves_out_only_the_windows_without_a_gap(tmp_path):
     result = run(0.2, ["none"], hours="11-20", conditions="linear")
     write_report(result, (), tmp_path / "report.html", sources={})
