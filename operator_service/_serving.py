@@ -49,13 +49,14 @@ def serve(settings: Settings) -> None:
         if not settings.tls_cert and listener.getsockname()[0] not in ("127.0.0.1", "::1"):
             log(logging.WARNING, "tokens cross the network unencrypted: set KERNELVAR_TLS_CERT")
         options = _server_options(settings)
+        if settings.processes > 1:
+            listener.close()  # now, or a child that is starting would hold the port for a moment
         # On simulated time nothing waits for an answer in real time.
         with designing(operator) if settings.clock else designing_apart(settings):
             if settings.processes == 1:
                 sockets = [listener, *(listener.dup() for _ in range(_ACCEPTS_A_TURN - 1))]
                 uvicorn.Server(uvicorn.Config(_tuned_app(operator), **options)).run(sockets)
                 return
-            listener.close()
             os.environ["KERNELVAR_DATABASE_URL"] = settings.database_url
             os.environ["KERNELVAR_PROCESSES"] = str(settings.processes)
             uvicorn.run(
