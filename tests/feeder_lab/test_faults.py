@@ -16,7 +16,6 @@ from feeder_lab._simulation import DeviceKind
 from inverter_agent._operator.cache import Cache
 from inverter_agent._status import read_status
 from kernelvar import evaluate_rule
-from shared._inverter import volt_var_kvar
 from tests.feeder_lab.relay import Relay
 from tests.feeder_lab.support import NOON, wait_for, world
 
@@ -171,9 +170,10 @@ def test_without_the_operator_agents_step_down_and_nothing_is_lost(loop):
     assert loop.modes() == ["fallback", "fallback"]
     for site, inverter in FEEDER.inverters.items():
         tick = loop.tick(site)
-        assert tick.reason == "the rule has expired"
-        on_the_curve = volt_var_kvar(tick.voltage_pu, inverter.kva)
-        assert loop.setpoint(site) == pytest.approx(on_the_curve, abs=0.05 * inverter.kva)
+        assert tick.reason == "the rule has expired; running the tuned curve"
+        on_the_curve = inverter.clip_kvar(loop.rule(site).curve.kvar(tick.voltage_pu), tick.pv_kw)
+        a_step_on = tick.q_kvar + 0.3 * (on_the_curve - tick.q_kvar)
+        assert loop.setpoint(site) == pytest.approx(a_step_on, abs=0.005 * inverter.kva)
 
     loop.services.start_operator()
     loop.services.admin.wait_until_ready(loop.services.children.check)
