@@ -25,7 +25,10 @@ _NUDGE = 1e-6
 
 
 class CurveCost:
-    """The loop's cost and its slope by the shapes of the `tuned` inverters, in even steps."""
+    """The loop's cost and its slope by the shapes of the `tuned` inverters, in even steps.
+
+    `watched` grows by the nodes that come near the band's edge at `shape`.
+    """
 
     def __init__(
         self,
@@ -38,9 +41,12 @@ class CurveCost:
     ) -> None:
         self._objective, self._loop, self._shapes, self._tuned = objective, loop, shapes, tuned
         self._shape = shape
-        self._first = loop.settled(self.curves(shape))
-        self._origin = np.tile(_mid_minute(loop.run_curves(self.curves(shape), self._first)), 3)
-        self._cost = StepCost(objective, loop.scenarios, self._origin, watched)
+        curves = self.curves(shape)
+        self._first = loop.settled(curves)
+        q = loop.run_curves(curves, self._first).q[:, 1].reshape(len(curves), -1)
+        near = nodes_to_watch(objective, loop.scenarios, q.astype(np.float64))
+        self._origin, self.watched = np.tile(q, 3), np.union1d(watched, near)
+        self._cost = StepCost(objective, loop.scenarios, self._origin, self.watched)
         size = _STEP_SHARE * objective.rating
         self._unit = float(np.mean(objective.curvatures * size**2))
         step = np.sqrt(self._unit / objective.curvatures)[tuned]
@@ -102,14 +108,7 @@ def descend_curves(objective: Objective, loop: LinearLoop, shapes: Shapes, tuned
     shape[:, REFERENCE] = voltage[tuned] + q[tuned].mean(axis=1) / np.exp(shape[:, SLOPES][:, 1])
     shape, watched = shape.clip(low, high), np.zeros(0, dtype=np.intp)
     for iterations in _ROUNDS:
-        curves = objective.every_curve(tuned, shapes.curves(shape))
-        q = _mid_minute(loop.run_curves(curves, loop.settled(curves))).astype(np.float64)
-        watched = np.union1d(watched, nodes_to_watch(objective, scenarios, q))
         cost = CurveCost(objective, loop, shapes, tuned, shape, watched)
         best = minimise(cost, np.zeros(low.size), iterations, cost.bounds)
-        shape = cost.shape(best).clip(low, high)
+        shape, watched = cost.shape(best).clip(low, high), cost.watched
     return shape
-
-
-def _mid_minute(run: Run) -> Singles:
-    return run.q[:, 1].reshape(len(run.q), -1)
